@@ -1,0 +1,35 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+# The first python3 on PATH often cannot import GNU Radio (pyenv, conda). Run with -P, this prints one that can.
+
+function(find_gnuradio_python result)
+  if(Python_EXECUTABLE)
+    set(candidates "${Python_EXECUTABLE}")
+  else()
+    file(TO_CMAKE_PATH "$ENV{PATH}" folders)
+    list(TRANSFORM folders APPEND /python3 OUTPUT_VARIABLE candidates)
+    list(APPEND candidates /usr/bin/python3)
+    find_program(GRCC grcc)
+    if(GRCC)
+      file(STRINGS "${GRCC}" shebang LIMIT_COUNT 1)
+      string(REGEX REPLACE "^#! *" "" shebang "${shebang}")
+      list(APPEND candidates "${shebang}")
+    endif()
+    if(CMAKE_SCRIPT_MODE_FILE) # An activated .venv cannot be its own base.
+      list(FILTER candidates EXCLUDE REGEX "/\\.venv/bin/")
+    endif()
+  endif()
+  foreach(candidate IN LISTS candidates)
+    execute_process(COMMAND "${candidate}" -c "from gnuradio import gr" RESULT_VARIABLE failed
+                    OUTPUT_QUIET ERROR_QUIET)
+    if(failed STREQUAL "0")
+      set(${result} "${candidate}" PARENT_SCOPE)
+      return()
+    endif()
+  endforeach()
+endfunction()
+
+if(CMAKE_SCRIPT_MODE_FILE)
+  cmake_minimum_required(VERSION 3.18)
+  find_gnuradio_python(found)
+  execute_process(COMMAND "${CMAKE_COMMAND}" -E echo "${found}")
+endif()
