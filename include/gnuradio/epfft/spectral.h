@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#pragma once
+
+#include "gnuradio/epfft/arrays.h"
+
+namespace epfft {
+
+template <class T>
+struct WeightedSpectrum {
+    Rows<const T> samples, weights;
+    std::size_t batch, n;
+    bool folded;
+    Rows<T> out;
+};
+EPFFT_DECLARE(WeightedSpectrum);
+
+template <class T>
+struct UniformCavities {
+    Gaussians<const T> time, freq;
+    Gaussians<T> out;
+    Rows<T> spectrum;
+    Selection rows;
+};
+EPFFT_DECLARE(UniformCavities);
+
+template <class T>
+struct ConjugateGradients {
+    Gaussians<const T> time, freq;
+    Gaussians<T> belief, cavity;
+    double tolerance;
+    std::int64_t max_steps;
+    Selection rows;
+    std::int64_t* steps;
+};
+EPFFT_DECLARE(ConjugateGradients);
+
+}  // namespace epfft

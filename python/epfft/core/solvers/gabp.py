@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Covariances by belief propagation on the butterfly graph, and means by conjugate gradients.
+
+This is the fixed point of the published method, whose means can diverge where its covariances do not.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ep import Side
+from ..kernels.butterflies import butterfly_sweep, from_planes, to_planes
+from ..kernels.spectral import conjugate_gradients, transform
+from ..messages import Array, Message, Moments, cavity_of, invert, pick, store
+from .graph import off_edges, onto_edges, twiddles
+
+
+class Effort(NamedTuple):
+    """How far one solve goes.
+
+    Args:
+        sweeps: The most sweeps over the graph.
+        variance_change: Sweeps stop when no time variance changes by more than this share. None runs all.
+        steps: The most conjugate-gradient steps in a pass.
+        mean_error: They stop at about this squared error, in posterior standard deviations.
+        passes: How often they start from the true residual, as stiff sites leave rounding errors.
+    """
+
+    sweeps: int
+    variance_change: float | None
+    steps: int
+    mean_error: float
+    passes: int = 1
+
+
+FINAL = Effort(sweeps=500, variance_change=1e-6, steps=20000, mean_error=1e-14, passes=3)
+"""For a solve that is the answer."""
+WITHIN_EP = Effort(sweeps=50, variance_change=1e-2, steps=2000, mean_error=1e-8)
+"""For a solve whose sites will move again."""
+
+
+class GaBP:
+    """Keeps its messages and means from solve to solve. The length must be a power of two.
+
+    The time sites must have skews if the frequency sites do.
+    """
+
+    def __init__(self, time: Side, freq: Side, effort: Effort) -> None:
+        shift, precision, skew = time.site
+        batch, self._n = shift.shape
+        self._effort = effort
+        self._planes = 1 if skew is None else 3
+        self._edges = np.empty((batch, self._n.bit_length(), self._planes, self._n), precision.dtype)
+        self._freq = np.empty((len(freq.site.precision), self._planes, self._n), precision.dtype)
+        self._belief = Moments(
+            np.zeros_like(shift), np.empty_like(precision), None if skew is None else np.empty_like(skew)
+        )
+        self._fresh = True
+        self.sweeps = np.zeros(batch)
+
+    def solve(self, time: Side, freq: Side, rows: Array) -> Array:
+        """Fill the cavities. The first call must name all the rows that later ones do."""
+        if self._fresh or freq.tilt is not None:
+            shift, precision, skew = pick(freq.site, rows)
+            planes = to_planes(Moments(shift, *invert(precision, skew)), self._planes)
+            self._freq[rows if len(self._freq) > 1 else slice(None)] = onto_edges(planes / self._n, self._n)
+        solved, effort = self._sweep(time, rows), self._effort
+        for _ in range(effort.passes):
+            steps = conjugate_gradients(
+                time.site, freq.site, self._belief, time.cavity, effort.mean_error, effort.steps, rows
+            )
+
+        if time.tilt is None:
+            # Stiff frequency sites leave rounding errors in the kernel's cavity, but not in its mean.
+            _, precision, skew = pick(time.cavity, rows)
+            store(
+                time.cavity, rows, cavity_of(self._belief.mean[rows], precision, skew, pick(time.site, rows))
+            )
+        if freq.wanted:
+            spectrum = transform(self._belief.mean[rows])
+            _, precision, skew = off_edges(
+                Message(spectrum, *invert(*from_planes(self._edges[rows, -1])[1:]))
+            )
+            store(freq.cavity, rows, cavity_of(spectrum, precision, skew, pick(freq.site, rows)))
+        return solved & (steps < effort.steps)
+
+    def _sweep(self, time: Side, rows: Array) -> Array:
+        """Sweep until the variances settle, and return which rows did."""
+        factors, tolerance = twiddles(self._n, self._edges.dtype), self._effort.variance_change
+        going, before = rows, np.zeros((len(rows), 1))
+        for _ in range(self._effort.sweeps):
+            butterfly_sweep(
+                self._edges, time.site, self._freq, factors, self._fresh, time.cavity, self._belief, going
+            )
+            self._fresh = False
+            self.sweeps[going] += 1
+            if tolerance is not None:
+                var = self._belief.var[going]
+                moving = ~(np.abs(before / var - 1).max(axis=1) <= tolerance)
+                going, before = going[moving], var[moving]
+                if not len(going):
+                    break
+        return np.ones(len(rows), bool) if tolerance is None else ~np.isin(rows, going)
