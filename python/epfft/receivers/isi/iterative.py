@@ -1,0 +1,99 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Detection by expectation propagation: the symbols are the time side, the likelihood the frequency side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...core.ep import CLIP_SHARE, PUBLISHED, START_SKEW, Schedule, Side, Solver, Tilt, Tuning, propagate
+from ...core.messages import Array, Message, Moments, each, to_message
+from ...core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded
+from ...core.solvers.coupling import lags, reach
+from ...core.solvers.dense import Dense
+from ...core.solvers.gabp import Effort, GaBP
+from ...core.solvers.published import Published
+from ...core.solvers.uniform import Uniform
+from .problem import Beliefs, Problem
+
+_SCHEDULES = {
+    "uniform": Schedule(iterations=15, damping=0.7, tolerance=2e-3, caution=8),
+    "gabp": Schedule(iterations=15, damping=0.55, tolerance=3e-3, caution=3),
+    "exact": Schedule(iterations=15, damping=0.3, tolerance=3e-3),
+    "flooding": PUBLISHED,
+    "layered": PUBLISHED,
+}
+_EFFORT = Effort(sweeps=1, variance_change=None, steps=400, mean_error=1e-3)
+_NULL_SNR = 1e-9
+_KNOWN = 1e-6
+"""The starting variance of a known symbol, as a share of what the channel alone could tell."""
+
+
+def channel_reach(problem: Problem) -> Array:
+    """Return how many symbols apart the likelihood still ties two together, [B or 1]."""
+    precision = problem.likelihood.precision
+    like = np.empty(problem.absent.shape[1], problem.symbols.points.dtype)
+    return reach(lags(precision, like), precision.dtype)
+
+
+def iterate(problem: Problem, solver: str, tuning: Tuning) -> Beliefs:
+    """Run EP with the named solver, which is not "auto"."""
+    likelihood, n = problem.likelihood, problem.absent.shape[1]
+    skewed = solver not in ("uniform", "gabp") and np.iscomplexobj(problem.symbols.points)
+    if solver in BUTTERFLY_SOLVERS:  # Their messages are variances, which a null would make infinite.
+        skew = np.zeros_like(likelihood.shift) if solver in PUBLISHED_SOLVERS else None
+        likelihood = Message(likelihood.shift, np.maximum(likelihood.precision, _NULL_SNR / n), skew)
+    time = _symbol_side(problem, pooled=solver == "uniform", skewed=skewed)
+    freq = Side(likelihood, wanted=False)
+    outcome = propagate(time, freq, _solver(problem, solver, time, freq), tuning.over(_SCHEDULES[solver]))
+    return Beliefs(time.cavity, problem.log_prior, time.moments, outcome)
+
+
+def _solver(problem: Problem, name: str, time: Side, freq: Side) -> Solver:
+    if name == "uniform":
+        return Uniform()
+    if name == "gabp":
+        return GaBP(time, freq, _EFFORT)
+    if name in PUBLISHED_SOLVERS:
+        return Published(time, freq, layered=name == "layered")
+    if banded.suits(int(channel_reach(problem).max()), problem.absent.shape[1]):
+        return banded.Banded(time, freq, np.arange(len(time.site.shift)), problem.absent.all(axis=0))
+    return Dense()
+
+
+def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
+    """Return the time side, with sites at the symbols' prior moments."""
+    likelihood, symbols, absent, log_prior = problem
+    real = likelihood.precision.dtype
+    kind = likelihood.shift.dtype if np.iscomplexobj(symbols.points) else real
+    batch, n = len(likelihood.shift), absent.shape[1]
+    tilt = _with_absent(symbols.tilt(log_prior), absent)
+
+    count = max(len(absent), 1 if log_prior is None else batch)
+    prior = Moments(
+        np.empty((count, n), kind), np.empty((count, n), real), np.empty((count, n), kind) if skewed else None
+    )
+    tilt(Message(np.zeros((count, n), kind), np.zeros((count, 1), real)), prior, np.arange(count))
+    var = prior.var.mean(axis=1, keepdims=True) if pooled else prior.var
+    var = var + _KNOWN / (1 + float(n) * likelihood.precision.mean(axis=1, keepdims=True))
+    site = to_message(Moments(prior.mean, var, None if prior.pseudo is None else START_SKEW * prior.pseudo))
+    site = each(site, lambda x: np.broadcast_to(x, (batch, x.shape[1])).copy())
+    return Side(site, tilt, np.full((1, 1), CLIP_SHARE, real))
+
+
+def _with_absent(tilt: Tilt, absent: Array) -> Tilt:
+    columns = np.flatnonzero(absent)
+    if not len(columns):
+        return tilt
+    places: Any = np.nonzero(absent) if len(absent) > 1 else (slice(None), columns)
+    if len(absent) == 1 and columns[-1] - columns[0] < len(columns):
+        places = np.s_[:, columns[0] : columns[-1] + 1]
+
+    def masked(cavity: Message, out: Moments, rows: Array) -> None:
+        tilt(cavity, out, rows)
+        for part in out:
+            if part is not None:
+                part[places] = 0
+
+    return masked

@@ -1,0 +1,109 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the equalizer returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.messages import Array
+from ..constellation import Constellation
+from .problem import Beliefs
+
+
+class Part(NamedTuple):
+    """The beliefs for some batch rows, in which `symbols` times `gain` is the user's constellation."""
+
+    rows: Array | slice
+    beliefs: Beliefs
+    symbols: Constellation
+    gain: complex
+
+
+@dataclass
+class Equalized:
+    """Soft and hard decisions. Each is worked out when first read, in the precision of the input.
+
+    Attributes:
+        mean: The symbols' posterior means, [..., n_symbols].
+        var: Their posterior variances.
+        indices: The index of the most probable point.
+        llr: Extrinsic log P(bit = 1) / P(bit = 0), [..., n_symbols, bits], most significant bit first.
+        converged: For each block, whether the solver and EP both settled. On hard channels EP may keep
+            wavering over a few symbols while the rest of the block is sound.
+    """
+
+    _parts: list[Part]
+    _shape: tuple[int, ...]
+    _dtype: np.dtype[Any]
+    _constellation: Constellation
+    _known: Array | None = None
+    _prior_llr: Array | None = None
+    _erased: Array | None = None
+    _faults: Array = field(default_factory=lambda: np.zeros(0, np.int8))
+
+    @cached_property
+    def mean(self) -> Array:
+        """The posterior means."""
+        mean = self._gather(self._dtype, lambda part: part.beliefs.moments.mean)
+        gain = self._parts[0].gain if self._parts else 1
+        if gain != 1:
+            mean *= gain
+        if self._known is not None:
+            mean += self._known[:, : self._shape[-1]]
+        return self._shaped(mean, 0)
+
+    @cached_property
+    def var(self) -> Array:
+        """The posterior variances."""
+        energy = self._constellation.energy
+        var = self._gather(np.finfo(self._dtype).dtype, lambda part: part.beliefs.moments.var * energy)
+        return self._shaped(var, energy)
+
+    @cached_property
+    def indices(self) -> Array:
+        """The most probable points."""
+        return self._shaped(self._gather(np.int32, lambda part: part.symbols.decide(*part.beliefs[:2])), 0)
+
+    @cached_property
+    def llr(self) -> Array:
+        """The extrinsic LLRs."""
+        real, bits = np.finfo(self._dtype).dtype, self._constellation.bits
+        llr = self._gather(real, lambda part: part.symbols.llrs(*part.beliefs[:2]), bits)
+        if self._prior_llr is not None:
+            llr -= self._prior_llr[:, : self._shape[-1]]
+        return self._shaped(llr, 0)
+
+    @cached_property
+    def converged(self) -> Array:
+        """Whether each block settled."""
+        return self._per_block(lambda beliefs: beliefs.outcome.converged).reshape(self._shape[:-1])[()]
+
+    @cached_property
+    def _solved(self) -> Array:
+        """Whether each block's last Gaussian solve converged, [B]. If not, its symbols are erased."""
+        return self._per_block(lambda beliefs: beliefs.outcome.solved)
+
+    def _per_block(self, flags: Callable[[Beliefs], Array]) -> Array:
+        values = np.empty(int(np.prod(self._shape[:-1])), bool)
+        for part in self._parts:
+            values[part.rows] = flags(part.beliefs)
+        return values
+
+    def _gather(self, dtype: Any, values: Callable[[Part], Array], *tail: int) -> Array:
+        """Collect the parts. A later one replaces an earlier one on the rows that they share."""
+        out = np.empty((len(self._solved), self._shape[-1], *tail), dtype)
+        with np.errstate(all="ignore"):
+            for part in self._parts:
+                out[part.rows] = values(part)[:, : self._shape[-1]]
+        return out
+
+    def _shaped(self, values: Array, unknown: float) -> Array:
+        values[~self._solved] = unknown
+        if self._erased is not None:
+            values[self._erased[:, : self._shape[-1]]] = unknown
+        return values.reshape(self._shape + values.shape[2:])

@@ -1,0 +1,65 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Optimal detection on short channels: BCJR on the matched filter's output (Ungerboeck's model)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core.ep import Outcome
+from ...core.kernels.spectral import adjoint, transform
+from ...core.kernels.trellis import trellis_posteriors
+from ...core.messages import Array, Message, pick
+from ...core.solvers.coupling import lags
+from .problem import Beliefs, Problem
+
+_RUN_IN = 64
+"""The symbols before and after a segment in which the trellis forgets its unknown ends."""
+_SEGMENT = 2048
+_NEVER = -1e30
+
+
+def suits(memory: Array, count: int, n: int, branches: int) -> Array:
+    """Return whether the trellis for `count` points and this channel memory has at most so many branches."""
+    return (memory >= 1) & (2 * memory < n) & ((memory + 1) * np.log2(count) <= np.log2(branches))
+
+
+def search(problem: Problem, memory: int) -> Beliefs:
+    """Return the symbols' posteriors."""
+    likelihood, symbols, absent, log_prior = problem
+    points, real = symbols.points, likelihood.precision.dtype
+    batch, n = len(likelihood.shift), absent.shape[1]
+    like = np.empty(n, points.dtype)
+    weight = 2 if np.iscomplexobj(points) else 1
+
+    # An absent symbol passes for point 0, whose response is added to what was received.
+    matched = adjoint(likelihood.shift + likelihood.precision * transform(absent * points[0]), like)
+    coupling = lags(likelihood.precision, like)
+    scores = weight * (
+        (matched[..., None] * points.conj()).real - coupling[:, :1, None].real * np.abs(points) ** 2 / 2
+    )
+    if log_prior is not None:
+        scores += log_prior.transpose(0, 2, 1)
+    scores[np.broadcast_to(absent, (batch, n))] = np.where(np.arange(len(points)) == 0, 0, _NEVER)
+
+    earlier = points[np.indices((len(points),) * memory).reshape(memory, -1)]
+    echo = coupling[:, memory:0:-1] @ earlier
+    branches = -weight * (points.conj()[:, None] * echo[:, None]).real
+    branches = branches.reshape(len(coupling), len(points), len(points), -1).astype(real)
+
+    posterior = np.empty((batch, len(points), n), real)
+    for start in range(0, n, _SEGMENT):
+        stop = min(start + _SEGMENT, n)
+        window = np.take(scores, np.arange(start - _RUN_IN, stop + _RUN_IN) % n, axis=1).astype(real)
+        for first in range(0, batch, 16):
+            rows = slice(first, first + 16)
+            found = trellis_posteriors(window[rows], pick(branches, rows))
+            posterior[rows, :, start:stop] = found[:, _RUN_IN:-_RUN_IN].transpose(0, 2, 1)
+
+    nothing = Message(
+        np.zeros((batch, n), likelihood.shift.dtype if weight == 2 else real), np.zeros((batch, 1), real)
+    )
+    moments = symbols.moments(nothing, posterior)
+    for part in (moments.mean, moments.var):
+        part[np.broadcast_to(absent, (batch, n))] = 0
+    done = np.ones(batch, bool)
+    return Beliefs(nothing, posterior, moments, Outcome(done, done, np.ones(batch, np.int64)))

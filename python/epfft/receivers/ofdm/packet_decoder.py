@@ -1,0 +1,135 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""From a packet's cells to its header and payload.
+
+A linear estimate serves for the header and for a first try at the payload. Only a packet that then fails
+its CRC is given to the full estimator, so that a good link costs little.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import erfc
+
+from ...core.ep import Tuning
+from ...core.kernels.angles import smooth_angles
+from ...core.kernels.points import point_decisions
+from ...core.messages import Array, Message
+from ..constellation import Constellation
+from .acquisition import delay_spectrum, guess_noise
+from .carriers import Carriers
+from .estimator import Estimator
+from .interpolation import interpolate
+from .packet_format import PacketFormat, length_of, parse_headers
+
+_FEW_ERRORS, _POOR_FIT = 2.5, 1.8
+_TINY = np.finfo(float).tiny
+
+
+def _power(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _snr(grid: Array, sent: Array, channel: Array) -> Array:
+    """Return the channel's mean power over that of the residual in the known cells, with a phase a symbol."""
+    expected, known = channel[:, None] * sent, sent != 0
+    residual = np.sum(_power(grid) * known + _power(expected), axis=(1, 2))
+    residual -= 2 * np.abs(np.sum(grid * expected.conj(), axis=2)).sum(axis=1)
+    gain = _power(channel).mean(axis=1)
+    return gain / np.maximum(residual / known.sum(axis=(1, 2)), 1e-10 * gain + _TINY)
+
+
+class PacketDecoder:
+    """Decodes grids [B, symbols, N] whose channel lies at the delays marked in `window` [N]."""
+
+    def __init__(self, form: PacketFormat, window: Array) -> None:
+        self._form, self._window, size = form, window, form.layout.fft_len
+        used = form.pilots.any(axis=0)
+        used[form.places % size] = used[form.header_columns] = True
+        self._carriers = Carriers(np.flatnonzero(used), size)
+        self._constellation = Constellation.of(form.payload_points)
+        distances = np.abs(np.subtract.outer(form.payload_points, form.payload_points))
+        self._reach = distances[distances > 0].min() / 2
+        self._thorough = Estimator(size, self._constellation)
+        self._brief = Estimator(
+            size, self._constellation, delays=np.flatnonzero(window), tuning=Tuning(iterations=2)
+        )
+
+    def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
+        """Return a constant channel [B, N] and a noise variance [B, 1], from the cells known in `sent`."""
+        columns = self._carriers.columns
+        cells = grid * sent.conj(), np.broadcast_to(_power(sent), grid.shape)
+        matched, energy = (part.sum(axis=1)[:, columns] for part in cells)
+        spectrum = delay_spectrum(matched, energy, self._carriers)
+        noise_var = np.maximum(guess_noise(*cells, spectrum), 1e-7 * spectrum.max(axis=1) + 1e-200)[:, None]
+        channel = np.zeros((len(grid), grid.shape[2]), complex)
+        profile = np.maximum(spectrum, noise_var) * self._window
+        channel[:, columns] = interpolate(matched, energy, profile, noise_var, self._carriers)[0]
+        return channel, noise_var
+
+    def _known(self, headers: Array, symbols: int) -> Array:
+        known = np.tile(self._form.pilots[:symbols], (len(headers), 1, 1))
+        known[:, self._form.lead - 1, self._form.header_columns] = self._form.header_cells(headers)
+        return known
+
+    def headers(self, grid: Array) -> tuple[Array, Array]:
+        """Return the headers of grids that end with the header symbol, and which of them are credible."""
+        form = self._form
+        channel, noise_var = self._channel(grid, form.pilots[None, : form.lead])
+        cells, gains = grid[:, -1, form.header_columns, None], channel[:, form.header_columns, None]
+        metrics = -_power(cells - gains * form.header_points) / noise_var[..., None]
+        headers, found = parse_headers(form.header_llrs(metrics))
+        # Noise passes a CRC-8 now and then, but does not fit the sync words as well.
+        return headers, found & (_snr(grid, self._known(headers, form.lead), channel) > 0.5)
+
+    def payloads(self, grid: Array, headers: Array) -> tuple[list[bytes | None], Array]:
+        """Return the payloads of equally long grids, None where the CRC fails, and each Es/N0 in dB."""
+        form, points, lengths = self._form, self._constellation.points, length_of(headers)
+        known = self._known(headers, grid.shape[1])
+        places = form.places[: form.cells(lengths.max())]
+        filled = np.arange(len(places)) < form.cells(lengths)[:, None]
+
+        def with_data(indices: Array) -> Array:
+            sent = known.copy()
+            sent.reshape(len(grid), -1)[:, places] = points[indices] * filled
+            return sent
+
+        # First the known cells show the channel and the phases. Then the decisions join them.
+        channel, noise_var = self._channel(grid[:, : form.lead], known[:, : form.lead])
+        steady = self._steadied(grid, known, channel, noise_var)
+        sent = with_data(self._decide(steady, channel, places))
+        steady = self._steadied(grid, sent, channel, noise_var)
+        channel, misfit = self._channel(steady, sent)
+        indices = self._decide(steady, channel, places)
+        payloads, snr = form.payloads(indices, lengths), _snr(grid, with_data(indices), channel)
+
+        # Where a constant channel fits and still leaves many errors, no estimate can help.
+        gains = _power(channel).take(places % grid.shape[2], axis=1)
+        errors = np.sum(erfc(np.sqrt(gains * self._reach**2 / misfit)) * filled, axis=1)
+        failed = np.array([payload is None for payload in payloads])
+        moving = (misfit > _POOR_FIT * noise_var)[:, 0]
+        for estimator, chosen in (self._brief, ~moving & (errors < _FEW_ERRORS)), (self._thorough, moving):
+            rows = np.flatnonzero(failed & chosen)
+            if len(rows):
+                data_mask = np.zeros((len(rows), *grid.shape[1:]), bool)
+                data_mask.reshape(len(rows), -1)[:, places] = filled[rows]
+                estimate = estimator(grid[rows], known[rows], data_mask)
+                indices = estimate.indices.reshape(len(rows), -1)[:, places]
+                for row, payload in zip(rows, form.payloads(indices, lengths[rows]), strict=True):
+                    payloads[row] = payload
+                snr[rows] = (
+                    _power(estimate.response[..., self._carriers.columns]).mean(axis=(1, 2))
+                    / estimate.noise_var
+                )
+        return payloads, 10 * np.log10(snr * self._constellation.energy + _TINY)
+
+    def _steadied(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
+        """Return the grid without its common phase."""
+        overlap = np.einsum("btn,bn->bt", grid * sent.conj(), channel.conj())
+        walks = np.tile([0, 1e-4, 1e-2], (len(grid), 1))
+        angles = smooth_angles(np.unwrap(np.angle(overlap)), 2 * np.abs(overlap) / noise_var, walks, 3.0)[0]
+        return grid * np.exp(-1j * angles)[..., None]
+
+    def _decide(self, grid: Array, channel: Array, places: Array) -> Array:
+        gains = channel.take(places % grid.shape[2], axis=1)
+        cavity = Message(grid.reshape(len(grid), -1).take(places, axis=1) * gains.conj(), _power(gains))
+        return point_decisions(cavity, self._constellation.points, None)

@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What `estimate_channel` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.factors import Shape
+from ...core.kernels.cells import DATA, cell_decisions, cell_llrs
+from ...core.messages import Array
+from ..constellation import usable_llrs
+from .frames import Frames
+from .tracking import Fit
+
+
+class Part(NamedTuple):
+    """The batch rows that were estimated together."""
+
+    rows: Array
+    frames: Frames
+    fit: Fit
+
+
+class ChannelEstimate:
+    """The posterior of the channel and the data. Each array is worked out when it is first read.
+
+    Where a solver broke down, a frame's arrays are 0 and `converged` is false.
+    """
+
+    def __init__(self, shape: Shape, bits: int, parts: list[Part]) -> None:
+        self._batch, self._cells, self._bits, self._parts = shape[:-2], shape[-2:], bits, parts
+
+    def _gather(
+        self, shape: Shape, dtype: type, values: Callable[[Frames, Fit], Array], cells: bool = False
+    ) -> Array:
+        """Join the parts' values. With `cells` they hold only the carriers that the part kept."""
+        if dtype in (complex, float) and all(part.frames.role.dtype == np.float32 for part in self._parts):
+            dtype = np.complex64 if dtype is complex else np.float32
+        whole: Array = np.zeros((int(np.prod(self._batch)), *shape), dtype)
+        for rows, frames, fit in self._parts:
+            with np.errstate(all="ignore"):
+                part = values(frames, fit)
+            if cells:
+                part = part.reshape(len(rows), frames.length, len(frames.columns), *shape[2:])
+                whole[np.ix_(rows, np.arange(frames.length), frames.columns)] = part
+            else:
+                whole[rows] = part
+            for row in rows[~fit.converged]:
+                if not np.isfinite(whole[row]).all():
+                    whole[row] = 0
+        return whole.reshape(self._batch + shape)[()]
+
+    @cached_property
+    def response(self) -> Array:
+        """The channel in each cell, [..., T, N], with DC at N // 2. On null carriers it is extrapolated."""
+        return self._gather(self._cells, complex, lambda _, fit: fit.response()[0])
+
+    @cached_property
+    def response_var(self) -> Array:
+        """Its variance, [..., T, N]."""
+        return self._gather(self._cells, float, lambda _, fit: fit.response()[1])
+
+    @cached_property
+    def taps(self) -> Array:
+        """The impulse response at the first symbol, [..., N]. Early paths are at the end."""
+        return self._gather(self._cells[1:], complex, lambda _, fit: fit.taps())
+
+    @cached_property
+    def tap_var(self) -> Array:
+        """Its variance, [..., N]."""
+        return self._gather(self._cells[1:], float, lambda _, fit: fit.tap_var())
+
+    @cached_property
+    def symbols(self) -> Array:
+        """The equalized cells, [..., T, N]: not drawn towards the points, and 0 on null carriers."""
+
+        def equalized(frames: Frames, fit: Fit) -> Array:
+            mean, var = (part[..., frames.columns] for part in fit.response())
+            return frames.received * mean.conj() / (np.abs(mean) ** 2 + var)
+
+        return self._gather(self._cells, complex, equalized, cells=True)
+
+    @cached_property
+    def indices(self) -> Array:
+        """The most probable point in each data cell and 0 elsewhere, [..., T, N]."""
+
+        def decided(frames: Frames, fit: Fit) -> Array:
+            return cell_decisions(fit.cavity, frames.cells(), frames.points)
+
+        return self._gather(self._cells, np.int32, decided, cells=True)
+
+    @cached_property
+    def llr(self) -> Array:
+        """Extrinsic LLRs, [..., T, N, bits], allowing for the channel's error. 0 outside the data cells."""
+
+        def extrinsic(frames: Frames, fit: Fit) -> Array:
+            llr = cell_llrs(fit.cavity, frames.cells(), frames.points)
+            if frames.prior_llr is not None:
+                llr -= (usable_llrs(frames.prior_llr) * (frames.role == DATA)[..., None]).reshape(llr.shape)
+            return llr
+
+        return self._gather((*self._cells, self._bits), float, extrinsic, cells=True)
+
+    @cached_property
+    def noise_var(self) -> Array:
+        """The noise variance of a cell, as given or learned, [...]."""
+        return self._gather((), float, lambda frames, _: frames.noise_var[:, 0])
+
+    @cached_property
+    def converged(self) -> Array:
+        """Whether the solver and EP settled, [...]."""
+        return self._gather((), bool, lambda _, fit: fit.converged)
+
+    @cached_property
+    def _faults(self) -> Array:
+        """The screening's Fault for each symbol, [..., T]."""
+        return self._gather(self._cells[:1], np.int8, lambda frames, _: frames.faults)

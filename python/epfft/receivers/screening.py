@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Telling usable samples from faulty ones."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+
+from ..core.kernels.screening import sample_peaks
+from ..core.messages import Array
+
+HUGE = 100.0
+"""A sample is huge if Re or Im exceeds the expected RMS amplitude by this factor (40 dB)."""
+_CLIPPED_SHARE = 0.02
+_CLIPPED_LEAST = 6
+
+
+class Fault(enum.IntEnum):
+    """What is wrong with a block of samples. The `bad_input` tag carries the name in lower case."""
+
+    NONE = 0
+    NOT_FINITE = 1
+    HUGE = 2
+    SILENT = 3
+    CLIPPED = 4
+
+
+def screen(samples: Array, expected_power: Array | float | None = None) -> Array:
+    """Return a Fault for each row of complex samples [B, n].
+
+    `expected_power` is a scalar or [B]. Without it, a row's median power serves. A row counts as clipped
+    when many of its parts sit at its peak, which a noiseless signal can do too.
+    """
+    peak, count = sample_peaks(np.ascontiguousarray(samples))
+    faults = np.zeros(len(samples), np.int8)
+    faults[count >= max(_CLIPPED_LEAST, 2 * _CLIPPED_SHARE * samples.shape[1])] = Fault.CLIPPED
+    faults[peak > _limit(samples, expected_power)] = Fault.HUGE
+    faults[peak == 0] = Fault.SILENT
+    faults[np.isinf(peak)] = Fault.NOT_FINITE
+    return faults
+
+
+def unusable(samples: Array, expected_power: Array | float | None = None) -> Array:
+    """Mark the samples [B, n] that are not finite or are huge, and all those of a silent row."""
+    limit = _limit(samples, expected_power)[..., None]
+    usable = np.isfinite(samples) & (np.abs(samples.real) <= limit) & (np.abs(samples.imag) <= limit)
+    return ~(usable & np.any(usable & (samples != 0), axis=1, keepdims=True))
+
+
+def _limit(samples: Array, expected_power: Array | float | None) -> Array:
+    if expected_power is not None:
+        return np.asarray(HUGE * np.sqrt(expected_power))
+    with np.errstate(over="ignore", invalid="ignore"):
+        sizes = np.abs(samples).astype(float)
+    counted = np.isfinite(sizes) & (sizes > 0)
+    ordered = np.sort(np.where(counted, sizes, np.inf), axis=1)
+    return HUGE * ordered[np.arange(len(samples)), counted.sum(axis=1) // 2]

@@ -1,0 +1,146 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The burst and the stream receiver, on whole arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from ...core.messages import Array
+from ..checks import whole
+from .bursts import BurstReceiver
+from .framing import Receiver
+from .link import Link
+from .segment import Segment
+from .stream import StreamReceiver, length_of
+
+
+@dataclass
+class Reception:
+    """Symbols, and the channel as it was last estimated.
+
+    Attributes:
+        taps: At the sample rate, [n_taps]. Zeros if nothing was learned.
+        noise_var: Of one complex sample; infinite if nothing was learned.
+        snr_db: Es/N0.
+        frequency_offset: In cycles a symbol.
+        faults: The (symbol, cause) of each stretch of bad input.
+    """
+
+    taps: Array
+    noise_var: float
+    snr_db: float
+    frequency_offset: float
+    faults: list[tuple[int, str]]
+    _segments: list[Segment]
+
+    @cached_property
+    def mean(self) -> Array:
+        """The posterior means, [symbols]."""
+        return np.concatenate([segment.mean() for segment in self._segments])
+
+    @cached_property
+    def var(self) -> Array:
+        """The posterior variances, [symbols]."""
+        return np.concatenate([segment.var() for segment in self._segments])
+
+    @cached_property
+    def indices(self) -> Array:
+        """The most probable points, [symbols]."""
+        return np.concatenate([segment.indices() for segment in self._segments])
+
+    @cached_property
+    def llr(self) -> Array:
+        """The extrinsic log P(1) / P(0) of each bit, most significant first, [symbols, bits]."""
+        return np.concatenate([segment.llr() for segment in self._segments])
+
+
+def equalize_burst(
+    received: npt.ArrayLike,
+    constellation: Any,
+    training_sequence: npt.ArrayLike,
+    n_taps: int,
+    payload_len: int,
+    *,
+    start: int = 0,
+    prior_llr: npt.ArrayLike | None = None,
+    sps: int = 1,
+    n_precursors: int = 0,
+    max_offset: float = 0.01,
+    window: int = 0,
+    solver: str = "auto",
+) -> Reception:
+    """Receive the payload of one burst over an unknown channel.
+
+    Args:
+        received: The samples, one-dimensional. They should go on for `n_taps` beyond the payload.
+        constellation: Its points, or a GNU Radio constellation.
+        training_sequence: The symbols before the payload, on the scale of the constellation.
+        n_taps: The length of the channel in samples, precursors included.
+        payload_len: In symbols.
+        start: The sample where the response to the first training symbol begins.
+        prior_llr: A decoder's log P(1) / P(0) for the payload, [payload_len, bits].
+        sps: Samples a symbol, 1 or 2.
+        n_precursors: How many of the taps come before `start`.
+        max_offset: The largest carrier offset to look for, in cycles a symbol.
+        window: The most symbols detected at a time; 0 chooses.
+        solver: "auto", "uniform" or "gabp".
+    """
+    link = Link.of(constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver)
+    prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
+    receiver = BurstReceiver(link, payload_len, prior)
+    if prior is not None and (prior.shape != (payload_len, link.constellation.bits) or np.isnan(prior).any()):
+        raise ValueError(
+            f"prior_llr must be [{payload_len}, {link.constellation.bits}] without NaN, not {prior.shape}"
+        )
+    return _receive(receiver, received, [start])
+
+
+def equalize_stream(
+    received: npt.ArrayLike,
+    constellation: Any,
+    training_sequence: npt.ArrayLike = (),
+    n_taps: int = 0,
+    *,
+    starts: Iterable[int] = (0,),
+    taps: npt.ArrayLike = (),
+    sps: int = 1,
+    n_precursors: int = 0,
+    max_offset: float = 0.01,
+    window: int = 0,
+    solver: str = "auto",
+) -> Reception:
+    """Receive a stream without guard intervals: len(received) // sps symbols, training included.
+
+    Args:
+        n_taps: The length of the channel in samples. 0 stands for the length of `taps`.
+        starts: The samples where the training sequence, if there is one, begins.
+        taps: A channel to start from. Without it, the symbols before the first training are 0.
+
+    The other arguments are those of `equalize_burst`.
+    """
+    n_taps = length_of(n_taps, taps)
+    link = Link.of(constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver)
+    return _receive(StreamReceiver(link, taps), received, starts)
+
+
+def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int]) -> Reception:
+    samples, link = np.asarray(received), receiver.link
+    if samples.ndim != 1 or samples.dtype.kind not in "iufc" or len(samples) < link.sps:
+        raise ValueError(
+            f"received must be a vector of samples, not {samples.dtype} of shape {samples.shape}"
+        )
+    with np.errstate(over="ignore"):
+        samples = samples.astype(np.complex64)
+    receiver.push(samples, sorted(whole("start", start, 0, len(samples) - 1) for start in starts))
+    receiver.finish()
+    segments = list(receiver.drain())
+    estimates = [segment.estimate for segment in segments if segment.estimate is not None]
+    last = estimates[-1] if estimates else (np.zeros(link.n_taps, complex), np.inf, -np.inf, 0.0)
+    faults = [fault for segment in segments for fault in segment.located_faults()]
+    return Reception(*last, faults, segments)
