@@ -1,0 +1,236 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: epfft_ofdm_channel_estimator
+label: EP-FFT OFDM Channel Estimator
+category: '[EP-FFT]'
+flags: [python]
+
+parameters:
+-   id: fft_len
+    label: FFT Length
+    dtype: int
+    default: '1024'
+-   id: pilots
+    label: Pilots
+    dtype: raw
+    default: ()
+    hide: part
+-   id: data_mask
+    label: Data Mask
+    dtype: raw
+    default: ()
+    hide: part
+-   id: constellation
+    label: Constellation
+    dtype: raw
+    default: (-1, 1)
+-   id: noise_var
+    label: Noise Variance
+    dtype: real
+    default: '0'
+-   id: prior_weights
+    label: Prior Weights
+    dtype: raw
+    default: ()
+-   id: prior_vars
+    label: Prior Variances
+    dtype: raw
+    default: ()
+-   id: solver
+    label: Solver
+    dtype: enum
+    default: '"auto"'
+    options: ['"auto"', '"exact"', '"uniform"', '"gabp"', '"flooding"', '"layered"']
+    option_labels: [auto, exact, uniform, gabp, flooding, layered]
+-   id: prior_llr
+    label: LLR Input
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: output_response
+    label: Frequency Response
+    category: Outputs
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: output_variances
+    label: Tap Variances
+    category: Outputs
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: output_response_variances
+    label: Response Variances
+    category: Outputs
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: output_symbols
+    label: Symbols
+    category: Outputs
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: output_llrs
+    label: LLRs
+    category: Outputs
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: frame_tag
+    label: Frame Tag
+    dtype: string
+    default: ''
+    hide: part
+-   id: delays
+    label: Delays
+    category: Tuning
+    dtype: raw
+    default: ()
+    hide: part
+-   id: iterations
+    label: Iterations
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: damping
+    label: Damping
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: tolerance
+    label: Tolerance
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: threads
+    label: Threads
+    category: Tuning
+    dtype: int
+    default: '1'
+    hide: part
+
+inputs:
+-   label: in
+    domain: stream
+    dtype: complex
+    vlen: ${ fft_len }
+-   label: llr
+    domain: stream
+    dtype: float
+    vlen: ${ fft_len * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
+    hide: ${ not prior_llr }
+-   id: config
+    domain: message
+    optional: true
+
+# Companion keeps the number of a hidden port, so the optional outputs are slots that fill in order.
+outputs:
+-   label: taps
+    domain: stream
+    dtype: complex
+    vlen: ${ fft_len }
+-   label: extra1
+    domain: stream
+    dtype: >-
+        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[0] }
+    vlen: >-
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 0 }
+-   label: extra2
+    domain: stream
+    dtype: >-
+        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[1] }
+    vlen: >-
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 1 }
+-   label: extra3
+    domain: stream
+    dtype: >-
+        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[2] }
+    vlen: >-
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 2 }
+-   label: extra4
+    domain: stream
+    dtype: >-
+        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[3] }
+    vlen: >-
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 3 }
+-   label: extra5
+    domain: stream
+    dtype: >-
+        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[4] }
+    vlen: >-
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 4 }
+
+asserts:
+- ${ 2 <= fft_len <= 65536 }
+- ${ noise_var >= 0 }
+- ${ len(prior_weights) == len(prior_vars) }
+- ${ fft_len & (fft_len - 1) == 0 or str(solver).strip('"') in ('auto', 'uniform', 'exact') }
+- ${ threads >= 1 }
+
+templates:
+    imports: from gnuradio import epfft
+    make: |-
+        epfft.ofdm_channel_estimator(
+            fft_len=${fft_len},
+            pilots=${pilots},
+            data_mask=${data_mask},
+            constellation=${constellation},
+            noise_var=${noise_var},
+            prior_weights=${prior_weights},
+            prior_vars=${prior_vars},
+            solver=${solver},
+            prior_llr=${prior_llr},
+            output_response=${output_response},
+            output_variances=${output_variances},
+            output_response_variances=${output_response_variances},
+            output_symbols=${output_symbols},
+            output_llrs=${output_llrs},
+            delays=${delays},
+            frame_tag=${frame_tag},
+            iterations=${iterations},
+            damping=${damping},
+            tolerance=${tolerance},
+            threads=${threads})
+    callbacks:
+    - set_noise_var(${noise_var})
+    - set_prior(${prior_weights}, ${prior_vars})
+    - set_solver(${solver})
+
+documentation: |-
+    Estimates the impulse response from received OFDM subcarriers, with the data cells helping the pilots.
+
+    Parameters
+        FFT Length: the subcarriers in a symbol. Vectors are shifted, with DC in the middle.
+        Pilots: the known symbols and 0 elsewhere, one row for each symbol of a frame. If empty, there are none with the LLR input, and all are 1 without it.
+        Data Mask: the data cells, in the same form. If empty, they are all the others with the LLR input, and there are none without it.
+        Constellation: the data's, as a constellation object or a list of points.
+        Noise Variance: of one subcarrier. 0 has it learned in each frame.
+        Prior Weights, Prior Variances: the mixture of zero-mean Gaussians that each tap is drawn from, such as (0.01, 0.99) and (1, 0.01). If empty, the delay profile is learned.
+        Solver: auto suits nearly all cases. gabp, flooding and layered need an FFT length that is a power of two.
+        Outputs: those switched on fill the extra ports, in the order of their switches.
+        Frame Tag: the key of a tag on the first symbol of a frame. Without one, frames just follow on.
+        Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
+        Iterations, Damping, Tolerance: None leaves them to the solver.
+        Threads: how many share the work. The output does not depend on it.
+
+    Ports, a vector for each symbol
+        in: received subcarriers.
+        llr: LLRs of each subcarrier's bits, most significant first, positive for 1.
+        taps: the impulse response. Its FFT is the frequency response, and early paths are at its end.
+        extra1 to extra5: as switched on, the frequency response, the variances of the taps and of the response, equalized subcarriers, and their extrinsic LLRs.
+        config: a dictionary or pair with noise_var, prior_weights or prior_vars.
+
+    Tags
+        All pass through. One named noise_var, prior_weights or prior_vars applies from its frame on.
+        bad_input marks a vector that was not_finite, huge, silent or clipped, or a truncated frame.
+        not_converged marks a frame whose estimate did not settle.
+
+file_format: 1

@@ -1,0 +1,184 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: epfft_ofdm_frame_equalizer
+label: EP-FFT OFDM Frame Equalizer
+category: '[EP-FFT]'
+flags: [python]
+
+parameters:
+-   id: fft_len
+    label: FFT Length
+    dtype: int
+    default: '64'
+-   id: cp_len
+    label: CP Length
+    dtype: int
+    default: '16'
+-   id: constellation
+    label: Constellation
+    dtype: raw
+    default: (-1, 1)
+-   id: occupied_carriers
+    label: Occupied Carriers
+    dtype: raw
+    default: ()
+-   id: pilot_carriers
+    label: Pilot Carriers
+    dtype: raw
+    default: ()
+-   id: pilot_symbols
+    label: Pilot Symbols
+    dtype: raw
+    default: ()
+-   id: len_tag_key
+    label: Length Tag Key
+    dtype: string
+    default: frame_len
+-   id: propagate_channel_state
+    label: Propagate Channel State
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: fixed_frame_len
+    label: Fixed Frame Length
+    dtype: int
+    default: '0'
+    hide: part
+-   id: symbols_skipped
+    label: Symbols Skipped
+    dtype: int
+    default: '0'
+    hide: part
+-   id: output_llrs
+    label: LLR Output
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: noise_var
+    label: Noise Variance
+    dtype: real
+    default: '0'
+    hide: part
+-   id: delays
+    label: Delays
+    category: Tuning
+    dtype: raw
+    default: ()
+    hide: part
+-   id: solver
+    label: Solver
+    category: Tuning
+    dtype: enum
+    default: '"auto"'
+    options: ['"auto"', '"exact"', '"uniform"', '"gabp"', '"flooding"', '"layered"']
+    option_labels: [auto, exact, uniform, gabp, flooding, layered]
+    hide: part
+-   id: iterations
+    label: Iterations
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: damping
+    label: Damping
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: tolerance
+    label: Tolerance
+    category: Tuning
+    dtype: raw
+    default: None
+    hide: part
+-   id: threads
+    label: Threads
+    category: Tuning
+    dtype: int
+    default: '1'
+    hide: part
+
+inputs:
+-   label: in
+    domain: stream
+    dtype: complex
+    vlen: ${ fft_len }
+-   id: config
+    domain: message
+    optional: true
+
+outputs:
+-   label: out
+    domain: stream
+    dtype: complex
+    vlen: ${ fft_len }
+-   label: llr
+    domain: stream
+    dtype: float
+    vlen: ${ fft_len * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
+    hide: ${ not output_llrs }
+-   id: channel
+    domain: message
+    optional: true
+
+asserts:
+- ${ 2 <= fft_len <= 65536 }
+- ${ 0 <= cp_len <= fft_len }
+- ${ fixed_frame_len > 0 or fixed_frame_len == 0 and len(len_tag_key) > 0 }
+- ${ symbols_skipped >= 0 }
+- ${ noise_var >= 0 }
+- ${ threads >= 1 }
+
+templates:
+    imports: from gnuradio import epfft
+    make: |-
+        epfft.ofdm_frame_equalizer(
+            fft_len=${fft_len},
+            cp_len=${cp_len},
+            constellation=${constellation},
+            occupied_carriers=${occupied_carriers},
+            pilot_carriers=${pilot_carriers},
+            pilot_symbols=${pilot_symbols},
+            len_tag_key=${len_tag_key},
+            propagate_channel_state=${propagate_channel_state},
+            fixed_frame_len=${fixed_frame_len},
+            symbols_skipped=${symbols_skipped},
+            output_llrs=${output_llrs},
+            noise_var=${noise_var},
+            delays=${delays},
+            solver=${solver},
+            iterations=${iterations},
+            damping=${damping},
+            tolerance=${tolerance},
+            threads=${threads})
+    callbacks:
+    - set_noise_var(${noise_var})
+
+documentation: |-
+    Takes the place of the OFDM Frame Equalizer and its equalizer object. It learns noise, delay profile and phase drift from each frame, and its output is soft.
+
+    Parameters
+        FFT Length, CP Length: in samples. Vectors are shifted, with DC in the middle.
+        Constellation: the data's, as a constellation object or a list of points.
+        Occupied Carriers, Pilot Carriers, Pilot Symbols: as for the OFDM Carrier Allocator. No occupied carriers means all.
+        Length Tag Key: of the tag that begins a frame and gives its length in symbols.
+        Propagate Channel State: tag each frame with its last channel, for an equalizer after this one.
+        Fixed Frame Length: the symbols in every frame, or 0 to read the tag.
+        Symbols Skipped: the symbols that the allocator filled before the frame: 1 for a payload behind a header.
+        Noise Variance: of one subcarrier. 0 has it learned in each frame.
+        Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
+        Solver, Iterations, Damping, Tolerance: the defaults suit nearly all cases.
+        Threads: how many share the frames. The output does not depend on it.
+
+    Ports
+        in, out: subcarriers, before and after. Unused carriers come out as 0.
+        llr: LLRs of each subcarrier's bits, most significant first, positive for 1. 0 outside the data cells.
+        channel: a PDU for each frame, with snr_db, noise_var, frame_len and carr_offset, and the frequency response.
+        config: a dictionary or pair with noise_var.
+
+    Tags
+        ofdm_sync_carr_offset is undone and passed on, so leave the serializer's offset key empty.
+        ofdm_sync_chan_taps is the first estimate. All others pass through, and noise_var applies from its frame on.
+        bad_input marks a symbol that was not_finite, huge, silent or clipped, or a truncated frame.
+        not_converged marks a frame whose estimate did not settle.
+
+file_format: 1

@@ -1,0 +1,181 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What all blocks share: settings that change safely while running, warnings, fault tags and buffers."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
+
+import numpy as np
+import pmt
+from gnuradio import gr
+
+from ..core.messages import Array
+from ..receivers.checks import whole
+from ..receivers.screening import Fault
+from ._lifetime import KeptAlive
+
+BAD_INPUT = pmt.intern("bad_input")
+NOT_CONVERGED = pmt.intern("not_converged")
+CONFIG_PORT = pmt.intern("config")
+MAX_THREADS = 256
+_QUIET_SECONDS = 10.0
+
+
+def setting(name: str) -> Any:
+    """Return the property for a setting. Companion makes it the callback of an Embedded Python Block."""
+    return property(
+        lambda self: self._settings[name],
+        lambda self, value: self._change("the setter", {name: value}),
+        doc=f"The present `{name}`. A bad new value is logged, and the old one kept.",
+    )
+
+
+class Block(KeptAlive):
+    """A mixin that goes before gr.sync_block or gr.basic_block.
+
+    A block writes `_configure`, calls `_set_up` first in its constructor and `_attach` after GNU Radio's.
+    `work` reads `self._config` once for each stretch of items, so that it never sees half a change.
+    """
+
+    _changeable: ClassVar[tuple[str, ...]] = ()
+    """The settings that messages and stream tags may change."""
+
+    _gr: Any
+    _config: Any
+
+    def _configure(self, **settings: Any) -> Any:
+        """Return what `work` needs, never to be modified. Raise ValueError or TypeError for bad settings."""
+        raise NotImplementedError
+
+    def _set_up(self, **settings: Any) -> None:
+        """Check and keep the first settings. Bad ones raise, before any buffer is allocated."""
+        # GNU Radio's __getattr__ recurses without end while this is missing.
+        self.gateway: Any = None
+        self._config = self._configure(**settings)
+        self._settings = settings
+        self._lock = threading.Lock()
+        self._warned: dict[str, tuple[float, int]] = {}
+        self._pool: ThreadPoolExecutor | None = None
+
+    def _attach(self, batch: int = 1, threads: int = 1) -> None:
+        """Open the `config` port, and ask for buffers that let `work` see about `batch` output items."""
+        self._gr = self.gateway
+        self._batch, self._threads = batch, whole("threads", threads, 1, MAX_THREADS)
+        self._log = gr.logger(self._gr.alias())
+        if self._changeable:
+            self._gr.message_port_register_in(CONFIG_PORT)
+            self.set_msg_handler(CONFIG_PORT, self._on_config)  # type: ignore[attr-defined]
+        # Buffers on both sides are sized by the output multiple. It goes back to 1 once they exist, so
+        # that no item ever waits for others.
+        self._gr.set_output_multiple(batch)
+
+    def start(self) -> bool:
+        """Begin to run. A subclass that overrides this should call it."""
+        self._gr.set_output_multiple(1)
+        if self._threads > 1:
+            self._pool = ThreadPoolExecutor(self._threads - 1)
+        return True
+
+    def stop(self) -> bool:
+        """Cease to run. A subclass that overrides this should call it."""
+        self._gr.set_output_multiple(self._batch)
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown()
+        return True
+
+    def _in_parallel(self, job: Callable[[slice], None], items: slice) -> None:
+        """Run `job` on consecutive shares of the items, one share for each thread."""
+        pool, count = self._pool, items.stop - items.start
+        ways = 1 if pool is None else min(self._threads, count)
+        shares = [
+            slice(items.start + count * i // ways, items.start + count * (i + 1) // ways) for i in range(ways)
+        ]
+        others = [] if pool is None else [pool.submit(job, share) for share in shares[1:]]
+        job(shares[0])
+        for other in others:
+            other.result()
+
+    def _warn(self, topic: str, text: str) -> None:
+        """Log a warning, at most once in ten seconds for each topic."""
+        now = time.monotonic()
+        last, missed = self._warned.get(topic, (-np.inf, 0))
+        if now - last < _QUIET_SECONDS:
+            self._warned[topic] = last, missed + 1
+        else:
+            self._warned[topic] = now, 0
+            self._log.warn(text + (f" ({missed} more since the last warning)" if missed else ""))
+
+    def _change(self, source: str, values: Mapping[str, Any]) -> bool:
+        """Take all the new values, or none of them and log why."""
+        with self._lock:
+            settings = {**self._settings, **values}
+            try:
+                self._config = self._configure(**settings)
+            except (TypeError, ValueError, OverflowError) as error:
+                names = ", ".join(values)
+                self._warn(
+                    f"{source} {names}", f"kept the old {names}, as {source} gave a bad value: {error}"
+                )
+                return False
+            self._settings = settings
+        return True
+
+    def _change_from_pmt(self, source: str, values: Mapping[str, Any]) -> None:
+        try:
+            plain = {name: pmt.to_python(value) for name, value in values.items()}
+        except (TypeError, ValueError, RuntimeError):
+            self._warn(source, f"kept the old {', '.join(values)}, as {source} gave neither numbers nor text")
+        else:
+            self._change(source, plain)
+
+    def _on_config(self, message: Any) -> None:
+        """Take a dictionary of settings, or one (name . value) pair."""
+        pairs, rest = [], message
+        if pmt.is_pair(message) and pmt.is_symbol(pmt.car(message)):
+            pairs, rest = [message], pmt.PMT_NIL
+        while pmt.is_pair(rest):
+            pairs.append(pmt.car(rest))
+            rest = pmt.cdr(rest)
+        named = {str(pmt.car(p)): pmt.cdr(p) for p in pairs if pmt.is_pair(p) and pmt.is_symbol(pmt.car(p))}
+        values = {name: named[name] for name in self._changeable if name in named}
+        if values:
+            self._change_from_pmt("a message", values)
+        else:
+            self._warn(
+                "message",
+                f"ignored a message that is no dictionary or pair with {' or '.join(self._changeable)}",
+            )
+
+    def _stretches(self, count: int) -> Iterator[slice]:
+        """Cut the next `count` items of input 0 at tags that change settings, and apply each in its turn."""
+        first, start = self._gr.nitems_read(0), 0
+        changes: dict[int, dict[str, Any]] = {}
+        for tag in self._gr.get_tags_in_range(0, first, first + count):
+            if pmt.is_symbol(tag.key) and str(tag.key) in self._changeable:
+                changes.setdefault(tag.offset - first, {})[str(tag.key)] = tag.value
+        for index in sorted(changes):
+            if index > start:
+                yield slice(start, index)
+                start = index
+            for name, value in changes[index].items():
+                self._change_from_pmt("a tag", {name: value})
+        yield slice(start, count)
+
+    def _mark(self, index: int, key: Any, value: Any, ports: int = 1) -> None:
+        """Tag item `index` of this call's output, on the first `ports` outputs."""
+        for port in range(ports):
+            self._gr.add_item_tag(
+                port, self._gr.nitems_written(port) + int(index), key, value, self._gr.alias_pmt()
+            )
+
+    def _mark_faults(self, faults: Array, ports: int = 1) -> None:
+        """Put `bad_input` on each output item whose Fault is set, and warn."""
+        for index in np.flatnonzero(faults):
+            cause = Fault(faults[index]).name.lower()
+            self._mark(index, BAD_INPUT, pmt.intern(cause), ports)
+            self._warn(cause, f"bad input ({cause}); the output carries a bad_input tag")

@@ -1,0 +1,37 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Keeping a Python block alive while a flowgraph holds only its C++ half."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from gnuradio import gr
+
+_ORPHANS: set[Any] = set()
+
+
+class KeptAlive:
+    """A mixin for blocks and hierarchical blocks that lets users write `tb.connect(a, epfft.x(...), b)`.
+
+    GNU Radio keeps no reference to the Python object, and crashes once that is collected. So a block being
+    connected puts itself in the care of the graph whose `connect` is running, and is freed along with it.
+    Where that graph may itself be unreferenced, the block stays for the life of the process.
+    """
+
+    def to_basic_block(self) -> Any:
+        """Return the C++ block, as `connect` asks for it."""
+        frame, owner = inspect.currentframe(), None
+        while frame is not None and owner is None:
+            if (
+                frame.f_globals.get("__name__") == gr.hier_block2.__module__
+                and frame.f_code.co_name == "wrapped"
+            ):
+                owner = frame.f_locals.get("self")
+            frame = frame.f_back
+        if isinstance(owner, gr.top_block | KeptAlive):
+            if owner is not self:
+                vars(owner).setdefault("_epfft_blocks", set()).add(self)
+        else:
+            _ORPHANS.add(self)
+        return (self._impl if isinstance(self, gr.hier_block2) else self.gateway).to_basic_block()  # type: ignore[attr-defined]

@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The equalizer for bursts of training and payload on an unknown channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from ..core.messages import Array
+from ..receivers.constellation import Constellation
+from ..receivers.single_carrier.bursts import BurstReceiver, checked_format
+from ..receivers.single_carrier.link import Link
+from ._base import setting
+from ._single_carrier import Equalizer, Worker, forwarded, tag_key
+
+
+class _BurstWorker(Worker):
+    _changeable = ("payload_len", "training_sequence")
+    _receiver: BurstReceiver
+    payload_len = setting("payload_len")
+    training_sequence = setting("training_sequence")
+
+    def __init__(self, link_of: Callable[[Any], Link], length_tag_key: str, **rest: Any) -> None:
+        self._link_of, self._length_key = link_of, tag_key("length_tag_key", length_tag_key)
+        super().__init__("burst_equalizer", **rest)
+
+    def _configure(self, **settings: Any) -> tuple[Link, int]:
+        return checked_format(self._link_of(settings["training_sequence"]), settings["payload_len"])
+
+    def _new_receiver(self, config: tuple[Link, int]) -> BurstReceiver:
+        return BurstReceiver(*config)
+
+    def _apply(self, config: tuple[Link, int]) -> None:
+        self._receiver.link, self._receiver.payload_len = config
+
+
+class burst_equalizer(Equalizer):
+    """Receives bursts over an unknown channel, which it learns anew from each one.
+
+    Input: samples, with a tag where the response to each burst's first training symbol begins.
+    Output: `payload_len` posterior means for each burst, with a length tag; then, if switched on, their LLRs.
+    The message port `channel` gives a PDU of taps, SNR and carrier offset for each burst.
+
+    `payload_len` and `training_sequence` change by setter, by a message to `config`, or by a stream tag of
+    that name on or before a burst's own.
+
+    Args:
+        constellation: A GNU Radio constellation object or a sequence of points.
+        training_sequence: The symbols before the payload, on the scale of the constellation.
+        n_taps: The length of the channel in samples, precursors included.
+        payload_len: In symbols.
+        training_start_tag: The key of the tag that marks a burst.
+        sps: Samples a symbol, 1 or 2.
+        n_precursors: How many of the taps come before the tag. A correlator marks the strongest path.
+        output_llrs: Add the output of LLRs: floats, most significant bit first, positive for 1.
+        length_tag_key: The key of the length tag.
+        max_offset: The largest carrier offset to look for, in cycles a symbol.
+        window: The most symbols detected at a time; 0 chooses.
+        solver: "auto", "uniform" or "gabp".
+    """
+
+    payload_len = forwarded("payload_len")
+    training_sequence = forwarded("training_sequence")
+
+    def __init__(
+        self,
+        constellation: Any,
+        training_sequence: Sequence[complex] | Array,
+        n_taps: int,
+        payload_len: int,
+        training_start_tag: str = "corr_start",
+        sps: int = 1,
+        n_precursors: int = 0,
+        output_llrs: bool = False,
+        length_tag_key: str = "packet_len",
+        max_offset: float = 0.01,
+        window: int = 0,
+        solver: str = "auto",
+    ) -> None:
+        fixed: dict[str, Any] = {
+            "sps": sps,
+            "n_precursors": n_precursors,
+            "max_offset": max_offset,
+            "window": window,
+        }
+        worker = _BurstWorker(
+            partial(Link.of, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),
+            length_tag_key,
+            training_start_tag=training_start_tag,
+            output_llrs=output_llrs,
+            payload_len=payload_len,
+            training_sequence=training_sequence,
+        )
+        super().__init__("burst_equalizer", worker)
+
+    def set_payload_len(self, payload_len: int) -> None:
+        """Change the payload's length, from the next burst that arrives."""
+        self.payload_len = payload_len
+
+    def set_training_sequence(self, training_sequence: Sequence[complex] | Array) -> None:
+        """Change the training sequence, from the next burst that arrives."""
+        self.training_sequence = training_sequence

@@ -1,0 +1,152 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The channel estimator for a steady stream of OFDM symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.ep import Tuning
+from ..core.factors import Mixture
+from ..core.messages import Array
+from ..receivers.checks import numeric, whole
+from ..receivers.constellation import Constellation
+from ..receivers.ofdm.estimator import CHUNK, MAX_FFT_LEN, Estimator
+from ..receivers.ofdm.layout import repeating_frame
+from ._base import MAX_THREADS, setting
+from ._frames import Frame, FrameBlock, Processed
+
+
+class ofdm_channel_estimator(FrameBlock):
+    """Estimates the impulse response from received subcarriers, frame by frame.
+
+    Input: vectors of `fft_len` subcarriers with DC at fft_len // 2; then, with `prior_llr`, vectors of
+    fft_len * bits floats. Output, a vector for each one in: the impulse response; then, as switched on, the
+    frequency response, the taps' variances, the response's variances, equalized symbols and extrinsic LLRs.
+
+    `noise_var`, `prior_weights` and `prior_vars` change by setter, by a message to `config`, or from the
+    frame that carries a stream tag of that name. All tags pass through.
+
+    Args:
+        fft_len: The subcarriers in a symbol.
+        pilots: The known symbols and 0 elsewhere: [fft_len], or [T, fft_len] for frames of T symbols. If
+            empty, there are none with `prior_llr`, and all are 1 without it.
+        data_mask: The data cells, in the same form. If empty, they are all the others with `prior_llr`, and
+            there are none without it.
+        constellation: The data's: a GNU Radio constellation object or a sequence of points.
+        noise_var: E|noise|² of a subcarrier. 0 has it learned in each frame.
+        prior_weights: The probabilities of the zero-mean Gaussians that a tap is drawn from. If empty, the
+            delay profile is learned in each frame.
+        prior_vars: Their variances.
+        solver: "auto", "exact", "uniform", "gabp", "flooding" or "layered".
+        prior_llr: Add the input of LLRs for the data.
+        output_response: Add the output of the frequency response.
+        output_variances: Add that of the taps' variances.
+        output_response_variances: Add that of the response's variances.
+        output_symbols: Add that of equalized symbols.
+        output_llrs: Add that of LLRs.
+        delays: The whole delays that may hold a tap. If empty, any may.
+        frame_tag: The key of a tag that marks the first symbol of a frame. Without one, frames follow on.
+        iterations: The most EP updates. None leaves this to the solver, and so for the next two.
+        damping: The share of the new site in an update.
+        tolerance: When EP stops.
+        threads: The threads that share the work. The output does not depend on it.
+    """
+
+    _changeable = ("noise_var", "prior_weights", "prior_vars")
+    noise_var = setting("noise_var")
+    prior_weights = setting("prior_weights")
+    prior_vars = setting("prior_vars")
+    solver = setting("solver")
+
+    def __init__(
+        self,
+        fft_len: int = 1024,
+        pilots: Sequence[Any] | Array = (),
+        data_mask: Sequence[Any] | Array = (),
+        constellation: Any = (-1.0, 1.0),
+        noise_var: float = 0.0,
+        prior_weights: Sequence[float] = (),
+        prior_vars: Sequence[float] = (),
+        solver: str = "auto",
+        prior_llr: bool = False,
+        output_response: bool = False,
+        output_variances: bool = False,
+        output_response_variances: bool = False,
+        output_symbols: bool = False,
+        output_llrs: bool = False,
+        delays: Sequence[int] = (),
+        frame_tag: str = "",
+        iterations: int | None = None,
+        damping: float | None = None,
+        tolerance: float | None = None,
+        threads: int = 1,
+    ) -> None:
+        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellation.of(constellation)
+        self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, prior_llr)
+        self._estimator = partial(
+            Estimator,
+            size,
+            symbols,
+            delays=delays if np.size(delays) else None,
+            tuning=Tuning(iterations, damping, tolerance),
+        )
+        self._set_up(noise_var=noise_var, prior_weights=prior_weights, prior_vars=prior_vars, solver=solver)
+
+        cells, variances, llrs = (
+            (np.complex64, (size,)),
+            (np.float32, (size,)),
+            (np.float32, (size * symbols.bits,)),
+        )
+        outputs = [
+            ("taps", cells, True),
+            ("response", cells, output_response),
+            ("tap_var", variances, output_variances),
+            ("response_var", variances, output_response_variances),
+            ("symbols", cells, output_symbols),
+            ("llr", llrs, output_llrs),
+        ]
+        self._results = [name for name, _, wanted in outputs if wanted]
+        ports = [cells, *([llrs] if prior_llr else [])], [kind for _, kind, wanted in outputs if wanted]
+        self._open("ofdm_channel_estimator", ports, frame_tag, len(self._pilots), len(self._pilots))
+        self._attach(max(1, CHUNK // size) * whole("threads", threads, 1, MAX_THREADS), threads)
+
+    def _configure(self, **settings: Any) -> Estimator:
+        weights, variances = (
+            numeric(name, settings[name], float) for name in ("prior_weights", "prior_vars")
+        )
+        if weights.ndim != 1 or weights.shape != variances.shape or np.iscomplexobj(weights):
+            raise ValueError("prior_weights and prior_vars must be lists of real numbers, equally long")
+        prior = Mixture(weights, 0, variances) if len(weights) else None
+        if len(weights) and not weights @ variances > 0:
+            raise ValueError("prior_vars must leave the taps some power")
+        return self._estimator(noise_var=settings["noise_var"], prior=prior, solver=settings["solver"])
+
+    def set_noise_var(self, noise_var: float) -> None:
+        """Change the noise variance."""
+        self.noise_var = noise_var
+
+    def set_prior(self, prior_weights: Sequence[float], prior_vars: Sequence[float]) -> None:
+        """Change the prior's weights and variances together."""
+        self._change("the setter", {"prior_weights": prior_weights, "prior_vars": prior_vars})
+
+    def set_solver(self, solver: str) -> None:
+        """Change the solver."""
+        self.solver = solver
+
+    def _process(self, config: Estimator, frames: list[Frame], streams: list[Array]) -> Processed:
+        grid, *prior = streams
+        length = grid.shape[1]
+        llr = prior[0].reshape(*grid.shape, -1) if prior else None
+        estimate = config(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
+
+        def output(name: str) -> Array:
+            if name == "taps" and length > 1:
+                return np.fft.ifft(np.fft.ifftshift(estimate.response, axes=-1))
+            values = getattr(estimate, name)
+            return values if values.ndim > 2 else np.broadcast_to(values[:, None], grid.shape)
+
+        return Processed([output(name) for name in self._results], estimate._faults, estimate.converged)
