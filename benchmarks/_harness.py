@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the benchmarks share: timing by CPU and by the clock, and Markdown tables."""
+
+from __future__ import annotations
+
+import platform
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from gnuradio import epfft, gr
+from gnuradio.epfft.core.backend import simd_level
+from gnuradio.epfft.sim.data import MissingData, load
+from threadpoolctl import threadpool_limits
+
+
+class Timing(NamedTuple):
+    """Seconds of CPU over all threads of the process, and seconds by the clock."""
+
+    cpu: float
+    clock: float
+
+
+def timed(action: Callable[[], object]) -> Timing:
+    """Time one call. BLAS gets one thread, since its idle ones spin and would be counted."""
+    with threadpool_limits(1):
+        cpu, clock = time.process_time(), time.perf_counter()
+        action()
+        return Timing(time.process_time() - cpu, time.perf_counter() - clock)
+
+
+def run_flowgraph(top: Any, timeout: float = 600.0) -> Timing:
+    """Run a flowgraph to its end and time it, sources and sinks included."""
+
+    def run() -> None:
+        watchdog = threading.Timer(timeout, top.stop)
+        watchdog.daemon = True
+        watchdog.start()
+        top.run()
+        watchdog.cancel()
+
+    timing = timed(run)
+    if timing.clock >= timeout:
+        raise TimeoutError(f"the flowgraph did not end within {timeout} s")
+    return timing
+
+
+def recording(name: str) -> dict[str, Any] | None:
+    """Return the arrays of a recording, or say why its part is skipped and return None."""
+    try:
+        return load(name)
+    except MissingData as error:
+        print(f"Skipped: {error}", file=sys.stderr)
+        return None
+
+
+def machine() -> str:
+    """Describe the processor and the software that figures were measured on."""
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    kernels = f"C++ kernels ({simd_level()})" if epfft.backend() == "native" else "NumPy twins"
+    processor = model[1] if model else platform.machine()
+    return f"{processor}, GNU Radio {gr.version()}, NumPy {np.__version__}, {kernels}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Print a Markdown table. Floats get three significant digits."""
+    cells = [list(header), *([f"{c:.3g}" if isinstance(c, float) else str(c) for c in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n" if title else "")
+    for row in cells:
+        print("| " + " | ".join(map(str.ljust, row, widths)) + " |", flush=True)
