@@ -125,16 +125,18 @@ std::int64_t Descend(const ConjugateGradients<T>& k, size_t row, const Fft<T>& f
     const GaussianRow<const T, Z, K> time(k.time, row);
     const GaussianRow<const T, Complex<T>, K> freq(k.freq, row);
     const GaussianRow<T, Z, K> belief(k.belief, row), cavity(k.cavity, row);
-    T *const residual = work, *const direction = work + scalars, *const pull = cavity.centre;
+    T *const residual = work, *const direction = work + scalars, *const pull = k.pull[row];
     T *const samples = fft.time, *const spectrum = fft.freq;
 
-    std::copy_n(belief.centre, scalars, samples);
-    Transform<true>(fft, n);
-    ForLanes<T>(k.freq.n, [&](auto at) EPFFT_LAMBDA {
-        at.Store(freq.Centre(at) - freq.Spread(at)(at.template Load<Complex<T>>(spectrum)), spectrum);
-    });
-    Transform<false>(fft, n);
-    std::copy_n(samples, scalars, pull);
+    if (k.stale) {
+        std::copy_n(belief.centre, scalars, samples);
+        Transform<true>(fft, n);
+        ForLanes<T>(k.freq.n, [&](auto at) EPFFT_LAMBDA {
+            at.Store(freq.Centre(at) - freq.Spread(at)(at.template Load<Complex<T>>(spectrum)), spectrum);
+        });
+        Transform<false>(fft, n);
+        std::copy_n(samples, scalars, pull);
+    }
     std::fill_n(direction, scalars, T{0});
     auto sum = Splat<T>(0);
     ForLanes<T>(n, [&](auto at) EPFFT_LAMBDA {
@@ -178,7 +180,7 @@ std::int64_t Descend(const ConjugateGradients<T>& k, size_t row, const Fft<T>& f
         energy = Total<T>(sum);
     }
     ForLanes<T>(n, [&](auto at) EPFFT_LAMBDA {
-        at.Store(cavity.Spread(at)(belief.Centre(at)) + cavity.Centre(at), pull);
+        at.Store(cavity.Spread(at)(belief.Centre(at)) + at.template Load<Z>(pull), cavity.centre);
     });
     return std::isfinite(energy) ? steps : k.max_steps;
 }

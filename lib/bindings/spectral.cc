@@ -39,7 +39,8 @@ py::object uniform_cavities(py::handle time, py::handle freq, py::handle out, py
 }
 
 py::object conjugate_gradients(py::handle time, py::handle freq, py::handle belief, py::handle cavity,
-                               double tolerance, std::int64_t max_steps, py::handle rows) {
+                               py::handle pull, bool stale, double tolerance, std::int64_t max_steps,
+                               py::handle rows) {
     const py::handle mean = part(belief, "belief", 0);
     return in_precision_of(mean, "belief", [&](auto args) {
         using T = typename decltype(args)::Scalar;
@@ -49,6 +50,8 @@ py::object conjugate_gradients(py::handle time, py::handle freq, py::handle beli
                                 args.gaussians_in(freq, "freq", bins_of(n, real), false),
                                 args.gaussians_out(belief, "belief", n, real),
                                 args.gaussians_out(cavity, "cavity", n, real),
+                                args.out(pull, "pull", {n}, real ? kReal : kComplex),
+                                stale,
                                 tolerance,
                                 max_steps,
                                 args.selection(rows),

@@ -4,9 +4,10 @@
 import numpy as np
 import pytest
 from gnuradio import digital, epfft
+from gnuradio.epfft.core.messages import Message
 from gnuradio.epfft.core.solvers import SOLVERS
 from gnuradio.epfft.receivers.constellation import Constellation
-from gnuradio.epfft.receivers.isi import detect, likelihood_of
+from gnuradio.epfft.receivers.isi import detect, iterative
 from gnuradio.epfft.sim import baselines
 from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise, isi_blocks, random_taps
 from scipy.special import logsumexp
@@ -221,8 +222,20 @@ def test_known_symbols_may_be_anything_and_anywhere(channel, points):
     symbols = np.where(np.isnan(known), draw.choice(points, (2, 128)), known)
     response = np.fft.fft(CHANNELS[channel], 128)[None]
     received = np.fft.ifft(np.fft.fft(symbols) * response) + complex_noise(draw, (2, 128), 0.01)
-    found = detect(likelihood_of(received, response, 0.01), Constellation.of(points), known)
+    weights = response.conj() / (128 * 0.01)
+    likelihood = Message(weights * np.fft.fft(received), (weights * response).real)
+    found = detect(likelihood, Constellation.of(points), known, None, "auto")
     np.testing.assert_allclose(found.mean, symbols, atol=1e-3)
+
+
+def test_auto_keeps_its_first_result_where_a_second_try_fails(monkeypatch):
+    taps = np.convolve(CHANNELS["proakis-b"], random_taps(rng(), 24))
+    sent = isi_blocks(rng(), 16, 14, taps / np.linalg.norm(taps), QPSK, 256, 224)
+    arguments = sent.received, taps / np.linalg.norm(taps), sent.noise_var, QPSK, 224
+    first = epfft.equalize(*arguments, solver="uniform").llr
+    assert not np.array_equal(epfft.equalize(*arguments).llr, first)
+    monkeypatch.setattr(iterative, "_EFFORT", iterative._EFFORT._replace(steps=1))
+    np.testing.assert_array_equal(epfft.equalize(*arguments).llr, first)
 
 
 def test_gnu_radio_constellations_keep_their_scale_and_labels():

@@ -100,11 +100,13 @@ def test_uniform_cavities(draw, n, form, pooled):
 @pytest.mark.parametrize("n", [7, 50, 192])
 @forms
 @pytest.mark.parametrize(("tolerance", "max_steps"), [(0.0, 2), (1.0, 50)])
-def test_conjugate_gradients(draw, n, form, tolerance, max_steps):
+@pytest.mark.parametrize("stale", [False, True])
+def test_conjugate_gradients(draw, n, form, tolerance, max_steps, stale):
     freq = draw.gaussians((1, n // 2 + 1), "circular") if form == "real" else draw.gaussians((1, n), form)
     freq = type(freq)(*(x if x is None else x / n for x in freq))
     time, belief = draw.gaussians((3, n), form), draw.gaussians((3, n), form, kind=Moments)
-    arguments = time, freq, belief, draw.gaussians((3, n), form), tolerance, max_steps, ROWS
+    pull = draw.normal(3, n, real=form == "real")
+    arguments = time, freq, belief, draw.gaussians((3, n), form), pull, stale, tolerance, max_steps, ROWS
     assert_twins_agree(spectral.conjugate_gradients, *arguments, tolerance=draw.tolerance)
 
 

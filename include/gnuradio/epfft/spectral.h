@@ -27,6 +27,8 @@ template <class T>
 struct ConjugateGradients {
     Gaussians<const T> time, freq;
     Gaussians<T> belief, cavity;
+    Rows<T> pull;
+    bool stale;
     double tolerance;
     std::int64_t max_steps;
     Selection rows;

@@ -16,8 +16,7 @@ from ..core.messages import Array
 from ..core.solvers import MAX_LENGTH
 from ..receivers.checks import numeric, whole
 from ..receivers.constellation import Constellation
-from ..receivers.isi.detection import CHUNK
-from ..receivers.isi.link import Link, receive
+from ..receivers.isi.link import CHUNK, Link, receive
 from ._base import MAX_THREADS, NOT_CONVERGED, Block, setting
 
 

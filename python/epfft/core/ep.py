@@ -17,6 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .kernels.sites import update_sites
+from .memory import blank
 from .messages import Array, Message, Moments, each
 
 Tilt = Callable[[Message, Moments, Array], None]
@@ -55,13 +56,13 @@ class Side:
         shift, precision, skew = self.site = each(self.site, np.ascontiguousarray)
         layout = (len(shift), precision.shape[1])
         self.cavity = Message(
-            np.empty(shift.shape, shift.dtype),
-            np.empty(layout, precision.dtype),
+            blank(shift.shape, shift.dtype),
+            blank(layout, precision.dtype),
             None if skew is None else np.empty(layout, skew.dtype),
         )
         self.moments = Moments(
-            np.empty(shift.shape, shift.dtype),
-            np.empty(shift.shape, precision.dtype),
+            blank(shift.shape, shift.dtype),
+            blank(shift.shape, precision.dtype),
             None if skew is None else np.empty(shift.shape, skew.dtype),
         )
 
@@ -125,8 +126,7 @@ class Tuning(NamedTuple):
         return replace(default, **given) if given else default
 
 
-@dataclass
-class Outcome:
+class Outcome(NamedTuple):
     """For each block: whether the last solve converged, whether EP did as well, and the solves it took."""
 
     solved: Array
@@ -173,5 +173,5 @@ def propagate(
         rows = rows[~outcome.converged[rows] & np.isfinite(mismatch)]
         if not len(rows):
             break
-    outcome.converged &= outcome.solved
+    outcome.converged[~outcome.solved] = False
     return outcome

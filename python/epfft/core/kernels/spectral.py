@@ -29,19 +29,20 @@ def all_bins(values: Array, n: int) -> Array:
 
 def opposite(values: Array) -> Array:
     """Return bin -k in the place of bin k."""
-    return np.roll(values[..., ::-1], 1, axis=-1)
+    return np.concatenate([values[..., :1], values[..., :0:-1]], axis=-1)
 
 
 def fold(values: Array) -> Array:
     """Return values[k] + conj(values[-k]) for the half spectrum: what a real sequence sees of them."""
-    return (values + opposite(values).conj())[..., : values.shape[-1] // 2 + 1]
+    half = values.shape[-1] // 2 + 1
+    return values[..., :half] + opposite(values)[..., :half].conj()
 
 
 @kernel
 def weighted_spectrum(samples: Array, weights: Array, folded: bool) -> Array:
     """Return weights * W samples, folded if asked. `samples` is complex [B, n], `weights` [B or 1, n]."""
     spectrum = weights * transform(samples)
-    return np.ascontiguousarray(fold(spectrum)) if folded else spectrum
+    return fold(spectrum) if folded else spectrum
 
 
 @kernel
@@ -71,6 +72,8 @@ def conjugate_gradients(
     freq: Message,
     belief: Moments,
     cavity: Message,
+    pull: Array,
+    stale: bool,
     tolerance: float,
     max_steps: int,
     rows: Array,
@@ -79,7 +82,9 @@ def conjugate_gradients(
 
     The belief's covariances Σ precondition. A block stops when its residual r has mean(rᴴ Σ r) at most
     `tolerance`: about the squared error in posterior standard deviations. The cavity, whose precision P is
-    given, gets the shift P m + Wᴴ (γf - Λf W m): in that form a stiff site does not magnify the error.
+    given, gets the shift P m + `pull`: in that form a stiff site does not magnify the error.
+
+    `pull` is kept at Wᴴ (γf - Λf W m). Unless it is `stale`, its value on entry saves two transforms.
 
     Returns:
         The steps taken for each of `rows`. A block that did not converge has `max_steps`.
@@ -89,7 +94,9 @@ def conjugate_gradients(
     def dot(a: Array, b: Array) -> Array:
         return np.mean((a.conj() * b).real, axis=1, keepdims=True)
 
-    far_r = adjoint(far.shift - apply(far.precision, far.skew, transform(mean)), mean)
+    far_r = pull[rows]
+    if stale:
+        far_r = adjoint(far.shift - apply(far.precision, far.skew, transform(mean)), mean)
     r = near.shift - apply(near.precision, near.skew, mean) + far_r
     direction = apply(var, pseudo, r)
     energy = dot(r, direction)
@@ -106,6 +113,6 @@ def conjugate_gradients(
         z = apply(var, pseudo, r)
         previous, energy = energy, dot(r, z)
         direction = z + np.where(going, energy, 0) / np.where(going, previous, 1) * direction
-    belief.mean[rows] = mean
+    belief.mean[rows], pull[rows] = mean, far_r
     cavity.shift[rows] = apply(pick(cavity.precision, rows), pick(cavity.skew, rows), mean) + far_r
     return np.where(np.isfinite(energy[:, 0]), steps, max_steps)

@@ -13,7 +13,8 @@ import numpy as np
 from ..ep import Side
 from ..kernels.butterflies import butterfly_sweep, from_planes, to_planes
 from ..kernels.spectral import conjugate_gradients, transform
-from ..messages import Array, Message, Moments, cavity_of, invert, pick, store
+from ..memory import blank
+from ..messages import Array, Message, Moments, cavity_of, each, invert, pick, store
 from .graph import off_edges, onto_edges, twiddles
 
 
@@ -52,25 +53,25 @@ class GaBP:
         batch, self._n = shift.shape
         self._effort = effort
         self._planes = 1 if skew is None else 3
-        self._edges = np.empty((batch, self._n.bit_length(), self._planes, self._n), precision.dtype)
-        self._freq = np.empty((len(freq.site.precision), self._planes, self._n), precision.dtype)
-        self._belief = Moments(
-            np.zeros_like(shift), np.empty_like(precision), None if skew is None else np.empty_like(skew)
-        )
+        self._edges = blank((batch, self._n.bit_length(), self._planes, self._n), precision.dtype)
+        self._freq = blank((len(freq.site.precision), self._planes, self._n), precision.dtype)
+        self._belief = each(Moments(*time.site), lambda x: blank(x.shape, x.dtype))
+        self._belief.mean[:] = 0
+        self._pull = blank(shift.shape, shift.dtype)
         self._fresh = True
         self.sweeps = np.zeros(batch)
 
     def solve(self, time: Side, freq: Side, rows: Array) -> Array:
         """Fill the cavities. The first call must name all the rows that later ones do."""
-        if self._fresh or freq.tilt is not None:
-            shift, precision, skew = pick(freq.site, rows)
-            planes = to_planes(Moments(shift, *invert(precision, skew)), self._planes)
+        moved = self._fresh or freq.tilt is not None
+        if moved:
+            spread = invert(pick(freq.site.precision, rows), pick(freq.site.skew, rows))
+            planes = to_planes(Moments(freq.site.shift, *spread), self._planes)
             self._freq[rows if len(self._freq) > 1 else slice(None)] = onto_edges(planes / self._n, self._n)
         solved, effort = self._sweep(time, rows), self._effort
-        for _ in range(effort.passes):
-            steps = conjugate_gradients(
-                time.site, freq.site, self._belief, time.cavity, effort.mean_error, effort.steps, rows
-            )
+        system = time.site, freq.site, self._belief, time.cavity, self._pull
+        for pass_ in range(effort.passes):
+            steps = conjugate_gradients(*system, moved or pass_ > 0, effort.mean_error, effort.steps, rows)
 
         if time.tilt is None:
             # Stiff frequency sites leave rounding errors in the kernel's cavity, but not in its mean.

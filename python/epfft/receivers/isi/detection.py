@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...core.ep import Tuning
-from ...core.kernels.spectral import fold, transform, weighted_spectrum
-from ...core.messages import Array, Message, pick
-from ...core.solvers import PUBLISHED_SOLVERS, banded, check_solver, has_butterflies
+from ...core.kernels.spectral import fold, transform
+from ...core.messages import Array, Message
+from ...core.solvers import PUBLISHED_SOLVERS, banded, has_butterflies
 from ...core.solvers.coupling import widened
 from ..constellation import Constellation, usable_llrs
 from . import trellis
@@ -18,67 +18,40 @@ from .iterative import channel_reach, iterate
 from .problem import Beliefs, Problem
 from .result import Equalized, Part
 
-CHUNK = 1 << 17
-"""About how many samples are worked on together, to spread Python's overhead and still stay in cache."""
-_NO_TUNING = Tuning()
 _ROUGH, _NULLED = 0.4, 0.15
 _SMALL_TRELLIS, _LARGE_TRELLIS = 256, 4096
 _SLOW_ROUNDS = 8
 _SHORT_REACH = 16
 
 
-def likelihood_of(received: Array, response: Array, noise_var: Array | float) -> Message:
-    """Return the likelihood of the symbols' spectrum, in canonical form so that a null is harmless.
-
-    Args:
-        received: [B, N], the circular convolution of symbols and taps, plus noise. Sets the precision.
-        response: [B or 1, N], the transform of the taps.
-        noise_var: Positive; a scalar or [B or 1, 1].
-    """
-    weights = response.conj() / (received.shape[1] * noise_var)
-    shift = weighted_spectrum(
-        np.ascontiguousarray(received), np.ascontiguousarray(weights, received.dtype), False
-    )
-    return Message(shift, np.ascontiguousarray((weights * response).real, received.real.dtype))
-
-
 def detect(
-    likelihood: Message,
-    constellation: Constellation,
-    known: Array | None = None,
-    prior_llr: Array | None = None,
-    solver: str = "auto",
-    tuning: Tuning = _NO_TUNING,
+    likelihood: Message, constellation: Constellation, known: Array, prior_llr: Array | None, solver: str
 ) -> Equalized:
-    """Detect all N symbols of each block.
+    """Detect all N symbols of each block, some of which may be known.
 
     Args:
-        likelihood: See `likelihood_of`.
+        likelihood: On the symbols' spectrum: conj(H) Y and |H|², over N times the noise variance.
         constellation: The points of the unknown symbols.
         known: [B or 1, N]: the value of each known symbol, and NaN elsewhere. Their decisions mean nothing.
-        prior_llr: [B, N, bits].
+        prior_llr: None or [B, N, bits].
         solver: One of `SOLVERS`.
-        tuning: Departures from the solver's schedule.
     """
     shift, precision, _ = likelihood
-    batch, n = shift.shape
-    check_solver(solver, n)
-    absent = np.zeros((1, n), bool) if known is None else ~np.isnan(known)
-    if known is not None:
-        known = np.where(absent, known, 0).astype(shift.dtype)
+    absent = ~np.isnan(known)
+    known = np.where(absent, known, 0).astype(shift.dtype, copy=False)
+    if known.any():
         shift = shift - precision * transform(known)
     gain, symbols = unit_symbols(constellation, solver)
     shift, precision = shift * gain.conjugate(), precision * abs(gain) ** 2
     if not np.iscomplexobj(symbols.points):
-        shift, precision = np.ascontiguousarray(fold(shift)), np.ascontiguousarray(fold(precision))
-    prior_llr = None if prior_llr is None else usable_llrs(prior_llr).astype(precision.dtype)
-
-    parts: list[Part] = []
-    for rows in chunks(batch, n):
-        log_prior = None if prior_llr is None else symbols.log_prior(prior_llr[rows])
-        problem = Problem(Message(shift[rows], pick(precision, rows)), symbols, pick(absent, rows), log_prior)
-        parts += solve(problem, solver, tuning, rows, gain)
-    return Equalized(parts, (batch, n), shift.dtype, constellation, known, prior_llr)
+        shift, precision = fold(shift), fold(precision)
+    log_prior = None
+    if prior_llr is not None:
+        prior_llr = usable_llrs(prior_llr).astype(precision.dtype)
+        log_prior = symbols.log_prior(prior_llr)
+    problem = Problem(Message(shift, precision), symbols, absent, log_prior)
+    parts = solve(problem, solver, Tuning(), slice(0, len(shift)), gain)
+    return Equalized(parts, likelihood.shift.shape, shift.dtype, constellation, known, prior_llr)
 
 
 def unit_symbols(constellation: Constellation, solver: str) -> tuple[complex, Constellation]:
@@ -87,12 +60,6 @@ def unit_symbols(constellation: Constellation, solver: str) -> tuple[complex, Co
         return constellation.canonical
     gain = constellation.energy**0.5
     return complex(gain), Constellation(constellation.points / gain)
-
-
-def chunks(batch: int, n: int) -> Iterator[slice]:
-    """Cut a batch of blocks of length n into about equal pieces of about CHUNK samples."""
-    count = min(batch, max(1, round(batch * n / CHUNK)))
-    return (slice(batch * i // count, batch * (i + 1) // count) for i in range(count))
 
 
 def solve(problem: Problem, solver: str, tuning: Tuning, rows: slice, gain: complex) -> list[Part]:
@@ -125,7 +92,10 @@ def _retry(problem: Problem, first: Beliefs, tuning: Tuning) -> Iterator[tuple[A
     for solver, chosen in (("exact", short), ("gabp", ~short & has_butterflies(n))):
         rows = np.flatnonzero(slow & ~searched & chosen)
         if len(rows):
-            yield rows, iterate(problem.of_rows(rows), solver, tuning)
+            second = iterate(problem.of_rows(rows), solver, tuning)
+            solved = second.outcome.solved  # Where it failed, the first result stands.
+            if solved.any():
+                yield rows[solved], second if solved.all() else second.of_rows(np.flatnonzero(solved))
 
 
 def _linear_efficiency(problem: Problem) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.ep import CLIP_SHARE, PUBLISHED, START_SKEW, Schedule, Side, Solver, Tilt, Tuning, propagate
+from ...core.memory import for_each_block
 from ...core.messages import Array, Message, Moments, each, to_message
 from ...core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded
 from ...core.solvers.coupling import lags, reach
@@ -78,7 +79,7 @@ def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
     var = prior.var.mean(axis=1, keepdims=True) if pooled else prior.var
     var = var + _KNOWN / (1 + float(n) * likelihood.precision.mean(axis=1, keepdims=True))
     site = to_message(Moments(prior.mean, var, None if prior.pseudo is None else START_SKEW * prior.pseudo))
-    site = each(site, lambda x: np.broadcast_to(x, (batch, x.shape[1])).copy())
+    site = each(site, lambda x: for_each_block(x, batch))
     return Side(site, tilt, np.full((1, 1), CLIP_SHARE, real))
 
 

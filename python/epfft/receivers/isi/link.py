@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +19,14 @@ from ...core.solvers import banded, check_solver, dense
 from ..checks import flat_batch, noise_variance, numeric
 from ..constellation import Constellation, usable_llrs
 from ..screening import Fault, screen, unusable
-from .detection import chunks, solve, unit_symbols
+from .detection import solve, unit_symbols
 from .problem import Problem
 from .result import Equalized, Part
 
+CHUNK = 1 << 17
+"""About how many samples are worked on together, to spread Python's overhead and still stay in cache."""
 _REFITS = 3
+_HARMLESS = {Fault.NONE.value, Fault.CLIPPED.value}
 
 
 @dataclass(frozen=True)
@@ -115,9 +119,7 @@ def equalize(
 
     result = receive(link, samples.reshape(-1, n), prior_llr)
     result._shape = (*shape, link.n_symbols)
-    faults = {
-        Fault(fault).name.lower() for fault in result._faults if fault not in (Fault.NONE, Fault.CLIPPED)
-    }
+    faults = {Fault(fault).name.lower() for fault in set(result._faults.tolist()) - _HARMLESS}
     if faults:
         warnings.warn(
             f"symbols were erased for bad samples: {', '.join(sorted(faults))}", RuntimeWarning, stacklevel=2
@@ -140,7 +142,7 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
         prior_llr[:, : link.n_symbols] = usable_llrs(given)
 
     noise_var, erased = link.noise_var, None
-    broken = (faults != Fault.NONE) & (faults != Fault.CLIPPED)
+    broken = (faults != Fault.NONE.value) & (faults != Fault.CLIPPED.value)
     rows = np.flatnonzero(broken | (noise_var[:, 0] == 0))
     if len(rows):
         missing = np.zeros(samples.shape, bool)
@@ -153,13 +155,19 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
     return Equalized(parts, shape, samples.dtype, link.constellation, None, prior_llr, erased, faults)
 
 
+def _chunks(batch: int, n: int) -> Iterator[slice]:
+    """Cut a batch of blocks of length n into about equal pieces of about CHUNK samples."""
+    count = min(batch, max(1, round(batch * n / CHUNK)))
+    return (slice(batch * i // count, batch * (i + 1) // count) for i in range(count))
+
+
 def _detect(link: Link, samples: Array, taps: Array, noise_var: Array, prior_llr: Array | None) -> list[Part]:
     n, real = link.length, samples.real.dtype
     gain, symbols = unit_symbols(link.constellation, link.solver)
     folded = not np.iscomplexobj(symbols.points)
     absent = np.arange(n)[None] >= link.n_symbols
     parts: list[Part] = []
-    for rows in chunks(len(samples), n):
+    for rows in _chunks(len(samples), n):
         response = np.fft.fft(pick(taps, rows) * gain, n)
         power = response.real**2 + response.imag**2
         # Noise below the arithmetic's own would only make the result overconfident.

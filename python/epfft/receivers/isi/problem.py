@@ -39,3 +39,7 @@ class Beliefs(NamedTuple):
     log_prior: Array | None
     moments: Moments
     outcome: Outcome
+
+    def of_rows(self, rows: Array) -> Beliefs:
+        """Return some of the blocks."""
+        return Beliefs(*(pick(part, rows) for part in self))
