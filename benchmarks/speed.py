@@ -12,6 +12,7 @@ import resource
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from _isi_flowgraphs import Case
 from gnuradio import epfft, gr
 from gnuradio.epfft.core.backend import native_error, use_backend
 from gnuradio.epfft.core.kernels.butterflies import butterfly_sweep
+from gnuradio.epfft.core.kernels.screening import sample_peaks
 from gnuradio.epfft.core.messages import Message
 from gnuradio.epfft.core.solvers.graph import twiddles
 
@@ -99,17 +101,36 @@ def twins(seconds: float) -> None:
 
 
 def threads(seconds: float) -> None:
-    """Compare two threads with one, by the clock."""
+    """Compare two threads with one, by the clock, beside what the machine gives to two that share nothing."""
     rows = []
     for title, case, solver in (
         ("BPSK", Case(), "auto"),
         ("16-QAM", Case("16qam", 17), "auto"),
         ("BPSK", Case(), "gabp"),
+        ("16-QAM", Case("16qam", 17), "gabp"),
     ):
         makers = [partial(case.ours, solver, threads=count) for count in (1, 2)]
-        runs = np.array([[case.rate(make, 2 * seconds).clock for make in makers] for _ in range(REPEATS)])
-        rows.append([title, solver, *np.median(runs, axis=0) / 1e6, np.median(runs[:, 1] / runs[:, 0])])
-    print_table(["Case", "Solver", "1 thread, M/s", "2 threads, M/s", "Gain"], rows, "Threads")
+        runs = np.array(
+            [
+                [*(case.rate(make, 2 * seconds).clock for make in makers), ceiling()]
+                for _ in range(3 * REPEATS)
+            ]
+        )
+        gains = np.percentile(runs[:, 1] / runs[:, 0], [50, 25, 75])
+        rows.append([title, solver, *np.median(runs[:, :2], axis=0) / 1e6, *gains, np.median(runs[:, 2])])
+    header = ["Case", "Solver", "1 thread, M/s", "2 threads, M/s", "Gain", "25 %", "75 %", "Machine's gain"]
+    print_table(header, rows, "Threads")
+
+
+def ceiling() -> float:
+    """Return the gain of a second thread on one long kernel call, which needs neither Python nor memory."""
+    samples = np.broadcast_to(np.ones(1024, np.complex64), (1 << 19, 1024))
+
+    def run(count: int) -> None:
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(sample_peaks, [samples] * count))
+
+    return 2 * timed(partial(run, 1)).clock / timed(partial(run, 2)).clock
 
 
 def lengths(seconds: float) -> None:

@@ -21,7 +21,7 @@ from ._lifetime import KeptAlive
 BAD_INPUT = pmt.intern("bad_input")
 NOT_CONVERGED = pmt.intern("not_converged")
 CONFIG_PORT = pmt.intern("config")
-MAX_THREADS = 256
+_MAX_THREADS = 256
 _QUIET_SECONDS = 10.0
 
 
@@ -62,16 +62,18 @@ class Block(KeptAlive):
         self._pool: ThreadPoolExecutor | None = None
 
     def _attach(self, batch: int = 1, threads: int = 1) -> None:
-        """Open the `config` port, and ask for buffers that let `work` see about `batch` output items."""
+        """Open the `config` port, and ask for buffers that let a thread see `batch` output items or more."""
         self._gr = self.gateway
-        self._batch, self._threads = batch, whole("threads", threads, 1, MAX_THREADS)
+        self._threads = whole("threads", threads, 1, _MAX_THREADS)
+        # Threads wait for each other at the end of every call, so they get longer ones.
+        self._batch = batch if self._threads == 1 else batch * min(4 * self._threads, 64)
         self._log = gr.logger(self._gr.alias())
         if self._changeable:
             self._gr.message_port_register_in(CONFIG_PORT)
             self.set_msg_handler(CONFIG_PORT, self._on_config)  # type: ignore[attr-defined]
         # Buffers on both sides are sized by the output multiple. It goes back to 1 once they exist, so
         # that no item ever waits for others.
-        self._gr.set_output_multiple(batch)
+        self._gr.set_output_multiple(self._batch)
 
     def start(self) -> bool:
         """Begin to run. A subclass that overrides this should call it."""

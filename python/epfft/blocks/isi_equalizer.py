@@ -17,7 +17,7 @@ from ..core.solvers import MAX_LENGTH
 from ..receivers.checks import numeric, whole
 from ..receivers.constellation import Constellation
 from ..receivers.isi.link import CHUNK, Link, receive
-from ._base import MAX_THREADS, NOT_CONVERGED, Block, setting
+from ._base import NOT_CONVERGED, Block, setting
 
 
 class isi_equalizer(Block, gr.sync_block):
@@ -87,7 +87,7 @@ class isi_equalizer(Block, gr.sync_block):
         self._results = [name for name, _, wanted in outputs if wanted]
         inputs = [(np.complex64, (length,)), *([llrs] if prior_llr else [])]
         gr.sync_block.__init__(self, "isi_equalizer", inputs, [kind for _, kind, wanted in outputs if wanted])
-        self._attach(max(1, CHUNK // length) * whole("threads", threads, 1, MAX_THREADS), threads)
+        self._attach(max(1, CHUNK // length), threads)
 
     def _configure(self, **settings: Any) -> Link:
         taps, noise_var = (

@@ -16,7 +16,7 @@ from ..receivers.checks import numeric, whole
 from ..receivers.constellation import Constellation
 from ..receivers.ofdm.estimator import CHUNK, MAX_FFT_LEN, Estimator
 from ..receivers.ofdm.layout import repeating_frame
-from ._base import MAX_THREADS, setting
+from ._base import setting
 from ._frames import Frame, FrameBlock, Processed
 
 
@@ -112,7 +112,7 @@ class ofdm_channel_estimator(FrameBlock):
         self._results = [name for name, _, wanted in outputs if wanted]
         ports = [cells, *([llrs] if prior_llr else [])], [kind for _, kind, wanted in outputs if wanted]
         self._open("ofdm_channel_estimator", ports, frame_tag, len(self._pilots), len(self._pilots))
-        self._attach(max(1, CHUNK // size) * whole("threads", threads, 1, MAX_THREADS), threads)
+        self._attach(max(1, CHUNK // size), threads)
 
     def _configure(self, **settings: Any) -> Estimator:
         weights, variances = (

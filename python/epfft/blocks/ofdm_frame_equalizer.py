@@ -17,7 +17,7 @@ from ..receivers.constellation import Constellation
 from ..receivers.ofdm.equalizer import equalize_frames
 from ..receivers.ofdm.estimator import CHUNK, MAX_CELLS, MAX_FFT_LEN, Estimator
 from ..receivers.ofdm.layout import Layout
-from ._base import MAX_THREADS, setting
+from ._base import setting
 from ._frames import Frame, FrameBlock, Processed, Tag
 
 CARRIER_OFFSET = pmt.intern("ofdm_sync_carr_offset")
@@ -113,7 +113,7 @@ class ofdm_frame_equalizer(FrameBlock):
             fixed_length,
             longest,
         )
-        self._attach(max(1, CHUNK // size) * whole("threads", threads, 1, MAX_THREADS), threads)
+        self._attach(max(1, CHUNK // size), threads)
         self._gr.message_port_register_out(pmt.intern("channel"))
 
     def _configure(self, **settings: Any) -> Estimator:
