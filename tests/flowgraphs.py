@@ -3,6 +3,7 @@
 
 import threading
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pmt
@@ -29,6 +30,17 @@ def run(top, timeout=TIMEOUT, max_noutput_items=10_000_000):
     """Run a flowgraph to its end."""
     top.start(max_noutput_items)
     wait(top, timeout)
+
+
+@contextmanager
+def running(top):
+    """Run an endless flowgraph. One that a failed test left running would deadlock the garbage collector."""
+    top.start()
+    try:
+        yield
+    finally:
+        top.stop()
+        wait(top)
 
 
 def wait_until(condition, timeout=TIMEOUT):

@@ -243,18 +243,16 @@ def test_settings_change_while_the_graph_is_locked_stopped_and_restarted(make):
     throttle.set_max_noutput_items(4)
     top.connect(source(allocated([2])[0], repeat=True), throttle, block, sink)
     for value in (0.1, 0.2):
-        top.start()
-        block.to_basic_block()._post(pmt.intern("config"), pmt.to_pmt({"noise_var": value}))
-        block.to_basic_block()._post(pmt.intern("config"), pmt.intern("nonsense"))
-        flowgraphs.wait_until(lambda value=value: block.noise_var == value)
-        top.lock()
-        top.unlock()
-        block.set_noise_var(float("nan"))
-        assert block.noise_var == value
-        sink.reset()
-        flowgraphs.wait_until(lambda: len(sink.data()) > 0)
-        top.stop()
-        flowgraphs.wait(top)
+        with flowgraphs.running(top):
+            block.to_basic_block()._post(pmt.intern("config"), pmt.to_pmt({"noise_var": value}))
+            block.to_basic_block()._post(pmt.intern("config"), pmt.intern("nonsense"))
+            flowgraphs.wait_until(lambda value=value: block.noise_var == value)
+            top.lock()
+            top.unlock()
+            block.set_noise_var(float("nan"))
+            assert block.noise_var == value
+            sink.reset()
+            flowgraphs.wait_until(lambda: len(sink.data()) > 0)
     assert np.isfinite(sink.data()).all()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from flowgraphs import source, tag, tags_of
 from gnuradio import blocks, digital, epfft, gr
+from gnuradio.epfft.receivers.ofdm.estimator import Estimator
 from gnuradio.epfft.sim.channels import complex_noise, random_taps
 from ofdm.scenes import stock_packets, through
 
@@ -93,6 +94,16 @@ def test_a_channel_that_moves_within_the_packet_is_followed():
     assert received(samples, epfft.ofdm_rx(bps_payload=2))[0] == payloads
 
 
+def test_no_effort_goes_into_packets_beyond_saving(monkeypatch):
+    payloads, packets = stock_packets([96] * 4, bps_payload=2)
+    packets[1] = np.delete(packets[1], np.s_[500:540])
+    packets[2][450:] += packets[0][:-450]
+    tried, estimate = [], Estimator.__call__
+    monkeypatch.setattr(Estimator, "__call__", lambda *args: tried.append(1) or estimate(*args))
+    assert received(on_air(packets, 30), epfft.ofdm_rx(bps_payload=2))[0] == payloads[::3]
+    assert not tried
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e30, 0])
 def test_bad_samples_spare_the_neighbours(value):
     payloads, packets = stock_packets([96] * 5, bps_payload=2)
@@ -125,15 +136,19 @@ def test_runs_again_and_again_without_a_reference():
     stream = source(on_air(packets, 30), repeat=True)
     top.connect(stream, blocks.throttle(8, 2e5), epfft.ofdm_rx(bps_payload=2), sink)
     gc.collect()
-    for _ in range(2):
-        top.start()
-        top.lock()
-        top.unlock()
+
+    def assert_receives():
         sink.reset()
-        flowgraphs.wait_until(lambda: len(sink.data()) >= 192)
-        top.stop()
-        flowgraphs.wait(top)
-        assert payloads[0] in bytes(sink.data())
+        flowgraphs.wait_until(lambda: len(sink.data()) >= 96 * 30)  # More than the buffers held before.
+        assert payloads[0] * 28 in bytes(sink.data())
+
+    for _ in range(2):
+        with flowgraphs.running(top):
+            assert_receives()
+            for _ in range(2):
+                top.lock()
+                top.unlock()
+                assert_receives()
 
 
 @pytest.mark.parametrize(

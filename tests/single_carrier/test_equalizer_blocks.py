@@ -211,10 +211,8 @@ def test_bad_setters_and_messages_keep_the_old_setting(capfd):
     for message, length in ((pmt.PMT_T, 400), (pmt.to_pmt({"payload_len": 77}), 77)):
         strobe = blocks.message_strobe(message, 5)
         top.msg_connect(strobe, "strobe", burst, "config")
-        top.start()
-        flowgraphs.wait_until(lambda: burst.payload_len == 77 or "ignored a message" in logged(capfd))
-        top.stop()
-        flowgraphs.wait(top)
+        with flowgraphs.running(top):
+            flowgraphs.wait_until(lambda: burst.payload_len == 77 or "ignored a message" in logged(capfd))
         top.msg_disconnect(strobe, "strobe", burst, "config")
         assert burst.payload_len == length
 

@@ -95,7 +95,6 @@ class PacketBlock(Block, gr.basic_block):
             self._tags_in += (
                 Tag(t.offset - shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
             )
-            self._detail, self._was_locked = None, False
         self._tagged = receiver.received
         if not np.isfinite(samples[:count].view(np.float32)).all():
             self._warn("not_finite", "bad input (not_finite); such samples count as 0")

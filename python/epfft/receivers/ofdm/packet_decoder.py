@@ -7,6 +7,8 @@ its CRC is given to the full estimator, so that a good link costs little.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.special import erfc
 
@@ -21,7 +23,7 @@ from .estimator import Estimator
 from .interpolation import interpolate
 from .packet_format import PacketFormat, length_of, parse_headers
 
-_FEW_ERRORS, _POOR_FIT = 2.5, 1.8
+_FEW_ERRORS, _MANY_ERRORS, _POOR_FIT = 2.5, 5.0, 1.8
 _TINY = np.finfo(float).tiny
 
 
@@ -49,10 +51,9 @@ class PacketDecoder:
         self._constellation = Constellation.of(form.payload_points)
         distances = np.abs(np.subtract.outer(form.payload_points, form.payload_points))
         self._reach = distances[distances > 0].min() / 2
-        self._thorough = Estimator(size, self._constellation)
-        self._brief = Estimator(
-            size, self._constellation, delays=np.flatnonzero(window), tuning=Tuning(iterations=2)
-        )
+        # Free delays would save no more packets, and take ten times as long on a fast channel.
+        estimator = partial(Estimator, size, self._constellation, delays=np.flatnonzero(window))
+        self._thorough, self._brief = estimator(), estimator(tuning=Tuning(iterations=2))
 
     def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
         """Return a constant channel [B, N] and a noise variance [B, 1], from the cells known in `sent`."""
@@ -106,13 +107,16 @@ class PacketDecoder:
         gains = _power(channel).take(places % grid.shape[2], axis=1)
         errors = np.sum(erfc(np.sqrt(gains * self._reach**2 / misfit)) * filled, axis=1)
         failed = np.array([payload is None for payload in payloads])
-        moving = (misfit > _POOR_FIT * noise_var)[:, 0]
-        for estimator, chosen in (self._brief, ~moving & (errors < _FEW_ERRORS)), (self._thorough, moving):
-            rows = np.flatnonzero(failed & chosen)
+        moving = failed & (misfit > _POOR_FIT * noise_var)[:, 0]
+        marginal = failed & ~moving & (errors < _FEW_ERRORS)
+        data_mask = np.zeros(grid.shape, bool)
+        data_mask.reshape(len(grid), -1)[:, places] = filled
+        if moving.any():
+            moving[moving] = ~self._garbled(grid[moving], data_mask[moving])
+        for estimator, chosen in (self._brief, marginal), (self._thorough, moving):
+            rows = np.flatnonzero(chosen)
             if len(rows):
-                data_mask = np.zeros((len(rows), *grid.shape[1:]), bool)
-                data_mask.reshape(len(rows), -1)[:, places] = filled[rows]
-                estimate = estimator(grid[rows], known[rows], data_mask)
+                estimate = estimator(grid[rows], known[rows], data_mask[rows])
                 indices = estimate.indices.reshape(len(rows), -1)[:, places]
                 for row, payload in zip(rows, form.payloads(indices, lengths[rows]), strict=True):
                     payloads[row] = payload
@@ -121,6 +125,22 @@ class PacketDecoder:
                     / estimate.noise_var
                 )
         return payloads, 10 * np.log10(snr * self._constellation.energy + _TINY)
+
+    def _garbled(self, grid: Array, data_mask: Array) -> Array:
+        """Tell which packets no moving channel explains, as after a collision or a loss of samples.
+
+        The full estimator would spend tens of milliseconds on them. On any channel that it can
+        follow, a PSK cell is close to the one before it, turned by a whole step.
+        """
+        step = 2 * np.pi / len(self._form.payload_points)
+        now, before, both = grid[:, 1:], grid[:, :-1], data_mask[:, 1:] & data_mask[:, :-1]
+        overlap = both * now * before.conj()
+        overlap *= np.exp(-1j * step * np.round(np.angle(overlap) / step))
+        power = both * (_power(now) + _power(before)) / 2
+        noise_var = (power.sum(axis=2) - np.abs(overlap.sum(axis=2))) / np.maximum(both.sum(axis=2), 1)
+        margin = power * np.sin(step / 2) ** 2 / np.maximum(noise_var[..., None], _TINY)
+        errors = both * erfc(np.sqrt(margin))
+        return np.sum(errors, axis=(1, 2)) > _MANY_ERRORS
 
     def _steadied(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
         """Return the grid without its common phase."""
