@@ -32,7 +32,7 @@ struct Cell {
     template <class Place>
     HWY_INLINE Cell(const Cells<T>& k, size_t row, Place at)
         : var(Splat<T>(1) / at.Load(Row<const T>(k.cavity.scalar, row))),
-          noise_var(Splat<T>(k.noise_var[row][0])),
+          noise_var(Splat<T>(k.noise_var[row][0]) + at.Load(Row<const T>(k.interference, row))),
           role(at.Load(k.role[row])),
           mean(var * at.template Load<Complex<T>>(k.cavity.centre[row])),
           received(at.template Load<Complex<T>>(k.received[row])) {}
@@ -71,7 +71,7 @@ template <bool kPair, class T>
 double MatchRow(const CellMoments<T>& k, size_t row, [[maybe_unused]] Hypothesis<T>* all) {
     using Z = Complex<T>;
     const Cells<T>& cells = k.cells;
-    const Real<T> zero = Splat<T>(0), one = Splat<T>(1);
+    const Real<T> zero = Splat<T>(0), one = Splat<T>(1), noise_var = Splat<T>(cells.noise_var[row][0]);
     [[maybe_unused]] const Real<T> log_vacancy = Splat<T>(std::log(k.vacancy));
     Real<T> total_seen = zero, total_share = zero;
     ForLanes<T>(cells.cavity.n, [&](auto at) EPFFT_LAMBDA {
@@ -111,7 +111,8 @@ double MatchRow(const CellMoments<T>& k, size_t row, [[maybe_unused]] Hypothesis
         const Real<T> doubt = hn::Max(scale * sums.square - Norm(pull), zero);
         at.Store(cell.mean + cell.var * pull, k.out.centre[row]);
         at.Store(cell.var * Choose(used, share + cell.var * doubt, one), k.out.scalar[row]);
-        total_seen = total_seen + at.Valid(scale * sums.seen), total_share = total_share + at.Valid(share);
+        total_seen = total_seen + at.Valid(scale * sums.seen);
+        total_share = total_share + at.Valid(cells.interference ? share * noise_var / cell.noise_var : share);
     });
     const double share = Total<T>(total_share);
     return share > 0 ? Total<T>(total_seen) / share * cells.noise_var[row][0] : 1;

@@ -11,7 +11,7 @@ template <class Body>
 py::object with_cells(py::handle cavity, const py::tuple& cells, py::handle points, size_t least, Body body) {
     const py::handle shift = part(cavity, "cavity", 0);
     const size_t n = extent(shift, "cavity", 1), count = extent(points, "points", 0);
-    require(cells.size() == 5, "cells must be Cells");
+    require(cells.size() == 6, "cells must be Cells");
     require(count >= least, "points has too few");
     return in_precision_of(shift, "cavity", [&](auto args) {
         const Cells<typename decltype(args)::Scalar> seen{
@@ -21,6 +21,7 @@ py::object with_cells(py::handle cavity, const py::tuple& cells, py::handle poin
             args.in(cells[2], "role", {n}),
             args.in(cells[3], "noise_var", {1}),
             args.in(cells[4], "log_prior", {count, n}, kOptional),
+            args.in(cells[5], "interference", {n}, kOptional),
             args.table(points, "points", {count}, kComplex),
             count};
         require(!seen.cavity.skew, "the cavity of a cell must be circular");

@@ -14,7 +14,8 @@ from kernels.twins import Draw, assert_twins_agree, needs_kernels
     ("count", "prior_rows", "vacancy", "noise"), [(2, 3, 0, 1), (5, 1, 0.01, 1), (16, 0, 0.01, 1e-3)]
 )
 @pytest.mark.parametrize("real", [np.float32, np.float64])
-def test_cells(n, count, prior_rows, vacancy, noise, real):
+@pytest.mark.parametrize("jammed", [False, True])
+def test_cells(n, count, prior_rows, vacancy, noise, real, jammed):
     draw = Draw(real)
     cavity, out, points = (
         draw.gaussians((3, n), "circular"),
@@ -23,7 +24,8 @@ def test_cells(n, count, prior_rows, vacancy, noise, real):
     )
     log_prior = draw.normal(prior_rows, count, n, real=True) if prior_rows else None
     role = draw.cast(np.sort(draw.rng.integers(0, 3, (3, n))))
-    seen = cells.Cells(draw.normal(3, n), draw.normal(1, n), role, noise * draw.positive(3, 1), log_prior)
+    noises = noise * draw.positive(3, 1), log_prior, draw.positive(3, n) if jammed else None
+    seen = cells.Cells(draw.normal(3, n), draw.normal(1, n), role, *noises)
     assert_twins_agree(
         cells.cell_moments, cavity, seen, points, vacancy, out, np.array([2, 0]), tolerance=draw.tolerance
     )

@@ -9,7 +9,7 @@ namespace epfft {
 template <class T>
 struct Cells {
     Gaussians<const T> cavity;
-    Rows<const T> received, pilots, role, noise_var, log_prior;
+    Rows<const T> received, pilots, role, noise_var, log_prior, interference;
     const T* points;
     std::size_t count;
 };

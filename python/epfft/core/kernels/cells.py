@@ -23,6 +23,7 @@ class Cells(NamedTuple):
         role: [B, n]: UNUSED, PILOT or DATA.
         noise_var: [B, 1], positive.
         log_prior: None, or [B or 1, M, n] for the points of the DATA cells, up to a constant.
+        interference: None, or [B, n]: the variance that adds to the noise of each cell.
     """
 
     received: Array
@@ -30,13 +31,18 @@ class Cells(NamedTuple):
     role: Array
     noise_var: Array
     log_prior: Array | None
+    interference: Array | None
+
+
+def _noise(cells: Cells) -> Array:
+    return cells.noise_var if cells.interference is None else cells.noise_var + cells.interference
 
 
 def _hypotheses(cavity: Message, cells: Cells, symbols: Array) -> tuple[Array, Array, Array]:
     """Return the error, its variance and the log likelihood of each of `symbols` [.., M, n or 1]."""
     var = 1 / cavity.precision[:, None]
     error = cells.received[:, None] - cavity.shift[:, None] * var * symbols
-    spread = cells.noise_var[:, None] + var * np.abs(symbols) ** 2
+    spread = _noise(cells)[:, None] + var * np.abs(symbols) ** 2
     return error, spread, -(error.real**2 + error.imag**2) / spread - np.log(spread)
 
 
@@ -70,7 +76,7 @@ def cell_moments(
     doubt = np.sum(weights * np.abs(pull - mean_pull[:, None]) ** 2, axis=1)
     expected = used * np.sum(weights / spread, axis=1)
     seen = used * np.sum(weights * np.abs(error / spread) ** 2, axis=1)
-    kept = np.where(used, cells.noise_var * expected + var * doubt, 1)
+    kept = np.where(used, _noise(cells) * expected + var * doubt, 1)
     store(out, rows, (var * (cavity.shift + used * mean_pull), var * kept, None))
     return np.divide(seen.sum(axis=1), expected.sum(axis=1), out=np.ones(len(rows)), where=used.any(axis=1))
 

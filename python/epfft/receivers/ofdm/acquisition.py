@@ -101,12 +101,9 @@ def acquire(frames: Frames, carriers: Carriers) -> Acquisition:
     reach = _REACH if recurring else 2 if unaided else 4
     near, span = (slice(max(anchor - r, 0), min(anchor + r, frames.length)) for r in (_REACH, reach))
 
-    def correlated(symbols: slice) -> tuple[Array, Array]:
-        hints = frames.hints[:, symbols]
-        return frames.received[:, symbols] * hints.conj(), np.abs(hints) ** 2
-
-    drift = guess_drift(*correlated(near))
-    matched, energy = correlated(span)
+    usual_noise = frames.power[:, None] / 100
+    drift = guess_drift(*frames.matched(near, usual_noise))
+    matched, energy = frames.matched(span, usual_noise)
     matched *= np.exp(-1j * np.outer(drift, np.arange(span.start, span.stop) - anchor))[..., None]
     sums = matched.sum(axis=1), energy.sum(axis=1)
     spectrum = delay_spectrum(*sums, carriers)

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from ..checks import flat_batch, noise_variance, numeric
 from ..constellation import Constellation
 from .frames import Frames
 from .given import fit_given
+from .interference import find_interference, has_changed
 from .learned import fit_learned
 from .prior import TapPrior
 from .result import ChannelEstimate, Part
@@ -30,6 +32,7 @@ MAX_CELLS = 1 << 24
 CHUNK = 1 << 17
 """About how many cells are worked on together, so that the messages stay in cache."""
 _NO_TUNING = Tuning()
+_RETRIES = 3
 
 
 def check_size(length: int, fft_len: int) -> None:
@@ -111,21 +114,46 @@ class Estimator:
         else:
             for row in range(len(frames)):
                 groups.setdefault(tuple(keys[row % len(keys)] for keys in patterns), []).append(row)
-        parts, step = [], max(CHUNK // (frames.shape[1] * self.fft_len), 1)
+        parts: list[Part] = []
+        step = max(CHUNK // (frames.shape[1] * self.fft_len), 1)
         with np.errstate(all="ignore"):
             for (*_, solver), members in groups.items():
                 for rows in np.array_split(members, -(-len(members) // step)):
                     run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-                    cells = (pick(part, run) for part in (frames, pilots, data_mask, prior_llr))
-                    parts.append(self._estimate(rows, used[rows[0] % len(used)], solver, *cells))
+                    cells = [pick(part, run) for part in (frames, pilots, data_mask, prior_llr)]
+                    parts += self._estimates(rows, used[rows[0] % len(used)], solver, cells)
         return ChannelEstimate(grid.shape, self.constellation.bits, parts)
 
-    def _estimate(self, rows: Array, used: Array, solver: str, *cells: Any) -> Part:
+    def _estimates(self, rows: Array, used: Array, solver: str, cells: list[Any]) -> Iterator[Part]:
+        """Yield an estimate of the frames, and then better ones for those that turn out to be disturbed."""
+        yield (part := self._estimate(rows, used, solver, cells, None))
+        if self._prior is not None and part.frames.length == 1:
+            return
+        for _ in range(_RETRIES):
+            found = find_interference(part.frames, part.fit.cavity)
+            again = np.flatnonzero(has_changed(part.frames.interference, found, part.frames.noise_var))
+            if not len(again):
+                return
+            rows, cells = rows[again], [pick(values, again) for values in cells]
+            yield (part := self._estimate(rows, used, solver, cells, found[again]))
+
+    def _estimate(
+        self, rows: Array, used: Array, solver: str, cells: list[Any], interference: Array | None
+    ) -> Part:
         grid, pilots, data_mask, prior_llr = cells
         noise_var = np.broadcast_to(pick(self._noise_var, rows), rows.shape)
         if prior_llr is not None:
             prior_llr = np.broadcast_to(prior_llr, (len(rows), *prior_llr.shape[1:]))
-        seen = partial(Frames, grid, pilots, data_mask, self.constellation, prior_llr, noise_var)
+        seen = partial(
+            Frames,
+            grid,
+            pilots,
+            data_mask,
+            self.constellation,
+            prior_llr,
+            noise_var,
+            interference=interference,
+        )
         if self._prior is None:
             frames = seen(np.flatnonzero(used))
             return Part(rows, frames, fit_learned(frames, self._delays, solver, self._schedule))

@@ -46,6 +46,7 @@ class Frames:
         columns: The carriers to keep, in the order to keep them.
         channel_power: The prior's mean |response|², [B], or None without a prior.
         real: The precision to work in.
+        interference: None, or the variance that adds to the noise of each kept cell, [B, T, n].
     """
 
     def __init__(
@@ -59,9 +60,10 @@ class Frames:
         columns: Array,
         channel_power: Array | None = None,
         real: type = np.float64,
+        interference: Array | None = None,
     ) -> None:
         self.batch, self.length, self.fft_len = grid.shape
-        self.columns, self.constellation = columns, constellation
+        self.columns, self.constellation, self.interference = columns, constellation, interference
         self.points = constellation.points.astype(np.result_type(real, np.complex64))
         self.pilots = pilots.take(columns, axis=2).astype(self.points.dtype)
         role: Array = np.where(self.pilots != 0, PILOT, DATA * data_mask.take(columns, axis=2)).astype(real)
@@ -85,7 +87,8 @@ class Frames:
             self.log_prior = flat.reshape(self.batch, -1, *self.received.shape[1:])
         self._vacancy = _VACANCY if channel_power is None else 0.0
 
-        parts: Array = self.received.reshape(self.batch, -1).view(real)
+        heard = self.received if interference is None else self.received * (interference == 0)
+        parts: Array = heard.reshape(self.batch, -1).view(real)
         power = np.einsum("bi,bi->b", parts, parts) / np.maximum(np.sum(role != UNUSED, axis=(1, 2)), 1)
         self.power = np.where(power > 0, power, np.where(expected > 0, expected, 1))
         self._learns = ~(noise_var > 0)
@@ -116,17 +119,27 @@ class Frames:
         mean, energy = mean / weights.sum(axis=1), energy / weights.sum(axis=1)
         return np.where((self.role == DATA) & (np.abs(mean) ** 2 > energy / 2), mean, hints)
 
+    def matched(self, span: slice, noise_var: Array) -> tuple[Array, Array]:
+        """Return received * conj(hint) and |hint|², lowered where interference adds to `noise_var`."""
+        hints = weighted = self.hints[:, span]
+        if self.interference is not None:
+            weighted = hints / (1 + self.interference[:, span] / noise_var[..., None])
+        return self.received[:, span] * weighted.conj(), (hints * weighted.conj()).real
+
     def cells(self, span: slice = slice(None), hints_only: bool = False) -> Cells:
         """Return a span of symbols in the kernels' form. It shares `noise_var` with these frames."""
 
         def flat(values: Array) -> Array:
             return np.ascontiguousarray(values[..., span, :]).reshape(*values.shape[:-2], -1)
 
+        interference = None if self.interference is None else flat(self.interference)
         if hints_only:
             hints = flat(self.hints)
-            return Cells(flat(self.received), hints, PILOT * (hints != 0), self.noise_var, None)
+            return Cells(flat(self.received), hints, PILOT * (hints != 0), self.noise_var, None, interference)
         log_prior = None if self.log_prior is None else flat(self.log_prior)
-        return Cells(flat(self.received), flat(self.pilots), flat(self.role), self.noise_var, log_prior)
+        return Cells(
+            flat(self.received), flat(self.pilots), flat(self.role), self.noise_var, log_prior, interference
+        )
 
     def tilt(self, cells: Cells) -> Tilt:
         """Return the moment matching of these cells. It also moves a learned noise variance."""

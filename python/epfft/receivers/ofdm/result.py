@@ -16,6 +16,9 @@ from ..constellation import usable_llrs
 from .frames import Frames
 from .tracking import Fit
 
+_RUNAWAY = 1e6
+"""An estimate that foretells so many times the power received is none."""
+
 
 class Part(NamedTuple):
     """The batch rows that were estimated together."""
@@ -23,6 +26,16 @@ class Part(NamedTuple):
     rows: Array
     frames: Frames
     fit: Fit
+
+
+def _has_run_away(frames: Frames, fit: Fit) -> Array:
+    if fit.converged.all():
+        return ~fit.converged
+    with np.errstate(all="ignore"):
+        mean, var = fit.response()
+        strength = np.mean(np.abs(mean[..., frames.columns]) ** 2, axis=(1, 2)) * frames.constellation.energy
+        sound = (strength < _RUNAWAY * frames.power) & np.isfinite(var).all(axis=(1, 2))
+    return ~fit.converged & ~(sound & np.isfinite(fit.cavity.shift).all(axis=1))
 
 
 class ChannelEstimate:
@@ -34,14 +47,19 @@ class ChannelEstimate:
     def __init__(self, shape: Shape, bits: int, parts: list[Part]) -> None:
         self._batch, self._cells, self._bits, self._parts = shape[:-2], shape[-2:], bits, parts
 
+    @cached_property
+    def _broken(self) -> list[Array]:
+        """For each part, the frames whose estimate has run away."""
+        return [_has_run_away(frames, fit) for _, frames, fit in self._parts]
+
     def _gather(
         self, shape: Shape, dtype: type, values: Callable[[Frames, Fit], Array], cells: bool = False
     ) -> Array:
-        """Join the parts' values. With `cells` they hold only the carriers that the part kept."""
+        """Join the parts' values; later ones prevail. With `cells` they hold only the kept carriers."""
         if dtype in (complex, float) and all(part.frames.role.dtype == np.float32 for part in self._parts):
             dtype = np.complex64 if dtype is complex else np.float32
         whole: Array = np.zeros((int(np.prod(self._batch)), *shape), dtype)
-        for rows, frames, fit in self._parts:
+        for (rows, frames, fit), broken in zip(self._parts, self._broken, strict=True):
             with np.errstate(all="ignore"):
                 part = values(frames, fit)
             if cells:
@@ -49,9 +67,7 @@ class ChannelEstimate:
                 whole[np.ix_(rows, np.arange(frames.length), frames.columns)] = part
             else:
                 whole[rows] = part
-            for row in rows[~fit.converged]:
-                if not np.isfinite(whole[row]).all():
-                    whole[row] = 0
+            whole[rows[broken]] = 0
         return whole.reshape(self._batch + shape)[()]
 
     @cached_property
@@ -118,4 +134,7 @@ class ChannelEstimate:
     @cached_property
     def _faults(self) -> Array:
         """The screening's Fault for each symbol, [..., T]."""
-        return self._gather(self._cells[:1], np.int8, lambda frames, _: frames.faults)
+        faults = np.zeros((int(np.prod(self._batch)), self._cells[0]), np.int8)
+        for rows, frames, _ in self._parts:
+            faults[rows] = frames.faults
+        return faults.reshape(*self._batch, self._cells[0])

@@ -137,9 +137,9 @@ class Tracker:
 
     def _seed(self, symbols: slice) -> None:
         """Give the cells with hints their first sites."""
-        hints, noise_var = self._frames.hints[:, symbols], self._frames.noise_var[..., None]
-        self._sites.shift[:, symbols] = self._frames.received[:, symbols] * hints.conj() / noise_var
-        self._sites.precision[:, symbols] = np.abs(hints) ** 2 / noise_var
+        noise_var = self._frames.noise_var
+        for site, part in zip(self._sites[:2], self._frames.matched(symbols, noise_var), strict=True):
+            site[:, symbols] = part / noise_var[..., None]
 
     def _run(self, span: slice, schedule: Schedule, hints_only: bool = False) -> tuple[Side, Array]:
         """Run EP on a span, after carrying what is known over to its new symbols."""
