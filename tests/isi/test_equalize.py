@@ -253,6 +253,7 @@ def test_gnu_radio_constellations_keep_their_scale_and_labels():
     ("change", "cause"),
     [
         ({"taps": [0, 0]}, "not all zero"),
+        ({"taps": [1e200]}, "largest of the taps"),
         ({"taps": np.ones(65)}, "from 1 to 64 taps"),
         ({"taps": np.ones((3, 2))}, "taps has shape"),
         ({"taps": "abc"}, "taps must hold numbers"),

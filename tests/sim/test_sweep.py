@@ -133,3 +133,28 @@ def test_bad_arguments_are_named(arguments, cause, tmp_path, capsys):
     assert main(["simulate", *arguments.split(), "-o", str(tmp_path)]) == 1
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_the_table_never_replaces_the_channels_file(tmp_path, capsys):
+    taps = tmp_path / "isi.csv"
+    taps.write_text("1\n0.5\n")
+    assert main(["simulate", "isi", "--channel", str(taps), "-o", str(tmp_path)]) == 1
+    assert "is an input" in capsys.readouterr().err
+    assert taps.read_text() == "1\n0.5\n"
+
+
+def test_a_channel_may_be_a_list_too_long_for_a_file_name(tmp_path):
+    taps = ",".join(["0.123456789"] * 30)
+    arguments = [
+        "--methods",
+        "lmmse",
+        "--blocks",
+        "1",
+        "--snr",
+        "3",
+        "--n-symbols",
+        "200",
+        "-o",
+        str(tmp_path),
+    ]
+    assert main(["simulate", "isi", "--channel", taps, *arguments]) == 0

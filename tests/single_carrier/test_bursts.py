@@ -185,6 +185,8 @@ def test_a_few_bad_samples_in_the_training_cost_nothing():
         ({"training_sequence": []}, "empty"),
         ({"training_sequence": [np.nan] * 20}, "finite"),
         ({"training_sequence": [0] * 20}, "not all zero"),
+        ({"training_sequence": [1e30] * 20}, "scale"),
+        ({"constellation": [-1e18, 1e18]}, "largest point"),
         ({"training_sequence": "abc"}, "numbers"),
         ({"training_sequence": range(2**40)}, "at most"),
         ({"constellation": np.arange(5000)}, "4096"),

@@ -7,6 +7,7 @@ import argparse
 import csv
 import dataclasses
 import json
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import BrokenExecutor
@@ -70,6 +71,9 @@ def run(args: argparse.Namespace) -> None:
     if args.workers is not None and args.workers < 1:
         raise ValueError(f"--workers must be at least 1, not {args.workers}")
     table = args.output if args.output.suffix == ".csv" else args.output / f"{experiment.name}.csv"
+    for given in filter(None, (getattr(args, name, None) for name in ("taps", "constellation"))):
+        if table.exists() and os.path.isfile(given) and table.samefile(given):
+            raise ValueError(f"{table} is an input, and would be overwritten; name another with -o")
     table.parent.mkdir(parents=True, exist_ok=True)
     journal = journal_path(experiment, table)
     if journal.exists():
@@ -102,7 +106,7 @@ def _choices(named: Mapping[str, Array]) -> str:
 def _vector(text: str, named: Mapping[str, Array]) -> tuple[complex, ...]:
     if text.lower() in named:
         return tuple(named[text.lower()].tolist())
-    if Path(text).is_file():
+    if os.path.isfile(text):
         return tuple(read_sequence(text).tolist())
     try:
         return tuple(complex(word) for word in text.split(","))

@@ -107,6 +107,8 @@ def _checked(raw: bytes) -> Constellation:
         raise ValueError("the constellation's points must be finite")
     if len(np.unique(points)) < len(points):
         raise ValueError("the constellation's points must differ from each other")
+    if not 1e-9 < np.abs(points).max() < 1e9:
+        raise ValueError("the constellation's largest point must lie between 1e-9 and 1e9 in size")
     return Constellation(points)
 
 

@@ -16,7 +16,7 @@ def has_butterflies(n: int) -> bool:
 
 def check_solver(name: str, n: int) -> None:
     """Raise ValueError unless `name` is a solver that takes blocks of length n."""
-    if name not in SOLVERS:
+    if not isinstance(name, str) or name not in SOLVERS:
         raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, not {name!r}")
     if not 1 <= n <= MAX_LENGTH:
         raise ValueError(f"the block length must be from 1 to {MAX_LENGTH}, not {n}")

@@ -53,6 +53,9 @@ class Link:
             raise ValueError(f"there must be from 1 to {self.length} taps (the block length), not {count}")
         if not np.isfinite(self.taps).all() or not self.taps.any(axis=1).all():
             raise ValueError("taps must be finite and not all zero")
+        largest = np.abs(self.taps).max(axis=1)
+        if not np.all((largest > 1e-30) & (largest < 1e30)):
+            raise ValueError("the largest of the taps must lie between 1e-30 and 1e30 in size")
         noise_variance(self.noise_var)
         if self.solver == "exact" and not banded.suits(count - 1, self.length):
             dense.check_size(self.length)

@@ -86,6 +86,10 @@ class Link:
                 f"training_sequence has {len(link.training)} symbols, too few to learn a channel of "
                 f"{link.span} symbols (n_taps={n_taps}); lower n_taps, or send more training"
             )
+        if len(link.training) and not 1e-3 < np.abs(link.training).max() / link.energy**0.5 < 1e3:
+            raise ValueError(
+                "training_sequence must be on the constellation's scale, within a factor of 1000"
+            )
         if 0 < link.window < link.shortest:
             raise ValueError(f"window must be 0 (automatic) or at least {link.shortest}, not {window}")
         return link
