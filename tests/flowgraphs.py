@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Real flowgraphs for tests. Nothing here waits for ever."""
 
+import os
+import sys
 import threading
 import time
 from contextlib import contextmanager
@@ -49,6 +51,12 @@ def wait_until(condition, timeout=TIMEOUT):
     while not condition():
         assert time.monotonic() < deadline, f"the condition did not hold within {timeout} s"
         time.sleep(0.002)
+
+
+def leave_qt():
+    """End a process that has plots. At a normal exit, GNU Radio's sinks close widgets that Qt has freed."""
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def tag(offset, key, value=True):

@@ -34,16 +34,14 @@ def main(script, sliders):
 
         flowgraphs.wait_until(moved)
 
-    top.start()
-    try:
+    with flowgraphs.running(top):
         flow()
         for name in sliders:
             value, step = getattr(top, name), getattr(top, f"_{name}_range").step
             getattr(top, f"set_{name}")(value + (int(step) if step == int(step) else step))
             flow()
-    finally:
-        top.stop()
-        flowgraphs.wait(top)
+    if application:
+        flowgraphs.leave_qt()
 
 
 if __name__ == "__main__":

@@ -71,11 +71,10 @@ application = example.Qt.QApplication([])
 top, sinks = example.isi_equalizer_example(), [flowgraphs.sink("float32") for _ in range(2)]
 top.connect(top.ep_count, sinks[0])
 top.connect(top.lmmse_count, sinks[1])
-top.start()
-flowgraphs.wait_until(lambda: all(sink.data() for sink in sinks))
-top.stop()
-flowgraphs.wait(top)
+with flowgraphs.running(top):
+    flowgraphs.wait_until(lambda: all(sink.data() for sink in sinks))
 print(*(sink.data()[0] for sink in sinks))
+flowgraphs.leave_qt()
 """
 
 
