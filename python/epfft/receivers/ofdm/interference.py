@@ -18,6 +18,7 @@ _LEAST_NOISE = 1e-4
 """As a share of the received power. Below it, flaws of the model would pass for interference."""
 _ENOUGH_PILOTS = 16
 _SPUR = 10.0
+"""A carrier with so many times the power of its neighbours is no peak of the channel."""
 _MOST_OF_ONE = 8.0
 """The most that one cell counts for in its symbol or carrier, in noise variances."""
 

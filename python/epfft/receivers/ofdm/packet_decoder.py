@@ -129,8 +129,8 @@ class PacketDecoder:
     def _garbled(self, grid: Array, data_mask: Array) -> Array:
         """Tell which packets no moving channel explains, as after a collision or a loss of samples.
 
-        The full estimator would spend tens of milliseconds on them. On any channel that it can
-        follow, a PSK cell is close to the one before it, turned by a whole step.
+        The full estimator would spend tens of milliseconds on them. On any channel that it can follow, a PSK
+        cell is close to the one before it, turned by a whole step.
         """
         step = 2 * np.pi / len(self._form.payload_points)
         now, before, both = grid[:, 1:], grid[:, :-1], data_mask[:, 1:] & data_mask[:, :-1]
