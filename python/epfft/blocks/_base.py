@@ -112,6 +112,9 @@ class Block(KeptAlive):
             self._warned[topic] = now, 0
             self._log.warn(text + (f" ({missed} more since the last warning)" if missed else ""))
 
+    def _warn_of_fault(self, cause: str) -> None:
+        self._warn(cause, f"bad input ({cause}); the output carries a bad_input tag")
+
     def _change(self, source: str, values: Mapping[str, Any]) -> bool:
         """Take all the new values, or none of them and log why."""
         with self._lock:
@@ -180,4 +183,4 @@ class Block(KeptAlive):
         for index in np.flatnonzero(faults):
             cause = Fault(faults[index]).name.lower()
             self._mark(index, BAD_INPUT, pmt.intern(cause), ports)
-            self._warn(cause, f"bad input ({cause}); the output carries a bad_input tag")
+            self._warn_of_fault(cause)

@@ -217,7 +217,7 @@ class FrameBlock(Block, gr.basic_block):
         for row, item in zip(*np.nonzero(result.faults), strict=True):
             cause = Fault(result.faults[row, item]).name.lower()
             frames[row].tags.append(Tag(int(item), BAD_INPUT, pmt.intern(cause)))
-            self._warn(cause, f"bad input ({cause}); the output carries a bad_input tag")
+            self._warn_of_fault(cause)
         for row in np.flatnonzero(~result.converged):
             frames[row].tags.append(Tag(0, NOT_CONVERGED, pmt.PMT_T))
             self._warn("solver", "the estimate of a frame did not converge; it is tagged not_converged")

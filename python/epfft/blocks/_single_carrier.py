@@ -135,7 +135,7 @@ class Worker(Block, gr.basic_block):
                 self._tag(segment, port, self._gr.nitems_written(port) + done[port], rate)
             self._publish(segment)
             for cause in segment.faults:
-                self._warn(cause, f"bad input ({cause}); the output carries a bad_input tag")
+                self._warn_of_fault(cause)
         oldest = self._receiver.oldest()
         while self._tags and self._tags[0][0] < oldest:
             self._tags.popleft()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .ep import CLIP_SHARE, START_SKEW, Side, Tilt
 from .factors import Factor, Gaussian, Shape, as_rows
+from .medians import median_where
 from .messages import Array, Message, Moments, pick, product, store, to_message, to_moments
 
 _ZERO, _INFINITY = 1e-12, 1e14
@@ -115,8 +116,7 @@ def _scales(time: Array, freq: Array, power: Array) -> tuple[Array, Array]:
     for axes in (time, freq):
         values = np.concatenate(axes, axis=1)
         usable = (values > 0) & np.isfinite(values)
-        ordered = np.sort(np.where(usable, values, np.inf), axis=1)
-        typical.append(ordered[np.arange(len(values)), usable.sum(axis=1) // 2])
+        typical.append(median_where(values, usable))
         largest.append(np.max(values, axis=1, where=usable, initial=0))
     small = np.minimum(*typical)
     return np.where(np.isfinite(small), small, fallback)[:, None], np.max([*largest, fallback], axis=0)[

@@ -59,9 +59,9 @@ class Constellation:
         return complex(self.energy**0.5), Constellation(self.points / self.energy**0.5)
 
     def log_prior(self, llr: Array) -> Array:
-        """Turn prior LLRs [B, n, bits] into log probabilities up to a constant, [B, M, n]."""
+        """Turn `usable_llrs` [B, n, bits] into log probabilities up to a constant, [B, M, n]."""
         batch, n, _ = llr.shape
-        llr = np.ascontiguousarray(usable_llrs(llr).transpose(2, 0, 1))
+        llr = np.ascontiguousarray(llr.transpose(2, 0, 1))
         total, *others = np.minimum(llr[:, :, None] * np.array([[-1], [1]], llr.dtype), 0)
         for bit in others:
             total = (total[:, :, None] + bit[:, None]).reshape(batch, 2 * total.shape[1], n)

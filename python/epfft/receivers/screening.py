@@ -8,6 +8,7 @@ import enum
 import numpy as np
 
 from ..core.kernels.screening import sample_peaks
+from ..core.medians import median_where
 from ..core.messages import Array
 
 HUGE = 100.0
@@ -53,6 +54,4 @@ def _limit(samples: Array, expected_power: Array | float | None) -> Array:
         return np.asarray(HUGE * np.sqrt(expected_power))
     with np.errstate(over="ignore", invalid="ignore"):
         sizes = np.abs(samples).astype(float)
-    counted = np.isfinite(sizes) & (sizes > 0)
-    ordered = np.sort(np.where(counted, sizes, np.inf), axis=1)
-    return HUGE * ordered[np.arange(len(samples)), counted.sum(axis=1) // 2]
+    return HUGE * median_where(sizes, np.isfinite(sizes) & (sizes > 0))

@@ -6,10 +6,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..backend import kernel
 from ..messages import Array, Message, Moments, pick, store
+from .points import bit_llrs
 
 UNUSED, PILOT, DATA = 0.0, 1.0, 2.0
 
@@ -96,7 +96,4 @@ def cell_llrs(cavity: Message, cells: Cells, points: Array) -> Array:
     metrics = _hypotheses(cavity, cells, points[:, None])[2]
     if cells.log_prior is not None:
         metrics += cells.log_prior
-    masks = 1 << np.arange((len(points) - 1).bit_length())[::-1]
-    ones = (np.arange(len(points)) & masks[:, None]) != 0
-    llrs = [logsumexp(metrics[:, one], axis=1) - logsumexp(metrics[:, ~one], axis=1) for one in ones]
-    return (np.stack(llrs, axis=-1) * (cells.role == DATA)[..., None]).astype(metrics.dtype)
+    return bit_llrs(metrics) * (cells.role == DATA)[..., None]

@@ -33,6 +33,14 @@ def _moments(metrics: Array, points: Array, skewed: bool) -> Moments:
     return Moments(mean, var, np.sum(weights * offset**2, axis=1) if skewed else None)
 
 
+def bit_llrs(metrics: Array) -> Array:
+    """Turn the points' log probabilities [B, M, n] into the LLRs of their index bits, [B, n, bits]."""
+    count = metrics.shape[1]
+    ones = (np.arange(count) & (1 << np.arange((count - 1).bit_length())[::-1, None])) != 0
+    llrs = [logsumexp(metrics[:, one], axis=1) - logsumexp(metrics[:, ~one], axis=1) for one in ones]
+    return np.stack(llrs, axis=-1).astype(metrics.dtype)
+
+
 @kernel
 def point_moments(cavity: Message, points: Array, log_prior: Array | None, out: Moments, rows: Array) -> None:
     """Write the posterior moments of the symbols."""
@@ -64,8 +72,4 @@ def point_decisions(cavity: Message, points: Array, log_prior: Array | None) -> 
 @kernel
 def point_llrs(cavity: Message, points: Array, log_prior: Array | None) -> Array:
     """Return the posterior log P(1) / P(0) of the index bits, most significant first, [B, n, bits]."""
-    metrics = _metrics(cavity, points, log_prior)
-    masks = 1 << np.arange((len(points) - 1).bit_length())[::-1]
-    ones = (np.arange(len(points)) & masks[:, None]) != 0
-    llrs = [logsumexp(metrics[:, one], axis=1) - logsumexp(metrics[:, ~one], axis=1) for one in ones]
-    return np.stack(llrs, axis=-1).astype(metrics.dtype)
+    return bit_llrs(_metrics(cavity, points, log_prior))

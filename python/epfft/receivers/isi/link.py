@@ -26,7 +26,6 @@ from .result import Equalized, Part
 CHUNK = 1 << 17
 """About how many samples are worked on together, to spread Python's overhead and still stay in cache."""
 _REFITS = 3
-_HARMLESS = {Fault.NONE.value, Fault.CLIPPED.value}
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def equalize(
 
     result = receive(link, samples.reshape(-1, n), prior_llr)
     result._shape = (*shape, link.n_symbols)
-    faults = {Fault(fault).name.lower() for fault in set(result._faults.tolist()) - _HARMLESS}
+    faults = {Fault(fault).name.lower() for fault in set(result._faults[_erases(result._faults)].tolist())}
     if faults:
         warnings.warn(
             f"symbols were erased for bad samples: {', '.join(sorted(faults))}", RuntimeWarning, stacklevel=2
@@ -145,8 +144,7 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
         prior_llr[:, : link.n_symbols] = usable_llrs(given)
 
     noise_var, erased = link.noise_var, None
-    broken = (faults != Fault.NONE.value) & (faults != Fault.CLIPPED.value)
-    rows = np.flatnonzero(broken | (noise_var[:, 0] == 0))
+    rows = np.flatnonzero(_erases(faults) | (noise_var[:, 0] == 0))
     if len(rows):
         missing = np.zeros(samples.shape, bool)
         missing[rows] = unusable(samples[rows], pick(power, rows))
@@ -156,6 +154,11 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
     parts = _detect(link, samples, link.taps, noise_var, prior_llr)
     shape = (len(samples), link.n_symbols)
     return Equalized(parts, shape, samples.dtype, link.constellation, None, prior_llr, erased, faults)
+
+
+def _erases(faults: Array) -> Array:
+    """Mark the blocks with samples that cannot be used. Clipped ones can."""
+    return (faults != Fault.NONE.value) & (faults != Fault.CLIPPED.value)
 
 
 def _chunks(batch: int, n: int) -> Iterator[slice]:

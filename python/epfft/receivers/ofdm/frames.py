@@ -10,7 +10,7 @@ import numpy as np
 from ...core.ep import Tilt
 from ...core.kernels.cells import DATA, PILOT, UNUSED, Cells, cell_moments
 from ...core.messages import Array, Message, Moments
-from ..constellation import Constellation
+from ..constellation import Constellation, usable_llrs
 from ..screening import screen, unusable
 
 _LEAST_NOISE = 1e-8
@@ -81,7 +81,7 @@ class Frames:
         self.prior_llr: Array | None = None
         self.log_prior: Array | None = None
         if prior_llr is not None:
-            llr: Array = prior_llr.take(columns, axis=2).astype(real, copy=False)
+            llr = usable_llrs(prior_llr.take(columns, axis=2).astype(real, copy=False))
             self.prior_llr = llr
             flat = constellation.log_prior(llr.reshape(self.batch, -1, constellation.bits))
             self.log_prior = flat.reshape(self.batch, -1, *self.received.shape[1:])

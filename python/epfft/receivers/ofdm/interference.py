@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.kernels.cells import DATA, PILOT, UNUSED, cell_decisions
+from ...core.medians import median_where
 from ...core.messages import Array, Message
 from .frames import Frames
 
@@ -25,8 +26,7 @@ _MOST_OF_ONE = 8.0
 
 def _typical(power: Array, counted: Array) -> Array:
     """Return the mean of most of the counted cells' exponential powers, from their median: [B, 1, 1]."""
-    ordered = np.sort(np.where(counted, power, np.inf).reshape(len(power), -1), axis=1)
-    return ordered[np.arange(len(power)), counted.sum(axis=(1, 2)) // 2, None, None] / np.log(2)
+    return median_where(power, counted)[:, None, None] / np.log(2)
 
 
 def _chance(count: Array | float) -> Array | float:

@@ -12,7 +12,6 @@ import numpy as np
 from ...core.factors import Shape
 from ...core.kernels.cells import DATA, cell_decisions, cell_llrs
 from ...core.messages import Array
-from ..constellation import usable_llrs
 from .frames import Frames
 from .tracking import Fit
 
@@ -116,7 +115,7 @@ class ChannelEstimate:
         def extrinsic(frames: Frames, fit: Fit) -> Array:
             llr = cell_llrs(fit.cavity, frames.cells(), frames.points)
             if frames.prior_llr is not None:
-                llr -= (usable_llrs(frames.prior_llr) * (frames.role == DATA)[..., None]).reshape(llr.shape)
+                llr -= (frames.prior_llr * (frames.role == DATA)[..., None]).reshape(llr.shape)
             return llr
 
         return self._gather((*self._cells, self._bits), float, extrinsic, cells=True)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...core.messages import Array
+from ...core.solvers import has_butterflies
 
 Row = dict[str, Any]
 Scores = dict[str, Array]
@@ -82,7 +83,7 @@ class Experiment(ABC):
 
 def needs_butterflies(method: str, fft_len: int) -> str | None:
     """Return the obstacle of a method that runs on the butterfly graph, at other lengths than 2^k."""
-    if method in ("ep-fft", "ep-fft-layered", "gabp") and fft_len & (fft_len - 1):
+    if method in ("ep-fft", "ep-fft-layered", "gabp") and not has_butterflies(fft_len):
         return "it needs a block length that is a power of two"
     return None
 
