@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gnuradio import epfft, gr
-from gnuradio.epfft.core.backend import simd_level
+from gnuradio.epfft.kernels.backend import simd_level
 from gnuradio.epfft.sim.data import MissingData, load
 from threadpoolctl import threadpool_limits
 

@@ -12,7 +12,7 @@ import numpy as np
 import pmt
 from _harness import Timing, run_flowgraph
 from gnuradio import blocks, digital, gr
-from gnuradio.epfft.core.messages import Array
+from gnuradio.epfft.kernels.messages import Array
 from gnuradio.epfft.sim.baselines import nearest
 from gnuradio.epfft.sim.single_carrier import Frames
 

@@ -10,7 +10,7 @@ import numpy as np
 from _harness import machine, print_table, recording
 from _single_carrier import count_errors, run
 from gnuradio import epfft
-from gnuradio.epfft.core.messages import Array
+from gnuradio.epfft.kernels.messages import Array
 from gnuradio.epfft.sim.channels import CONSTELLATIONS, complex_noise, random_taps
 from gnuradio.epfft.sim.single_carrier import frames, through
 

@@ -14,7 +14,7 @@ import numpy as np
 from _harness import machine, print_table, recording
 from _single_carrier import Case, Stock, count_errors, run, tune
 from gnuradio import digital, epfft, filter
-from gnuradio.epfft.core.messages import Array
+from gnuradio.epfft.kernels.messages import Array
 from gnuradio.epfft.sim.channels import CONSTELLATIONS
 from gnuradio.epfft.sim.single_carrier import frames, root_raised_cosine, through
 from matplotlib.figure import Figure

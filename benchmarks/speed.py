@@ -21,11 +21,11 @@ import numpy as np
 from _harness import machine, print_table, timed
 from _isi_flowgraphs import Case
 from gnuradio import epfft, gr
-from gnuradio.epfft.core.backend import native_error, use_backend
-from gnuradio.epfft.core.kernels.butterflies import butterfly_sweep
-from gnuradio.epfft.core.kernels.screening import sample_peaks
-from gnuradio.epfft.core.messages import Message
 from gnuradio.epfft.core.solvers.graph import twiddles
+from gnuradio.epfft.kernels.backend import native_error, use_backend
+from gnuradio.epfft.kernels.butterflies import butterfly_sweep
+from gnuradio.epfft.kernels.messages import Message
+from gnuradio.epfft.kernels.screening import sample_peaks
 
 REPEATS = 3
 

@@ -4,7 +4,7 @@
 import os
 
 import pytest
-from gnuradio.epfft.core.backend import native_error, use_backend
+from gnuradio.epfft.kernels.backend import native_error, use_backend
 from gnuradio.epfft.sim.data import MissingData, load
 from hypothesis import settings
 

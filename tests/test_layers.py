@@ -8,11 +8,21 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "python" / "epfft"
+TIERS = [
+    ["kernels"],
+    ["core"],
+    ["model"],
+    ["detection", "estimation", "sync"],
+    ["receivers"],
+    ["io"],
+    ["blocks"],
+    ["sim"],
+    ["cli"],
+]
 MAY_IMPORT = {
-    "core": {"core"},
-    "receivers": {"core", "receivers"},
-    "blocks": {"core", "receivers", "blocks"},
-    "sim": {"core", "receivers", "blocks", "sim"},
+    layer: {layer, *(name for tier in TIERS[:rank] for name in tier)}
+    for rank, layers in enumerate(TIERS)
+    for layer in layers
 }
 
 
@@ -35,6 +45,16 @@ def test_imports_go_one_way(layer):
     assert [(file, name) for file, name in inner if name not in {*MAY_IMPORT[layer], "__version__"}] == []
 
 
-@pytest.mark.parametrize("layer", ["core", "receivers"])
+@pytest.mark.parametrize("layer", [layer for layer in MAY_IMPORT if layer not in ("blocks", "cli")])
 def test_the_mathematics_needs_no_gnuradio(layer):
     assert [file for file, parts in imports_of(layer) if parts[0] in ("gnuradio", "pmt")] == []
+
+
+def test_every_package_has_its_tier():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_no_private_name_is_imported(layer):
+    names = [(file, parts[-1]) for file, parts in imports_of(layer) if parts[0] == "epfft"]
+    assert [(file, name) for file, name in names if name.startswith("_") and name != "__version__"] == []

@@ -9,7 +9,7 @@ std::vector<Registrar::Define>& Registrar::all() {
 }
 
 PYBIND11_MODULE(_native, module) {
-    module.doc() = "The C++ kernels. Their NumPy twins in core/kernels document them.";
+    module.doc() = "The C++ kernels. Their NumPy twins in kernels document them.";
     module.def("simd_level", &simd_level);
     for (const auto define : Registrar::all()) define(module);
 }

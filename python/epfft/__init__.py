@@ -20,7 +20,7 @@ _ARRAY_NAMES = {
     "Factor": "core.factors",
     "Gaussian": "core.factors",
     "Mixture": "core.factors",
-    "backend": "core.backend",
+    "backend": "kernels.backend",
     "equalize": "receivers.isi",
     "equalize_burst": "receivers.single_carrier",
     "equalize_stream": "receivers.single_carrier",
@@ -70,7 +70,7 @@ def _require_gnuradio(block: str) -> None:
 @functools.cache
 def _mention_missing_kernels() -> None:
     """pip hides the build's own notice, so say it where speed starts to matter."""
-    from .core.backend import native_error
+    from .kernels.backend import native_error
 
     if native_error():
         logging.getLogger(__name__).warning(

@@ -8,7 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from gnuradio.epfft.core.backend import simd_level
+from gnuradio.epfft.kernels.backend import simd_level
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(1800)]
 

@@ -4,10 +4,11 @@
 import numpy as np
 import pytest
 from gnuradio import digital, epfft
-from gnuradio.epfft.core.messages import Message
 from gnuradio.epfft.core.solvers import SOLVERS
-from gnuradio.epfft.receivers.constellation import Constellation
-from gnuradio.epfft.receivers.isi import detect, iterative
+from gnuradio.epfft.detection import iterative
+from gnuradio.epfft.detection.auto import detect
+from gnuradio.epfft.kernels.messages import Message
+from gnuradio.epfft.model.constellation import Constellation
 from gnuradio.epfft.sim import baselines
 from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise, isi_blocks, random_taps
 from scipy.special import logsumexp

@@ -3,9 +3,9 @@
 
 import numpy as np
 import pytest
-from gnuradio.epfft.core.backend import use_backend
-from gnuradio.epfft.core.kernels.points import point_llrs, point_moments
-from gnuradio.epfft.core.messages import Message, Moments
+from gnuradio.epfft.kernels.backend import use_backend
+from gnuradio.epfft.kernels.messages import Message, Moments
+from gnuradio.epfft.kernels.points import point_llrs, point_moments
 from kernels.twins import Draw, needs_kernels
 
 pytestmark = needs_kernels

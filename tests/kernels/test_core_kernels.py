@@ -3,7 +3,8 @@
 
 import numpy as np
 import pytest
-from gnuradio.epfft.core.kernels import (
+from gnuradio.epfft.core.solvers.graph import twiddles
+from gnuradio.epfft.kernels import (
     banded,
     butterflies,
     mixture,
@@ -13,8 +14,7 @@ from gnuradio.epfft.core.kernels import (
     spectral,
     trellis,
 )
-from gnuradio.epfft.core.messages import Moments
-from gnuradio.epfft.core.solvers.graph import twiddles
+from gnuradio.epfft.kernels.messages import Moments
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
 
 pytestmark = needs_kernels

@@ -3,8 +3,8 @@
 
 import numpy as np
 import pytest
-from gnuradio.epfft.core.backend import use_backend
-from gnuradio.epfft.core.kernels.filters import chunk_agreement, convolve_valid, correlate_valid
+from gnuradio.epfft.kernels.backend import use_backend
+from gnuradio.epfft.kernels.filters import chunk_agreement, convolve_valid, correlate_valid
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
 
 pytestmark = needs_kernels

@@ -3,8 +3,8 @@
 
 import numpy as np
 import pytest
-from gnuradio.epfft.core.kernels import angles, cells, window
-from gnuradio.epfft.core.messages import Moments
+from gnuradio.epfft.kernels import angles, cells, window
+from gnuradio.epfft.kernels.messages import Moments
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
 
 

@@ -5,8 +5,8 @@ import copy
 
 import numpy as np
 import pytest
-from gnuradio.epfft.core.backend import native_error, use_backend
-from gnuradio.epfft.core.messages import Message
+from gnuradio.epfft.kernels.backend import native_error, use_backend
+from gnuradio.epfft.kernels.messages import Message
 
 needs_kernels = pytest.mark.skipif(bool(native_error()), reason="the C++ kernels are not built")
 

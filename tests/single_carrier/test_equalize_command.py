@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from gnuradio.epfft.cli import main
-from gnuradio.epfft.cli.recordings import open_recording
+from gnuradio.epfft.io.recordings import open_recording
 from gnuradio.epfft.receivers.single_carrier.segment import Segment
 from sigmf import SigMFFile
 from single_carrier.helpers import bits_of, transmission, wrong

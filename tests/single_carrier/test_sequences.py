@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 import pytest
-from gnuradio.epfft.cli.sequences import read_sequence
+from gnuradio.epfft.io.sequences import read_sequence
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

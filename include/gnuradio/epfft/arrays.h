@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
-// Views of the arrays that kernels work on. python/epfft/core/kernels documents what each kernel computes.
+// Views of the arrays that kernels work on. python/epfft/kernels documents what each kernel computes.
 #pragma once
 
 #include <cstddef>
@@ -18,7 +18,7 @@ struct Rows {
     explicit operator bool() const { return data != nullptr; }
 };
 
-// A Message (shift, precision, skew) or Moments (mean, var, pseudo), as in core/messages.py.
+// A Message (shift, precision, skew) or Moments (mean, var, pseudo), as in kernels/messages.py.
 template <class T>
 struct Gaussians {
     Rows<T> centre, scalar, skew;

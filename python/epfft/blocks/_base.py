@@ -13,9 +13,9 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from ..core.messages import Array
-from ..receivers.checks import whole
-from ..receivers.screening import Fault
+from ..estimation.screening import Fault
+from ..kernels.messages import Array
+from ..model.checks import whole
 from ._lifetime import KeptAlive
 
 BAD_INPUT = pmt.intern("bad_input")

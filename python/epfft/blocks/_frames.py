@@ -12,8 +12,8 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from ..core.messages import Array
-from ..receivers.screening import Fault
+from ..estimation.screening import Fault
+from ..kernels.messages import Array
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 

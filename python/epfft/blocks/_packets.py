@@ -11,7 +11,7 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 from ..receivers.ofdm.packet_format import PacketFormat
 from ..receivers.ofdm.packet_receiver import Packet, PacketReceiver
 from ._base import BAD_INPUT, Block, setting

@@ -10,7 +10,7 @@ import numpy as np
 import pmt
 from gnuradio import blocks, gr
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 from ..receivers.single_carrier.framing import Receiver
 from ..receivers.single_carrier.segment import Segment
 from ._base import BAD_INPUT, CONFIG_PORT, Block

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..core.messages import Array
-from ..receivers.constellation import Constellation
+from ..kernels.messages import Array
+from ..model.constellation import Constellation
 from ..receivers.single_carrier.bursts import BurstReceiver, checked_format
 from ..receivers.single_carrier.link import Link
 from ._base import setting

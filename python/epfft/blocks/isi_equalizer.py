@@ -12,11 +12,11 @@ import pmt
 from gnuradio import gr
 
 from ..core.ep import Tuning
-from ..core.messages import Array
 from ..core.solvers import MAX_LENGTH
-from ..receivers.checks import numeric, whole
-from ..receivers.constellation import Constellation
-from ..receivers.isi.link import CHUNK, Link, receive
+from ..kernels.messages import Array
+from ..model.checks import numeric, whole
+from ..model.constellation import Constellation
+from ..receivers.isi import CHUNK, Link, receive
 from ._base import NOT_CONVERGED, Block, setting
 
 

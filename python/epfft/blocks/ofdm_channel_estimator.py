@@ -11,9 +11,9 @@ import numpy as np
 
 from ..core.ep import Tuning
 from ..core.factors import Mixture
-from ..core.messages import Array
-from ..receivers.checks import numeric, whole
-from ..receivers.constellation import Constellation
+from ..kernels.messages import Array
+from ..model.checks import numeric, whole
+from ..model.constellation import Constellation
 from ..receivers.ofdm.estimator import CHUNK, MAX_FFT_LEN, Estimator
 from ..receivers.ofdm.layout import repeating_frame
 from ._base import setting

@@ -11,9 +11,9 @@ import numpy as np
 import pmt
 
 from ..core.ep import Tuning
-from ..core.messages import Array
-from ..receivers.checks import whole
-from ..receivers.constellation import Constellation
+from ..kernels.messages import Array
+from ..model.checks import whole
+from ..model.constellation import Constellation
 from ..receivers.ofdm.equalizer import equalize_frames
 from ..receivers.ofdm.estimator import CHUNK, MAX_CELLS, MAX_FFT_LEN, Estimator
 from ..receivers.ofdm.layout import Layout

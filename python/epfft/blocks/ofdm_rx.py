@@ -9,8 +9,8 @@ import numpy as np
 from gnuradio import blocks, digital, gr
 from gnuradio.digital import ofdm_txrx as stock
 
-from ..core.messages import Array
-from ..receivers.checks import numeric, whole
+from ..kernels.messages import Array
+from ..model.checks import numeric, whole
 from ..receivers.ofdm.layout import Layout
 from ..receivers.ofdm.packet_format import MAX_BYTES, PacketFormat
 from ._lifetime import KeptAlive

@@ -6,7 +6,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 from ..receivers.single_carrier.link import Link
 from ..receivers.single_carrier.stream import StreamReceiver, checked_taps, length_of
 from ._base import setting

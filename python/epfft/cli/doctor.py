@@ -88,7 +88,7 @@ def _libraries() -> Iterator[Finding]:
 
 def _kernels() -> Iterator[Finding]:
     try:
-        from ..core.backend import backend, native_error, simd_level
+        from ..kernels.backend import backend, native_error, simd_level
     except (ImportError, ValueError) as error:
         yield Finding("backend", str(error), "mend what is named above, or unset EPFFT_BACKEND", "FAULT")
         return

@@ -16,7 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ..core.messages import Array
+from ..io.recordings import FORMATS, Recording, open_recording
+from ..io.sequences import read_sequence
+from ..kernels.messages import Array
 from ..receivers.single_carrier.bursts import BurstReceiver
 from ..receivers.single_carrier.framing import Receiver
 from ..receivers.single_carrier.link import SOLVERS, Link
@@ -25,8 +27,6 @@ from ..receivers.single_carrier.segment import Estimate, Segment
 from ..receivers.single_carrier.stream import StreamReceiver
 from ..sim.channels import CONSTELLATIONS
 from ..sim.files import atomic
-from .recordings import FORMATS, Recording, open_recording
-from .sequences import read_sequence
 
 _PLOTTED = 4000
 

@@ -14,7 +14,8 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
-from ..core.messages import Array
+from ..io.sequences import read_sequence
+from ..kernels.messages import Array
 from ..sim.channels import CHANNELS, CONSTELLATIONS
 from ..sim.experiments import Experiment, Row
 from ..sim.experiments.gabp import Gabp
@@ -23,7 +24,6 @@ from ..sim.experiments.sensing import Sensing
 from ..sim.files import atomic
 from ..sim.plots import figure_of
 from ..sim.sweep import dask_workers, describe, journal_path, local_workers, sweep
-from .sequences import read_sequence
 
 _EXPERIMENTS: dict[Any, str] = {
     Gabp: "iterations and errors of the published GaBP against the block length",

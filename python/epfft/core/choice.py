@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .messages import Array, to_message
+from ..kernels.messages import Array, to_message
 from .problem import Domain
 from .solvers import banded, dense, has_butterflies
 from .solvers.coupling import lags, pinned, reach

@@ -16,9 +16,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .kernels.sites import update_sites
+from ..kernels.messages import Array, Message, Moments, each
+from ..kernels.sites import update_sites
 from .memory import blank
-from .messages import Array, Message, Moments, each
 
 Tilt = Callable[[Message, Moments, Array], None]
 """tilt(cavity, out, rows): write the moments of factor times cavity for those batch rows."""

@@ -6,9 +6,9 @@ from __future__ import annotations
 import numpy as np
 import numpy.typing as npt
 
+from ..kernels.messages import Array, Message, Moments, each, from_cov, pick, store, to_cov, to_moments
+from ..kernels.mixture import mixture_moments
 from .ep import Tilt
-from .kernels.mixture import mixture_moments
-from .messages import Array, Message, Moments, each, from_cov, pick, store, to_cov, to_moments
 
 Shape = tuple[int, ...]
 

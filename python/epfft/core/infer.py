@@ -10,10 +10,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..kernels.messages import Array, Moments, pick, product, store, to_cov, to_moments
 from .choice import choose
 from .ep import PUBLISHED, ConvergenceWarning, Outcome, Schedule, Side, Solver, Tuning, propagate
 from .factors import Factor, Shape
-from .messages import Array, Moments, pick, product, store, to_cov, to_moments
 from .problem import Domain, common_shape, lay_out
 from .solvers import PUBLISHED_SOLVERS, check_solver, gabp
 from .solvers.banded import Banded

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .messages import Array
+from ..kernels.messages import Array
 
 
 def median_where(values: Array, counted: Array) -> Array:

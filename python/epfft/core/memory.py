@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .messages import Array
+from ..kernels.messages import Array
 
 _CACHE_LINE = 64
 _SMALL = 1 << 15

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.messages import Array, Message, Moments, pick, product, store, to_message, to_moments
 from .ep import CLIP_SHARE, START_SKEW, Side, Tilt
 from .factors import Factor, Gaussian, Shape, as_rows
 from .medians import median_where
-from .messages import Array, Message, Moments, pick, product, store, to_message, to_moments
 
 _ZERO, _INFINITY = 1e-12, 1e14
 """What stands for variances of 0 and infinity, as shares of the block's small and large ones."""

@@ -6,7 +6,7 @@ from __future__ import annotations
 import numpy as np
 import numpy.typing as npt
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 MAX_BRANCHES = 1 << 14
 """The largest trellis that `bcjr` takes: points ** taps."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 
 def square_qam(order: int) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 
 class MissingData(FileNotFoundError):

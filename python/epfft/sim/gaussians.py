@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 from .channels import complex_noise
 
 HARD_CASES = ("guard band, short window", "comb pilots", "scattered dropouts", "one long dropout")

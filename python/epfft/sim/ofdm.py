@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 from .channels import complex_noise, square_qam
 
 # 3GPP TR 38.901, tables 7.7.2-1 and 7.7.2-3: delays over the rms delay spread, and powers in dB.

@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .. import __version__
-from ..core.backend import backend
 from ..core.ep import ConvergenceWarning
+from ..kernels.backend import backend
 from .experiments import Experiment, Row
 from .files import atomic
 

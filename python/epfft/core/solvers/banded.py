@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
+from ...kernels.banded import banded_marginals
+from ...kernels.messages import Array, Message, Moments, divide, each, pick, store, to_moments
 from ..ep import Side
-from ..kernels.banded import banded_marginals
-from ..messages import Array, Message, Moments, divide, each, pick, store, to_moments
 from .coupling import groups, lags, pull, reach, spectrum_moments, widened
 
 MAX_REACH = 256

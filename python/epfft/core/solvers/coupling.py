@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..kernels.spectral import adjoint, transform
-from ..messages import Array, Message, Moments, apply, each
+from ...kernels.messages import Array, Message, Moments, apply, each
+from ...kernels.spectral import adjoint, transform
 
 _PINNED = 1e8
 

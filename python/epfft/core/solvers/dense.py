@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from ...kernels.messages import Array, Message, Moments, apply, divide, each, store, to_moments
+from ...kernels.spectral import all_bins
 from ..ep import Side
-from ..kernels.spectral import all_bins
-from ..messages import Array, Message, Moments, apply, divide, each, store, to_moments
 from .coupling import groups, lags, pinned, pull, spectrum_moments, widened
 
 MAX_FREE = 4096

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.butterflies import butterfly_sweep, from_planes, to_planes
+from ...kernels.messages import Array, Message, Moments, cavity_of, each, invert, pick, store
+from ...kernels.spectral import conjugate_gradients, transform
 from ..ep import Side
-from ..kernels.butterflies import butterfly_sweep, from_planes, to_planes
-from ..kernels.spectral import conjugate_gradients, transform
 from ..memory import blank
-from ..messages import Array, Message, Moments, cavity_of, each, invert, pick, store
 from .graph import off_edges, onto_edges, twiddles
 
 

@@ -7,8 +7,8 @@ import functools
 
 import numpy as np
 
-from ..kernels.spectral import all_bins
-from ..messages import Array, Message, each
+from ...kernels.messages import Array, Message, each
+from ...kernels.spectral import all_bins
 
 
 @functools.lru_cache(maxsize=16)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...kernels.messages import Array, Message, pick, store
 from ..ep import Side, Solver
-from ..messages import Array, Message, pick, store
 
 
 class Mirrored:

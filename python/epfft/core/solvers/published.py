@@ -5,9 +5,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...kernels.butterflies import butterfly_stages, from_planes, to_planes
+from ...kernels.messages import Array, Moments, pick, store, to_message, to_moments
 from ..ep import Side
-from ..kernels.butterflies import butterfly_stages, from_planes, to_planes
-from ..messages import Array, Moments, pick, store, to_message, to_moments
 from .graph import off_edges, onto_edges, twiddles
 
 TOLERANCE = 1e-5

@@ -5,9 +5,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...kernels.messages import Array, Message, Moments, divide, pick, store, to_moments
+from ...kernels.spectral import adjoint, opposite, transform, uniform_cavities
 from ..ep import Side
-from ..kernels.spectral import adjoint, opposite, transform, uniform_cavities
-from ..messages import Array, Message, Moments, divide, pick, store, to_moments
 
 
 class Uniform:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .carriers import Carriers
 from .frames import Frames
 

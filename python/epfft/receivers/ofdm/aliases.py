@@ -6,8 +6,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ...core.kernels.cells import DATA
-from ...core.messages import Array
+from ...kernels.cells import DATA
+from ...kernels.messages import Array
 from .acquisition import Acquisition
 from .carriers import Carriers
 from .frames import Frames

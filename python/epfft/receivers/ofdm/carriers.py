@@ -6,7 +6,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 
 
 class Carriers:

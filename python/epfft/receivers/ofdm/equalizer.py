@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .estimator import Estimator
 from .layout import Layout
 from .result import ChannelEstimate

@@ -14,10 +14,10 @@ import numpy.typing as npt
 
 from ...core.ep import ConvergenceWarning, Tuning
 from ...core.factors import Factor, Shape
-from ...core.messages import Array, pick
 from ...core.solvers import check_solver
-from ..checks import flat_batch, noise_variance, numeric
-from ..constellation import Constellation
+from ...kernels.messages import Array, pick
+from ...model.checks import flat_batch, noise_variance, numeric
+from ...model.constellation import Constellation
 from .frames import Frames
 from .given import fit_given
 from .interference import find_interference, has_changed

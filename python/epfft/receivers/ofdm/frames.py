@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ...core.ep import Tilt
-from ...core.kernels.cells import DATA, PILOT, UNUSED, Cells, cell_moments
-from ...core.messages import Array, Message, Moments
-from ..constellation import Constellation, usable_llrs
-from ..screening import screen, unusable
+from ...estimation.screening import screen, unusable
+from ...kernels.cells import DATA, PILOT, UNUSED, Cells, cell_moments
+from ...kernels.messages import Array, Message, Moments
+from ...model.constellation import Constellation, usable_llrs
 
 _LEAST_NOISE = 1e-8
 """As a share of the received power."""

@@ -13,15 +13,15 @@ import numpy as np
 from scipy import fft
 
 from ...core.ep import CLIP_SHARE, PUBLISHED, Schedule, Side, Solver, Tilt, Tuning, propagate
-from ...core.kernels.cells import UNUSED
-from ...core.kernels.sites import update_sites
-from ...core.kernels.spectral import uniform_cavities
-from ...core.messages import Array, Message, Moments, pick, product, store, to_moments
 from ...core.problem import Domain
 from ...core.solvers import PUBLISHED_SOLVERS, gabp
 from ...core.solvers.dense import Dense
 from ...core.solvers.published import Published
 from ...core.solvers.uniform import Uniform
+from ...kernels.cells import UNUSED
+from ...kernels.messages import Array, Message, Moments, pick, product, store, to_moments
+from ...kernels.sites import update_sites
+from ...kernels.spectral import uniform_cavities
 from .acquisition import acquire
 from .carriers import Carriers
 from .frames import Frames

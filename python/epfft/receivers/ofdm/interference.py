@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ...core.kernels.cells import DATA, PILOT, UNUSED, cell_decisions
 from ...core.medians import median_where
-from ...core.messages import Array, Message
+from ...kernels.cells import DATA, PILOT, UNUSED, cell_decisions
+from ...kernels.messages import Array, Message
 from .frames import Frames
 
 _LEAST_NOISE = 1e-4

@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.kernels.window import window_posterior
-from ...core.messages import Array
+from ...kernels.messages import Array
+from ...kernels.window import window_posterior
 from .carriers import Carriers
 
 _MOST_TAPS = 256

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.messages import Array
-from ..checks import numeric
+from ...kernels.messages import Array
+from ...model.checks import numeric
 from .estimator import check_cells, check_size
 
 

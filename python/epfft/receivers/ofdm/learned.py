@@ -11,8 +11,8 @@ import numpy as np
 from ...core.ep import Schedule, Side
 from ...core.factors import Gaussian
 from ...core.infer import infer
-from ...core.kernels.window import window_posterior, window_root
-from ...core.messages import Array, Message
+from ...kernels.messages import Array, Message
+from ...kernels.window import window_posterior, window_root
 from .acquisition import acquire, delay_spectrum
 from .aliases import expected_delays
 from .carriers import Carriers

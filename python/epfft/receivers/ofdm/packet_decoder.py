@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import erfc
 
 from ...core.ep import Tuning
-from ...core.kernels.angles import smooth_angles
-from ...core.kernels.points import point_decisions
-from ...core.messages import Array, Message
-from ..constellation import Constellation
+from ...kernels.angles import smooth_angles
+from ...kernels.messages import Array, Message
+from ...kernels.points import point_decisions
+from ...model.constellation import Constellation
 from .acquisition import delay_spectrum, guess_noise
 from .carriers import Carriers
 from .estimator import Estimator

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .layout import Layout
 
 HEADER_BITS = 32

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.messages import Array
-from ..screening import Fault, screen, unusable
+from ...estimation.screening import Fault, screen, unusable
+from ...kernels.messages import Array
 from .packet_decoder import PacketDecoder
 from .packet_format import PacketFormat, length_of, number_of
 from .packet_timing import Aligner, Alignment, schmidl_cox

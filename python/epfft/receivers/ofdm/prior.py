@@ -6,10 +6,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.factors import Factor, Gaussian, Mixture, Shape
-from ...core.kernels.mixture import mixture_moments
-from ...core.messages import Array, Message, Moments, pick, store
 from ...core.problem import Domain, lay_out
 from ...core.solvers import dense
+from ...kernels.messages import Array, Message, Moments, pick, store
+from ...kernels.mixture import mixture_moments
 
 _ABSENT = 1e-15
 """The variance of a tap outside the delays, as a share of the least of the others."""

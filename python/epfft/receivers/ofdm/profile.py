@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .acquisition import noise_floor
 from .carriers import Carriers
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.factors import Shape
-from ...core.kernels.cells import DATA, cell_decisions, cell_llrs
-from ...core.messages import Array
+from ...kernels.cells import DATA, cell_decisions, cell_llrs
+from ...kernels.messages import Array
 from .frames import Frames
 from .tracking import Fit
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.kernels.angles import smooth_angles
-from ...core.messages import Array
+from ...kernels.angles import smooth_angles
+from ...kernels.messages import Array
 
 _WALKS = np.array([0, 0.01, 0.1, 1, 10, 100, 1e4])
 """The phase noise to choose from: variance a symbol, over that of one symbol's measurement."""

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...core.ep import Schedule, Side, propagate
-from ...core.messages import Array, Message
+from ...kernels.messages import Array, Message
 from .acquisition import Acquisition
 from .carriers import Carriers
 from .frames import Frames

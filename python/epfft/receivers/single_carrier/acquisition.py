@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import betainc
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .carrier import Carrier, turn
 from .linear import linear
 from .link import Link

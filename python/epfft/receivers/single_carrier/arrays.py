@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ...core.messages import Array
-from ..checks import whole
+from ...kernels.messages import Array
+from ...model.checks import whole
 from .bursts import BurstReceiver
 from .framing import Receiver
 from .link import Link

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...core.messages import Array
-from ..checks import whole
+from ...kernels.messages import Array
+from ...model.checks import whole
 from .acquisition import acquire, extent
 from .framing import HISTORY, Receiver, place, unknown
 from .link import MAX_PAYLOAD, Link

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.messages import Array, Message
+from ...kernels.messages import Array, Message
 from .linear import Linear
 from .link import Link
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from ...core.kernels.spectral import opposite
-from ...core.messages import Array, Message
-from .. import isi
+from ...detection.auto import detect
+from ...detection.result import Equalized
+from ...kernels.messages import Array, Message
+from ...kernels.spectral import opposite
 from .linear import Spectrum
 from .link import Link
 from .source import with_coupling
@@ -29,7 +30,7 @@ class Detected:
     mean: Array
     var: Array
     first: int = 0
-    result: isi.Equalized | None = None
+    result: Equalized | None = None
     information: Array | None = None
 
     def indices(self, count: int) -> Array:
@@ -106,7 +107,7 @@ def detect_block(
         prior_llr = np.pad(prior_llr[first:], ((0, spectrum.n - count), (0, 0)))[None]
     scale, information = np.float32(1 / spectrum.n), with_coupling(spectrum.information, channel.coupling)
     likelihood = Message((spectrum.matched(samples) * scale)[None], (information * scale)[None])
-    result = isi.detect(likelihood, link.constellation, padded, prior_llr, link.solver)
+    result = detect(likelihood, link.constellation, padded, prior_llr, link.solver)
     detected.mean[first:], detected.var[first:] = result.mean[0, :count], result.var[0, :count]
     detected.result, detected.information = result, spectrum.information
     return detected

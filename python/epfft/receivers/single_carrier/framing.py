@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .link import MAX_TAPS, Link
 from .samples import SampleBuffer
 from .segment import Segment

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .linear import Linear
 from .link import Link
 

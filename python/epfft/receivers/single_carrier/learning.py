@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ...core.kernels.filters import chunk_agreement
-from ...core.messages import Array
+from ...kernels.filters import chunk_agreement
+from ...kernels.messages import Array
 from .carrier import CHUNK, Carrier
 from .detection import Detected
 from .link import Link

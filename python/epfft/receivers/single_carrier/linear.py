@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .link import Link
 from .taps import Channel
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.messages import Array
-from ..checks import whole
-from ..constellation import Constellation
+from ...kernels.messages import Array
+from ...model.checks import whole
+from ...model.constellation import Constellation
 
 MAX_TAPS = 1024
 MAX_TRAINING = 1 << 20

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ...core.messages import Array
-from .. import screening
+from ...estimation import screening
+from ...kernels.messages import Array
 
 HUGE = 100.0
 """A sample with this many times the expected power is no signal."""

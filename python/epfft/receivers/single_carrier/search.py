@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 from scipy.signal import oaconvolve
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .acquisition import chance, opening, regressors
 from .carrier import turn
 from .link import Link

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .detection import Detected
 from .link import Link
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import solve_toeplitz
 
-from ...core.kernels.filters import correlate_valid
-from ...core.messages import Array
+from ...kernels.filters import correlate_valid
+from ...kernels.messages import Array
 from .link import Link
 
 LAGS = 10

@@ -7,7 +7,7 @@ import itertools
 from collections import deque
 from typing import Any
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .acquisition import acquire, assume, extent
 from .framing import HISTORY, Receiver, place, unknown
 from .link import MAX_TAPS, Link, sequence

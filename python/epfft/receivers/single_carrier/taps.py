@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.kernels.filters import convolve_valid, correlate_valid
-from ...core.messages import Array
+from ...kernels.filters import convolve_valid, correlate_valid
+from ...kernels.messages import Array
 from .samples import powers
 
 LEAST_NOISE = 1e-8

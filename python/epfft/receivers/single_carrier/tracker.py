@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .acquisition import Acquired
 from .carrier import turn
 from .learning import Lesson, State, bearable

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .acquisition import opening
 from .carrier import Carrier, scout
 from .detection import Detected, detect_block, least_noise

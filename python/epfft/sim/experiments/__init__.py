@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core.messages import Array
 from ...core.solvers import has_butterflies
+from ...kernels.messages import Array
 
 Row = dict[str, Any]
 Scores = dict[str, Array]

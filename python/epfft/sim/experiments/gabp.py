@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ...core.factors import Gaussian
 from ...core.infer import infer
-from ...core.messages import Array
+from ...kernels.messages import Array
 from . import Experiment, Row, Scores, curves
 
 PAPER_FITS = {"layered": (2.382, 2.764), "flooding": (2.427, 1.770)}

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core.messages import Array
+from ...kernels.messages import Array
 from ...receivers.isi import equalize
 from .. import baselines
 from ..channels import CHANNELS, CONSTELLATIONS, isi_blocks

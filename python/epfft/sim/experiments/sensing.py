@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from ...core.factors import Mixture
 from ...core.infer import infer
-from ...core.messages import Array
+from ...kernels.messages import Array
 from .. import baselines
 from ..channels import SENSING_VARS, SENSING_WEIGHTS, sensing_blocks
 from . import EP_METHODS, Experiment, Row, Scores, crossings, needs_butterflies

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import (
+from .backend import kernel
+from .messages import (
     Array,
     Message,
     Moments,

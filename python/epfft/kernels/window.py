@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ..backend import kernel
-from ..messages import Array
+from .backend import kernel
+from .messages import Array
 
 
 def window_root(gram: Array, power: Array) -> tuple[Array, Array, Array]:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.messages import Array
-from ..constellation import Constellation
+from ..kernels.messages import Array
+from ..model.constellation import Constellation
 from .problem import Beliefs
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array
+from .backend import kernel
+from .messages import Array
 
 _DIFFUSE = 1e-6
 """The precision of the first angle, in 1 / rad²."""

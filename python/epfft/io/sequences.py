@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 MAX_BYTES = 1 << 24
 

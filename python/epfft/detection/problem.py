@@ -5,9 +5,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...core.ep import Outcome
-from ...core.messages import Array, Message, Moments, pick
-from ..constellation import Constellation
+from ..core.ep import Outcome
+from ..kernels.messages import Array, Message, Moments, pick
+from ..model.constellation import Constellation
 
 
 class Problem(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array, Message, Moments, pick, store
+from .backend import kernel
+from .messages import Array, Message, Moments, pick, store
 from .points import bit_llrs
 
 UNUSED, PILOT, DATA = 0.0, 1.0, 2.0

@@ -6,8 +6,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from ..backend import kernel
-from ..messages import Array, Message, Moments, apply, pick, store
+from .backend import kernel
+from .messages import Array, Message, Moments, apply, pick, store
 
 
 def transform(x: Array) -> Array:

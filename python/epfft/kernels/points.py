@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp
 
-from ..backend import kernel
-from ..messages import Array, Message, Moments, pick, store
+from .backend import kernel
+from .messages import Array, Message, Moments, pick, store
 
 
 def _metrics(cavity: Message, points: Array, log_prior: Array | None) -> Array:

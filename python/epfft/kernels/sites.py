@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array, Message, Moments, cavity_of, invert, pick, product, store, to_moments
+from .backend import kernel
+from .messages import Array, Message, Moments, cavity_of, invert, pick, product, store, to_moments
 
 
 @kernel

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...core.ep import CLIP_SHARE, PUBLISHED, START_SKEW, Schedule, Side, Solver, Tilt, Tuning, propagate
-from ...core.memory import for_each_block
-from ...core.messages import Array, Message, Moments, each, to_message
-from ...core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded
-from ...core.solvers.coupling import lags, reach
-from ...core.solvers.dense import Dense
-from ...core.solvers.gabp import Effort, GaBP
-from ...core.solvers.published import Published
-from ...core.solvers.uniform import Uniform
+from ..core.ep import CLIP_SHARE, PUBLISHED, START_SKEW, Schedule, Side, Solver, Tilt, Tuning, propagate
+from ..core.memory import for_each_block
+from ..core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded
+from ..core.solvers.coupling import lags, reach
+from ..core.solvers.dense import Dense
+from ..core.solvers.gabp import Effort, GaBP
+from ..core.solvers.published import Published
+from ..core.solvers.uniform import Uniform
+from ..kernels.messages import Array, Message, Moments, each, to_message
 from .problem import Beliefs, Problem
 
 _SCHEDULES = {

@@ -14,8 +14,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array, Message, Moments, add_skews, apply, determinant, invert, pick, store
+from .backend import kernel
+from .messages import Array, Message, Moments, add_skews, apply, determinant, invert, pick, store
 
 _ROOT2 = 2**0.5
 

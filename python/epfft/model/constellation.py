@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..core.ep import Tilt
-from ..core.kernels.points import axis_moments, point_decisions, point_llrs, point_moments
-from ..core.messages import Array, Message, Moments
+from ..kernels.messages import Array, Message, Moments
+from ..kernels.points import axis_moments, point_decisions, point_llrs, point_moments
 
 MAX_POINTS = 4096
 MAX_LLR = 1e3

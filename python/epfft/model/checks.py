@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:

@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array
+from .backend import kernel
+from .messages import Array
 
 
 def _log_sum(metrics: Array, axis: int) -> Array:

@@ -7,9 +7,9 @@ import enum
 
 import numpy as np
 
-from ..core.kernels.screening import sample_peaks
 from ..core.medians import median_where
-from ..core.messages import Array
+from ..kernels.messages import Array
+from ..kernels.screening import sample_peaks
 
 HUGE = 100.0
 """A sample is huge if Re or Im exceeds the expected RMS amplitude by this factor (40 dB)."""

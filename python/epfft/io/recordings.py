@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.messages import Array
+from ..kernels.messages import Array
 
 FORMATS = {"cf32": ("<f4", 0.0, 1.0), "ci16": ("<i2", 0.0, 32768.0), "cu8": ("u1", 127.5, 128.0)}
 """The type, zero and full scale of each raw format's interleaved I and Q."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import kernel
-from ..messages import Array
+from .backend import kernel
+from .messages import Array
 
 
 @kernel

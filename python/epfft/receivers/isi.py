@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ...core.ep import ConvergenceWarning, Schedule, Tuning
-from ...core.kernels.spectral import adjoint, fold, transform, weighted_spectrum
-from ...core.messages import Array, Message, pick
-from ...core.solvers import banded, check_solver, dense
-from ..checks import flat_batch, noise_variance, numeric
-from ..constellation import Constellation, usable_llrs
-from ..screening import Fault, screen, unusable
-from .detection import solve, unit_symbols
-from .problem import Problem
-from .result import Equalized, Part
+from ..core.ep import ConvergenceWarning, Schedule, Tuning
+from ..core.solvers import banded, check_solver, dense
+from ..detection.auto import solve, unit_symbols
+from ..detection.problem import Problem
+from ..detection.result import Equalized, Part
+from ..estimation.screening import Fault, screen, unusable
+from ..kernels.messages import Array, Message, pick
+from ..kernels.spectral import adjoint, fold, transform, weighted_spectrum
+from ..model.checks import flat_batch, noise_variance, numeric
+from ..model.constellation import Constellation, usable_llrs
 
 CHUNK = 1 << 17
 """About how many samples are worked on together, to spread Python's overhead and still stay in cache."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.ep import Outcome
-from ...core.kernels.spectral import adjoint, transform
-from ...core.kernels.trellis import trellis_posteriors
-from ...core.messages import Array, Message, pick
-from ...core.solvers.coupling import lags
+from ..core.ep import Outcome
+from ..core.solvers.coupling import lags
+from ..kernels.messages import Array, Message, pick
+from ..kernels.spectral import adjoint, transform
+from ..kernels.trellis import trellis_posteriors
 from .problem import Beliefs, Problem
 
 _RUN_IN = 64

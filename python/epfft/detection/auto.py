@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.ep import Tuning
-from ...core.kernels.spectral import fold, transform
-from ...core.messages import Array, Message
-from ...core.solvers import PUBLISHED_SOLVERS, banded, has_butterflies
-from ...core.solvers.coupling import widened
-from ..constellation import Constellation, usable_llrs
+from ..core.ep import Tuning
+from ..core.solvers import PUBLISHED_SOLVERS, banded, has_butterflies
+from ..core.solvers.coupling import widened
+from ..kernels.messages import Array, Message
+from ..kernels.spectral import fold, transform
+from ..model.constellation import Constellation, usable_llrs
 from . import trellis
 from .iterative import channel_reach, iterate
 from .problem import Beliefs, Problem
