@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..core.ep import Tilt
 from ..kernels.messages import Array, Message, Moments
@@ -57,6 +58,19 @@ class Constellation:
         if np.abs((self.points / gain).imag).max() < 1e-6:
             return gain, Constellation((self.points / gain).real.copy())
         return complex(self.energy**0.5), Constellation(self.points / self.energy**0.5)
+
+    @functools.cached_property
+    def least_distance(self) -> float:
+        """The distance between the two closest points."""
+        return float(self._tree.query(self._tree.data, 2)[0][:, 1].min())
+
+    def nearest(self, symbols: Array) -> Array:
+        """Return the index of the point nearest to each of finite symbols of any shape."""
+        return self._tree.query(np.stack([symbols.real, symbols.imag], axis=-1))[1]
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(np.column_stack([self.points.real, self.points.imag]))
 
     def log_prior(self, llr: Array) -> Array:
         """Turn `usable_llrs` [B, n, bits] into log probabilities up to a constant, [B, M, n]."""
