@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from _harness import machine, print_table
 from gnuradio import epfft
-from gnuradio.epfft.sim.survey.checks import Finding, inaccurate, slow
+from gnuradio.epfft.sim.survey.checks import Finding, clearly_more, inaccurate, slow
 from gnuradio.epfft.sim.survey.record import Record
 from gnuradio.epfft.sim.survey.trial import KINDS, Trial, run
 from threadpoolctl import threadpool_limits
@@ -68,6 +68,12 @@ def ratio(pairs: Sequence[tuple[float, float | None]]) -> str:
     return f"{ours / theirs:.3f}" if theirs else "-"
 
 
+def was_sound(trial: Trial, released: Record) -> bool:
+    """The links that the release lost hold most of its errors, and would hide a loss on all the others."""
+    textbook = sum(score.textbook_errors for score in trial.scores if not score.carried)
+    return not clearly_more(released.errors(trial) or 0, textbook)
+
+
 def summary(
     name: str, trials: Sequence[Trial], findings: Sequence[Finding], released: Record
 ) -> list[object]:
@@ -82,6 +88,7 @@ def summary(
         *(sum((check, t.kind, t.seed) in listed for t in trials) for check in CHECKS),
         ratio([(s.errors, s.textbook_errors) for s in scores if not s.carried]),
         ratio([(t.errors, released.errors(t)) for t in trials]),
+        ratio([(t.errors, released.errors(t)) for t in trials if was_sound(t, released)]),
         ratio(carried),
         1e3 * float(np.median(seconds)) if seconds else "-",
     ]
@@ -93,7 +100,7 @@ def print_summary(trials: Sequence[Trial], findings: Sequence[Finding], released
         for kind, link in KINDS.items()
         for layout in (*link.layouts, "")
     } | {"all": list(trials)}
-    ratios = ["/ textbook", "/ release", "Learned / alone"]
+    ratios = ["/ textbook", "/ release", "/ sound release", "Learned / alone"]
     header = ["", "Links", *map(str.capitalize, CHECKS), *ratios, "Median call, ms"]
     rows = [summary(name, group, findings, released) for name, group in groups.items() if group]
     print_table(header, rows, f"Links listed by each check, and ratios of symbol errors. {machine()}")

@@ -19,7 +19,7 @@ LOSS_MARGIN = 1.25
 """Times the other's errors. Two sound estimates from the same few pilots differ by less on most frames."""
 
 SURE_MARGIN = 4.0
-"""Times the predicted bit errors. LLRs from a noise variance that is 1 dB low stay within it to a BER of 1e-3."""
+"""Times the predicted bit errors: about what a noise variance that is 2 dB low gives at a BER of 1e-3."""
 
 ERROR_EVENT_BITS = 2.0
 """Wrong bits that any frame is allowed on average, since one unlikely event turns several symbols."""

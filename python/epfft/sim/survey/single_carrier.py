@@ -60,7 +60,7 @@ class SingleCarrierLink(Link):
         clock = impairment(rng, min(50e-6, 0.5 / len(symbols))) if reach else 0.0
         self.facts += [
             f"{count} x ({len(self.training)} training + {payload_len}), pauses of {gap}",
-            f"{name} symbols, {self.n_taps} taps with {self.n_precursors} precursors",
+            f"{name} symbols, {self.n_taps} taps, tag on tap {self.n_precursors}",
             f"Doppler {doppler:.2g}, offset {offset:.2g}, clock {clock * 1e6:.1f} ppm",
         ]
         time = np.arange(self.sps * len(symbols)) / self.sps

@@ -14,7 +14,7 @@ MAX_OFFSET = 0.01
 
 LOOP_STEP = 8
 LOOP_GAINS = 0.3, 0.03
-"""The phase loop's update every LOOP_STEP symbols: a damping of 0.87, and a bandwidth of 1.3 % of the rate."""
+"""Of phase and drift, at an update every LOOP_STEP symbols: a second-order loop with a damping of 0.87."""
 
 
 def receive_ofdm(grid: Array, pilots: Array, data_mask: Array, points: Array) -> Array:
