@@ -65,7 +65,7 @@ def nr(rng: np.random.Generator) -> Layout:
     fft_len = 128 if blocks <= 8 else 256 if blocks <= 16 else 512
     pilots, used, columns = _band(fft_len, 12 * blocks, 14, null_dc=False)
     symbols, fastest = pick(rng, [([2], 0.002), ([2, 11], 0.01), ([2, 7, 11], 0.02), ([2, 5, 8, 11], 0.02)])
-    pilots[np.ix_(symbols, columns[::2])] = 1
+    pilots[np.array(symbols)[:, None], columns[::2]] = 1
     return Layout(f"DMRS in {symbols}", pilots, used, fft_len * 9 / 128, fastest, fastest, 10e-6)
 
 
