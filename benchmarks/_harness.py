@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import os
 import platform
 import re
 import sys
@@ -48,6 +49,19 @@ def run_flowgraph(top: Any, timeout: float = 600.0) -> Timing:
     if timing.clock >= timeout:
         raise TimeoutError(f"the flowgraph did not end within {timeout} s")
     return timing
+
+
+def resident_memory(top: Any, sink: Any, seconds: float) -> None:
+    """Run an endless flowgraph for so long, and print the items at its sink and the memory in use."""
+    top.start()
+    rows = []
+    for step in range(1, 6):
+        time.sleep(seconds / 5)
+        size = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
+        rows.append([f"{step * seconds / 5:.0f}", sink.nitems_read(0), f"{size / 1e6:.1f}"])
+    top.stop()
+    top.wait()
+    print_table(["Seconds", "Items", "Resident MB"], rows, machine())
 
 
 def recording(name: str) -> dict[str, Any] | None:

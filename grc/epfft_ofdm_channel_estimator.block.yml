@@ -231,6 +231,6 @@ documentation: |-
     Tags
         All pass through. One named noise_var, prior_weights or prior_vars applies from its frame on.
         bad_input marks a vector that was not_finite, huge, silent or clipped, or a truncated frame.
-        not_converged marks a frame whose estimate did not settle.
+        not_converged marks a frame whose estimate did not settle or does not fit.
 
 file_format: 1

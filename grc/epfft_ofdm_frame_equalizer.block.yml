@@ -154,7 +154,7 @@ templates:
     - set_noise_var(${noise_var})
 
 documentation: |-
-    Takes the place of the OFDM Frame Equalizer and its equalizer object. It learns noise, delay profile and phase drift from each frame, and its output is soft.
+    Takes the place of the OFDM Frame Equalizer and its equalizer object. It learns noise, delay profile, Doppler and phase drift as it runs, and anew when the sender changes. Its output is soft.
 
     Parameters
         FFT Length, CP Length: in samples. Vectors are shifted, with DC in the middle.
@@ -179,6 +179,6 @@ documentation: |-
         ofdm_sync_carr_offset is undone and passed on, so leave the serializer's offset key empty.
         ofdm_sync_chan_taps is the first estimate. All others pass through, and noise_var applies from its frame on.
         bad_input marks a symbol that was not_finite, huge, silent or clipped, or a truncated frame.
-        not_converged marks a frame whose estimate did not settle.
+        not_converged marks a frame whose estimate did not settle or does not fit.
 
 file_format: 1

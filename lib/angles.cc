@@ -35,7 +35,7 @@ Model Filter(const SmoothAngles& k, size_t row, double walk, std::vector<State>&
     }
     const double score = std::max(cross * cross / (ramp * k.threshold), 1.0),
                  drift_var = (1 - 1 / score) / ramp;
-    return {walk, cost - k.threshold * (score - 1 - std::log(score)), cross * drift_var, drift_var};
+    return {walk, cost - k.threshold * (score - 1) + std::log(score), cross * drift_var, drift_var};
 }
 
 }  // namespace

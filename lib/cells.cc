@@ -20,7 +20,7 @@ constexpr double kNever = -std::numeric_limits<double>::infinity();
 template <class T>
 struct Hypothesis {
     Complex<T> symbol, scaled_error;
-    Real<T> share, exponent;
+    Real<T> share, misfit, exponent;
 };
 
 // A vector of cells.
@@ -30,34 +30,42 @@ struct Cell {
     Complex<T> mean, received;
 
     template <class Place>
-    HWY_INLINE Cell(const Cells<T>& k, size_t row, Place at)
-        : var(Splat<T>(1) / at.Load(Row<const T>(k.cavity.scalar, row))),
+    HWY_INLINE Cell(const Cells<T>& k, size_t row, Place at, Complex<T> centre, Real<T> variance)
+        : var(variance),
           noise_var(Splat<T>(k.noise_var[row][0]) + at.Load(Row<const T>(k.interference, row))),
           role(at.Load(k.role[row])),
-          mean(var * at.template Load<Complex<T>>(k.cavity.centre[row])),
+          mean(centre),
           received(at.template Load<Complex<T>>(k.received[row])) {}
+
+    template <class Place>
+    static HWY_INLINE Cell OfCavity(const Cells<T>& k, size_t row, Place at) {
+        const Real<T> var = Splat<T>(1) / at.Load(Row<const T>(k.cavity.scalar, row));
+        return Cell(k, row, at, var * at.template Load<Complex<T>>(k.cavity.centre[row]), var);
+    }
 
     HWY_INLINE auto IsData() const { return role == Splat<T>(kData); }
 
     HWY_INLINE Hypothesis<T> Suppose(Complex<T> symbol, Real<T> log_prior) const {
         const Real<T> precision = Splat<T>(1) / (noise_var + var * Norm(symbol));
         const Complex<T> error = received - mean * symbol, scaled = precision * error;
-        return {symbol, scaled, precision * noise_var, log_prior - Dot(error, scaled)};
+        const Real<T> misfit = Dot(error, scaled);
+        return {symbol, scaled, precision * noise_var, misfit, log_prior - misfit};
     }
 };
 
-// Weighted sums over the hypotheses.
+// Weighted sums over the hypotheses. A weight is relative to exp(best).
 template <class T>
 struct Sums {
-    Real<T> total, share, seen, square;
+    Real<T> best, total, share, seen, square, energy, misfit, vacant;
     Complex<T> pull;
 
-    HWY_INLINE void Add(const Hypothesis<T>& h, Real<T> odds) {
-        const Real<T> weight = odds * h.share;
-        const Complex<T> own = Conj(h.symbol) * h.scaled_error;
-        total = total + weight, share = share + weight * h.share;
-        seen = seen + weight * Norm(h.scaled_error), square = square + weight * Norm(own);
-        pull = pull + weight * own;
+    HWY_INLINE Real<T> Add(const Hypothesis<T>& h, Real<T> odds) {
+        const Real<T> weight = odds * h.share, shared = weight * h.share;
+        const Real<T> error = weight * Norm(h.scaled_error), size = Norm(h.symbol);
+        total = total + weight, share = share + shared, energy = energy + shared * size;
+        seen = seen + error, square = square + error * size, misfit = misfit + weight * h.misfit;
+        pull = pull + weight * (Conj(h.symbol) * h.scaled_error);
+        return weight;
     }
 };
 
@@ -66,62 +74,147 @@ HWY_INLINE Real<T> LogPrior(const Cells<T>& k, size_t row, size_t point, Place a
     return k.log_prior ? at.Load(k.log_prior[row] + point * k.cavity.n) : Splat<T>(0);
 }
 
-// kPair is for two points and no vacancy, which need one exponential and no memory.
-template <bool kPair, class T>
-double MatchRow(const CellMoments<T>& k, size_t row, [[maybe_unused]] Hypothesis<T>* all) {
+// Sums the symbol out of a vector of cells. kPair is for two points and no vacancy, which need one
+// exponential and no memory.
+template <bool kPair, class T, class Place>
+HWY_INLINE Sums<T> SumOut(const Cells<T>& cells, size_t row, Place at, const Cell<T>& cell,
+                          [[maybe_unused]] double log_vacancy, [[maybe_unused]] Hypothesis<T>* all) {
     using Z = Complex<T>;
+    const Real<T> zero = Splat<T>(0), one = Splat<T>(1);
+    const Z pilot = at.template Load<Z>(cells.pilots[row]);
+    const auto point = [&](size_t m) EPFFT_LAMBDA {
+        return cell.Suppose(Choose(cell.IsData(), Broadcast<Z>(cells.points, m), pilot),
+                            LogPrior(cells, row, m, at));
+    };
+    Sums<T> sums{zero, zero, zero, zero, zero, zero, zero, zero, {zero, zero}};
+    if (hn::AllFalse(Tag<T>(), cell.IsData())) {
+        sums.Add(cell.Suppose(pilot, zero), one);
+    } else if constexpr (kPair) {
+        const Hypothesis<T> first = point(0), second = point(1);
+        const Real<T> lead = first.exponent - second.exponent, odds = Decay<T>(hn::Neg(hn::Abs(lead)));
+        sums.Add(first, Choose(lead > zero, one, odds));
+        sums.Add(second, Choose(lead > zero, odds, one));
+    } else {
+        Real<T> likeliest = Splat<T>(kNever), best = likeliest;
+        for (size_t m = 0; m < cells.count; ++m) {
+            all[m] = point(m);
+            likeliest = hn::Max(likeliest, LogPrior(cells, row, m, at)),
+            best = hn::Max(best, all[m].exponent);
+        }
+        if (log_vacancy > kNever) {
+            const auto empty =
+                cell.Suppose(Choose(cell.IsData(), Z{zero, zero}, pilot), likeliest + Splat<T>(log_vacancy));
+            best = hn::Max(best, empty.exponent);
+            sums.vacant = sums.Add(empty, Decay<T>(empty.exponent - best));
+        }
+        for (size_t m = 0; m < cells.count; ++m) sums.Add(all[m], Decay<T>(all[m].exponent - best));
+        sums.best = best;
+    }
+    return sums;
+}
+
+template <bool kPair, class T>
+double MatchRow(const CellMoments<T>& k, size_t row, Hypothesis<T>* all) {
     const Cells<T>& cells = k.cells;
-    const Real<T> zero = Splat<T>(0), one = Splat<T>(1), noise_var = Splat<T>(cells.noise_var[row][0]);
-    [[maybe_unused]] const Real<T> log_vacancy = Splat<T>(std::log(k.vacancy));
+    const Real<T> zero = Splat<T>(0), one = Splat<T>(1);
     Real<T> total_seen = zero, total_share = zero;
     ForLanes<T>(cells.cavity.n, [&](auto at) EPFFT_LAMBDA {
-        const Cell<T> cell(cells, row, at);
-        const Z pilot = at.template Load<Z>(cells.pilots[row]);
-        const auto point = [&](size_t m) EPFFT_LAMBDA {
-            return cell.Suppose(Choose(cell.IsData(), Broadcast<Z>(cells.points, m), pilot),
-                                LogPrior(cells, row, m, at));
-        };
-        Sums<T> sums{zero, zero, zero, zero, {zero, zero}};
-        if (hn::AllFalse(Tag<T>(), cell.IsData())) {
-            sums.Add(cell.Suppose(pilot, zero), one);
-        } else if constexpr (kPair) {
-            const Hypothesis<T> first = point(0), second = point(1);
-            const Real<T> lead = first.exponent - second.exponent, odds = Decay<T>(hn::Neg(hn::Abs(lead)));
-            sums.Add(first, Choose(lead > zero, one, odds));
-            sums.Add(second, Choose(lead > zero, odds, one));
-        } else {
-            size_t count = cells.count;
-            Real<T> likeliest = Splat<T>(kNever), best = likeliest;
-            for (size_t m = 0; m < count; ++m) {
-                all[m] = point(m);
-                likeliest = hn::Max(likeliest, LogPrior(cells, row, m, at)),
-                best = hn::Max(best, all[m].exponent);
-            }
-            if (k.vacancy > 0) {
-                all[count] =
-                    cell.Suppose(Choose(cell.IsData(), Z{zero, zero}, pilot), likeliest + log_vacancy);
-                best = hn::Max(best, all[count++].exponent);
-            }
-            for (size_t m = 0; m < count; ++m) sums.Add(all[m], Decay<T>(all[m].exponent - best));
-        }
-
+        const auto cell = Cell<T>::OfCavity(cells, row, at);
+        const Sums<T> sums = SumOut<kPair>(cells, row, at, cell, kNever, all);
         const auto used = cell.role != Splat<T>(kUnused);
         const Real<T> scale = hn::IfThenElseZero(used, one / sums.total), share = scale * sums.share;
-        const Z pull = scale * sums.pull;
-        const Real<T> doubt = hn::Max(scale * sums.square - Norm(pull), zero);
+        const Complex<T> pull = scale * sums.pull;
+        const Real<T> spread = hn::Max(scale * sums.square - Norm(pull), zero);
         at.Store(cell.mean + cell.var * pull, k.out.centre[row]);
-        at.Store(cell.var * Choose(used, share + cell.var * doubt, one), k.out.scalar[row]);
+        at.Store(cell.var * Choose(used, share + cell.var * spread, one), k.out.scalar[row]);
         total_seen = total_seen + at.Valid(scale * sums.seen);
-        total_share = total_share + at.Valid(cells.interference ? share * noise_var / cell.noise_var : share);
+        total_share =
+            total_share +
+            at.Valid(cells.interference ? share * Splat<T>(cells.noise_var[row][0]) / cell.noise_var : share);
     });
     const double share = Total<T>(total_share);
     return share > 0 ? Total<T>(total_seen) / share * cells.noise_var[row][0] : 1;
 }
 
 template <class T>
+void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_vacancy, Hypothesis<T>* all) {
+    using Z = Complex<T>;
+    const Cells<T>& cells = k.cells;
+    const size_t n = cells.cavity.n / k.length, first = row * cells.cavity.n;
+    const Real<T> zero = Splat<T>(0), one = Splat<T>(1), damping = Splat<T>(k.damping);
+    const Real<T> least = Splat<T>(std::numeric_limits<T>::epsilon() * 100);
+    Real<T> totals[CellSites<T>::kSums];
+    for (auto& total : totals) total = zero;
+    ForLanes<T>(n, [&](auto at) EPFFT_LAMBDA {
+        const Real<T> position = at.Load(k.position);
+        at.i += symbol * n;
+        const Z mean = at.template Load<Z>(cells.cavity.centre[row]);
+        const Z old_shift = at.template Load<Z>(k.sites.centre[row]);
+        const Real<T> var = at.Load(cells.cavity.scalar[row]), old_precision = at.Load(k.sites.scalar[row]);
+        const Real<T> wide = var / hn::Max(one - var * old_precision, least), power = Norm(mean);
+        const Cell<T> cell(cells, row, at, mean - wide * (old_shift - old_precision * mean),
+                           wide + power * Splat<T>(k.turn_var[row][symbol]));
+        const Sums<T> sums = SumOut<false>(cells, row, at, cell, log_vacancy, all);
+
+        const auto data = cell.IsData(), used = cell.role != Splat<T>(kUnused);
+        const Real<T> scale = one / sums.total, clarity = one / cell.noise_var;
+        const Real<T> share = scale * sums.share, misfit = scale * sums.misfit;
+        const Z pull = scale * sums.pull;
+        const Real<T> spread = hn::IfThenElseZero(data, hn::Max(scale * sums.square - Norm(pull), zero));
+        const Real<T> level = hn::Max(Splat<T>(k.gate), Splat<T>(k.reach) * power * share * clarity);
+        const Real<T> vague = cell.var / hn::Max(cell.noise_var, Splat<T>(k.reach / 4) * power);
+        const Real<T> gate = hn::Min(hn::Max(Splat<T>(2) - hn::Max(misfit / level, vague), zero), one);
+        const Real<T> weight =
+            Choose(data, gate * Splat<T>(k.trust[row][symbol]),
+                   hn::IfThenElseZero(used, Splat<T>(k.gate) / hn::Max(misfit, Splat<T>(k.gate))));
+        const Real<T> curvature =
+            hn::Max(scale * sums.energy * clarity - spread, zero) / (share + cell.var * spread);
+        const Real<T> precision = old_precision + damping * (weight * curvature - old_precision);
+        const Z shift =
+            old_shift + damping * (weight * (curvature * (cell.mean + cell.var * pull) + pull) - old_shift);
+        at.Store(shift, k.shift + 2 * first);
+        at.Store(precision, k.precision + first);
+        if (k.evidence) {
+            const Real<T> evidence = hn::Log(Tag<T>(), Choose(data, sums.total, share) * clarity) +
+                                     Choose(data, sums.best, hn::Neg(misfit));
+            at.Store(hn::IfThenElseZero(used, evidence), k.score + first);
+        } else {
+            at.Store(hn::IfThenElseZero(used, misfit * cell.noise_var), k.score + first);
+        }
+
+        const Z overlap = shift * Conj(mean);
+        const Real<T> quiet = weight * Splat<T>(cells.noise_var[row][0]) * clarity;
+        const Real<T> terms[CellSites<T>::kSums] = {overlap.re,
+                                                    overlap.im,
+                                                    position * overlap.re,
+                                                    position * overlap.im,
+                                                    precision * power,
+                                                    precision * power * position * position,
+                                                    quiet * scale * sums.seen * cell.noise_var,
+                                                    quiet * share,
+                                                    hn::IfThenElseZero(data, scale * sums.vacant),
+                                                    hn::IfThenZeroElse(data, overlap.re),
+                                                    hn::IfThenZeroElse(data, overlap.im)};
+        for (size_t j = 0; j < CellSites<T>::kSums; ++j) totals[j] = totals[j] + at.Valid(terms[j]);
+    });
+    double* out = k.sums + (row * k.length + symbol) * CellSites<T>::kSums;
+    for (size_t j = 0; j < CellSites<T>::kSums; ++j) out[j] = Total<T>(totals[j]);
+}
+
+template <class T>
+void Run(const CellSites<T>& k) {
+    const Scratch<Hypothesis<T>> all(k.cells.count);
+    for (size_t row = 0; row < k.batch; ++row) {
+        const double log_vacancy = std::log(k.vacancy[row][0]);
+        for (size_t symbol = 0; symbol < k.length; ++symbol)
+            UpdateSymbol<T>(k, row, symbol, log_vacancy, all);
+    }
+}
+
+template <class T>
 void Run(const CellMoments<T>& k) {
-    const Scratch<Hypothesis<T>> all(k.cells.count + 1);
-    const auto match = k.cells.count == 2 && !(k.vacancy > 0) ? MatchRow<true, T> : MatchRow<false, T>;
+    const Scratch<Hypothesis<T>> all(k.cells.count);
+    const auto match = k.cells.count == 2 ? MatchRow<true, T> : MatchRow<false, T>;
     for (size_t i = 0; i < k.rows.size; ++i) k.growth[i] = match(k, k.rows[i], all);
 }
 
@@ -131,7 +224,7 @@ HWY_INLINE void ForMetrics(const Cells<T>& cells, size_t batch, Body body) {
     const Scratch<Real<T>> metrics(cells.count);
     for (size_t row = 0; row < batch; ++row) {
         ForLanes<T>(cells.cavity.n, [&](auto at) EPFFT_LAMBDA {
-            const Cell<T> cell(cells, row, at);
+            const auto cell = Cell<T>::OfCavity(cells, row, at);
             for (size_t m = 0; m < cells.count; ++m) {
                 const auto h =
                     cell.Suppose(Broadcast<Complex<T>>(cells.points, m), LogPrior(cells, row, m, at));
@@ -180,6 +273,7 @@ void Run(const CellLlrs<T>& k) {
 }
 
 EPFFT_INSTANTIATE(CellMoments)
+EPFFT_INSTANTIATE(CellSites)
 EPFFT_INSTANTIATE(CellDecisions)
 EPFFT_INSTANTIATE(CellLlrs)
 
@@ -190,6 +284,7 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace epfft {
 EPFFT_DISPATCH(CellMoments)
+EPFFT_DISPATCH(CellSites)
 EPFFT_DISPATCH(CellDecisions)
 EPFFT_DISPATCH(CellLlrs)
 }  // namespace epfft

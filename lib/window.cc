@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "dispatch.h"
+#include "fft.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "window.cc"
@@ -18,150 +19,269 @@ namespace {
 
 using Number = std::complex<double>;
 using Z = Complex<double>;
-constexpr size_t kWidth = kLanes<double>, kStrip = 2 * kWidth;
-
-// A square matrix, stored in strips of columns so that a walk down a strip is contiguous. Each row of a strip
-// is its real parts, then its imaginary parts.
-class Strips {
-  public:
-    void Clear(size_t n) {
-        n_ = n;
-        values_.assign((n + kStrip - 1) / kStrip * n * 2 * kStrip, 0);
-    }
-    Number Get(size_t row, size_t column) const {
-        const double* at = &values_[Index(row, column)];
-        return {at[0], at[kStrip]};
-    }
-    void Set(size_t row, size_t column, Number value) {
-        double* at = &values_[Index(row, column)];
-        at[0] = value.real(), at[kStrip] = value.imag();
-    }
-
-    // Writes the sum of weights[j] * row j, over `first` <= j < `stop`, for the strip that starts at
-    // `column`.
-    HWY_INLINE void Combine(const Number* weights, size_t first, size_t stop, size_t column,
-                            Number* out) const {
-        const Tag<double> d;
-        Z straight[2] = {Zeros<Z, double>(), Zeros<Z, double>()}, crossed[2] = {straight[0], straight[0]};
-        const double* row = values_.data() + Index(first, column);
-        for (size_t j = first; j < stop; ++j, row += 2 * kStrip) {
-            const auto re = Splat<double>(weights[j].real()), im = Splat<double>(weights[j].imag());
-            for (size_t half = 0; half < 2; ++half) {
-                const Z entry{hn::LoadU(d, row + half * kWidth), hn::LoadU(d, row + kStrip + half * kWidth)};
-                straight[half] = straight[half] + re * entry;
-                crossed[half] = crossed[half] + im * entry;
-            }
-        }
-        for (size_t half = 0; half < 2; ++half) {
-            hn::StoreInterleaved2(straight[half].re - crossed[half].im, straight[half].im + crossed[half].re,
-                                  d, reinterpret_cast<double*>(out + column + half * kWidth));
-        }
-    }
-
-  private:
-    size_t Index(size_t row, size_t column) const {
-        return (column / kStrip * n_ + row) * 2 * kStrip + column % kStrip;
-    }
-    size_t n_ = 0;
-    std::vector<double> values_;
-};
+constexpr size_t kWidth = kLanes<double>;
+// The pivots whose updates go over the matrix together. With four, arithmetic and not memory sets the pace.
+constexpr size_t kPivots = 4;
 
 struct Tap {
     size_t shape, delay;
     double scale;
 };
 
+// A vector in whole SIMD widths: each is its real parts, then its imaginary parts.
+struct Split {
+    double* data;
+
+    static size_t Doubles(size_t n) { return (n + kWidth - 1) / kWidth * 2 * kWidth; }
+    double* Place(size_t i) const { return data + 2 * i - i % kWidth; }
+    Number Get(size_t i) const { return {Place(i)[0], Place(i)[kWidth]}; }
+    void Set(size_t i, Number z) const { Place(i)[0] = z.real(), Place(i)[kWidth] = z.imag(); }
+    HWY_INLINE Z Load(size_t i) const {
+        return {hn::Load(Tag<double>(), data + 2 * i), hn::Load(Tag<double>(), data + 2 * i + kWidth)};
+    }
+    HWY_INLINE void Store(size_t i, Z z) const {
+        hn::Store(z.re, Tag<double>(), data + 2 * i), hn::Store(z.im, Tag<double>(), data + 2 * i + kWidth);
+    }
+};
+
+HWY_INLINE Z Everywhere(Number z) { return {Splat<double>(z.real()), Splat<double>(z.imag())}; }
+
+// sum - a conj(b)
+HWY_INLINE Z Lessened(Z sum, Z a, Z b) {
+    return {hn::NegMulAdd(a.im, b.im, hn::NegMulAdd(a.re, b.re, sum.re)),
+            hn::MulAdd(a.re, b.im, hn::NegMulAdd(a.im, b.re, sum.im))};
+}
+
+// The sweep operator on the lower triangle of the scaled precision, with the shifts as one more row. It
+// leaves minus the inverse and the solution. These are the operations of an inversion by Cholesky factors, in
+// one pass.
 class Window {
   public:
-    explicit Window(const WindowPosterior& k) : k_(k) {}
+    Window(size_t shapes, size_t size) : shapes_(shapes), size_(size) {}
 
-    void Solve(size_t row) {
-        const size_t all = k_.shapes * k_.size;
+    // gram(q, r, lag) gives the likelihood's precision, and add(q, r, lag, entry) takes the covariance.
+    template <class Gram, class Add>
+    HWY_INLINE void Solve(const double* power, const Number* shift, Gram gram, Number* mean, double* var,
+                          Add add) {
         taps_.clear();
-        for (size_t i = 0; i < all; ++i) {
-            const double power = k_.power[row][i];
-            if (power > 0) taps_.push_back({i / k_.size, i % k_.size, std::sqrt(power)});
+        for (size_t i = 0; i < shapes_ * size_; ++i) {
+            if (power[i] > 0) taps_.push_back({i / size_, i % size_, std::sqrt(power[i])});
         }
-        weights_.resize(taps_.size()), sums_.resize(taps_.size() + kStrip);
-        if (!Factor(reinterpret_cast<const Number*>(k_.gram[row]))) {
-            root_.Clear(taps_.size());
-            for (size_t i = 0; i < taps_.size(); ++i) root_.Set(i, i, 1);
+        Fill(gram, shift);
+        if (!Sweep()) {
+            Fill([](size_t, size_t, size_t) EPFFT_LAMBDA { return Number(); }, shift);
+            Sweep();
         }
-        Means(reinterpret_cast<const Number*>(k_.shift[row]), reinterpret_cast<Number*>(k_.mean) + row * all);
-        Covariances(k_.var + row * all, reinterpret_cast<Number*>(k_.lags) + row * all * k_.shapes);
+        Read(mean, var, add);
     }
 
   private:
-    size_t Place(const Tap& a) const { return a.shape * k_.size + a.delay; }
+    size_t Place(const Tap& a) const { return a.shape * size_ + a.delay; }
     size_t Lag(const Tap& a, const Tap& b) const {
-        return (a.shape * k_.shapes + b.shape) * k_.size + a.delay - b.delay +
-               (a.delay < b.delay ? k_.size : 0);
+        return a.delay - b.delay + (a.delay < b.delay ? size_ : 0);
     }
 
-    // The scaled precision is Uᴴ U. Row by row, this finds U and the lower triangle root = U⁻ᴴ.
-    bool Factor(const Number* gram) {
+    void Allocate(size_t n) {
+        size_t total = kPivots * Split::Doubles(n);
+        for (size_t i = 0; i < n; ++i) total += Split::Doubles(i + 1);
+        if (total > capacity_) memory_ = std::make_unique<Scratch<double>>(capacity_ = total);
+        double* next = *memory_;
+        std::fill_n(next, total, 0.0);
+        for (Split& column : columns_) column.data = next, next += Split::Doubles(n);
+        rows_.resize(n);
+        for (size_t i = 0; i < n; ++i) rows_[i].data = next, next += Split::Doubles(i + 1);
+    }
+
+    template <class Gram>
+    HWY_INLINE void Fill(Gram gram, const Number* shift) {
         const size_t n = taps_.size();
-        upper_.Clear(n), root_.Clear(n);
+        Allocate(n + 1);
         for (size_t i = 0; i < n; ++i) {
-            for (size_t j = 0; j < i; ++j) weights_[j] = -std::conj(upper_.Get(j, i));
-            for (size_t c = i / kStrip * kStrip; c < n; c += kStrip)
-                upper_.Combine(weights_.data(), 0, i, c, sums_.data());
-            for (size_t c = i; c < n; ++c)
-                sums_[c] += taps_[i].scale * taps_[c].scale * gram[Lag(taps_[i], taps_[c])];
-            const double pivot = 1 + sums_[i].real();
-            if (!(pivot > 0)) return false;
-            const double share = 1 / std::sqrt(pivot);
-            for (size_t c = i + 1; c < n; ++c) upper_.Set(i, c, share * sums_[c]);
-            for (size_t c = 0; c < i; c += kStrip) root_.Combine(weights_.data(), c, i, c, sums_.data());
-            for (size_t c = 0; c < i; ++c) root_.Set(i, c, share * sums_[c]);
-            root_.Set(i, i, share);
+            const Tap& tap = taps_[i];
+            for (size_t c = 0; c <= i; ++c)
+                rows_[i].Set(
+                    c, tap.scale * taps_[c].scale * gram(tap.shape, taps_[c].shape, Lag(tap, taps_[c])));
+            rows_[i].Place(i)[0] += 1;
+            rows_[n].Set(i, tap.scale * std::conj(shift[Place(tap)]));
+        }
+    }
+
+    bool Sweep() {
+        const size_t n = taps_.size();
+        for (size_t first = 0; first < n; first += kPivots) {
+            double shares[kPivots] = {};
+            for (size_t p = 0; p < std::min(kPivots, n - first); ++p) {
+                if (!TakeColumn(first + p, p, shares)) return false;
+            }
+            for (size_t i = 0; i <= n; ++i) {
+                Z weights[kPivots];
+                for (size_t p = 0; p < kPivots; ++p) weights[p] = Everywhere(shares[p] * columns_[p].Get(i));
+                const Split row = rows_[i];
+                for (size_t c = 0; c <= i; c += kWidth) {
+                    Z sum = row.Load(c);
+                    for (size_t p = 0; p < kPivots; ++p) sum = Lessened(sum, weights[p], columns_[p].Load(c));
+                    row.Store(c, sum);
+                }
+            }
         }
         return true;
     }
 
-    void Means(const Number* shift, Number* mean) {
-        const size_t n = taps_.size();
-        for (size_t i = 0; i < n; ++i) sums_[i] = taps_[i].scale * shift[Place(taps_[i])];
-        for (size_t i = 0; i < n; ++i) {
-            double re = 0, im = 0;
-            for (size_t c = 0; c <= i; ++c) {
-                const Number entry = root_.Get(i, c);
-                re += entry.real() * sums_[c].real() - entry.imag() * sums_[c].imag();
-                im += entry.real() * sums_[c].imag() + entry.imag() * sums_[c].real();
-            }
-            weights_[i] = {re, -im};
+    // Moves the pivot's column out of the matrix, after the `p` updates that are pending. With -1 in the
+    // pivot's own place, its update then writes the swept column back.
+    bool TakeColumn(size_t pivot, size_t p, double* shares) {
+        const Split column = columns_[p], row = rows_[pivot];
+        for (size_t c = 0; c <= pivot; c += kWidth) {
+            column.Store(c, Conj(row.Load(c)));
+            row.Store(c, Zeros<Z, double>());
         }
-        for (size_t c = 0; c < n; c += kStrip) root_.Combine(weights_.data(), c, n, c, sums_.data());
-        std::fill_n(mean, k_.shapes * k_.size, Number());
-        for (size_t i = 0; i < n; ++i) mean[Place(taps_[i])] = taps_[i].scale * std::conj(sums_[i]);
+        for (size_t i = pivot + 1; i < rows_.size(); ++i)
+            column.Set(i, rows_[i].Get(pivot)), rows_[i].Set(pivot, 0);
+        for (size_t before = 0; before < p; ++before) {
+            const Z weight = Everywhere(shares[before] * columns_[before].Get(pivot));
+            for (size_t c = 0; c < rows_.size(); c += kWidth)
+                column.Store(c, Lessened(column.Load(c), columns_[before].Load(c), weight));
+            columns_[before].Set(pivot, 0);
+        }
+        const double diagonal = column.Get(pivot).real();
+        shares[p] = 1 / diagonal;
+        column.Set(pivot, -1);
+        return diagonal > 0;
     }
 
-    void Covariances(double* var, Number* lags) {
+    template <class Add>
+    HWY_INLINE void Read(Number* mean, double* var, Add add) const {
         const size_t n = taps_.size();
-        std::fill_n(var, k_.shapes * k_.size, 0.0);
-        std::fill_n(lags, k_.shapes * k_.shapes * k_.size, Number());
+        std::fill_n(mean, shapes_ * size_, Number()), std::fill_n(var, shapes_ * size_, 0.0);
         for (size_t i = 0; i < n; ++i) {
             const Tap& tap = taps_[i];
-            for (size_t j = i; j < n; ++j) weights_[j] = tap.scale * std::conj(root_.Get(j, i));
-            for (size_t c = 0; c <= i; c += kStrip) root_.Combine(weights_.data(), i, n, c, sums_.data());
+            mean[Place(tap)] = tap.scale * std::conj(rows_[n].Get(i));
             for (size_t c = 0; c < i; ++c) {
-                const Number entry = taps_[c].scale * sums_[c];
-                lags[Lag(tap, taps_[c])] += entry;
-                lags[Lag(taps_[c], tap)] += std::conj(entry);
+                const Number entry = -tap.scale * taps_[c].scale * rows_[i].Get(c);
+                add(tap.shape, taps_[c].shape, Lag(tap, taps_[c]), entry);
+                add(taps_[c].shape, tap.shape, Lag(taps_[c], tap), std::conj(entry));
             }
-            lags[Lag(tap, tap)] += var[Place(tap)] = tap.scale * sums_[i].real();
+            var[Place(tap)] = -tap.scale * tap.scale * rows_[i].Get(i).real();
+            add(tap.shape, tap.shape, 0, var[Place(tap)]);
         }
     }
 
-    const WindowPosterior& k_;
+    const size_t shapes_, size_;
     std::vector<Tap> taps_;
-    std::vector<Number> weights_, sums_;
-    Strips upper_, root_;
+    std::unique_ptr<Scratch<double>> memory_;
+    size_t capacity_ = 0;
+    std::vector<Split> rows_;
+    Split columns_[kPivots] = {};
 };
 
+Number* Numbers(double* values) { return reinterpret_cast<Number*>(values); }
+const Number* Numbers(const double* values) { return reinterpret_cast<const Number*>(values); }
+
 void SolveWindows(const WindowPosterior& k) {
-    Window window(k);
-    for (size_t row = 0; row < k.batch; ++row) window.Solve(row);
+    Window window(k.shapes, k.size);
+    const size_t all = k.shapes * k.size;
+    for (size_t row = 0; row < k.batch; ++row) {
+        const Number* gram = Numbers(k.gram[row]);
+        Number* lags = Numbers(k.lags) + row * all * k.shapes;
+        std::fill_n(lags, all * k.shapes, Number());
+        window.Solve(
+            k.power[row], Numbers(k.shift[row]),
+            [&](size_t q, size_t r, size_t lag)
+                EPFFT_LAMBDA { return gram[(q * k.shapes + r) * k.size + lag]; },
+            Numbers(k.mean) + row * all, k.var + row * all,
+            [&](size_t q, size_t r, size_t lag, Number entry)
+                EPFFT_LAMBDA { lags[(q * k.shapes + r) * k.size + lag] += entry; });
+    }
+}
+
+// The transforms between the band and the circle of delays.
+class Band {
+  public:
+    explicit Band(const CarrierPosterior& k) : k_(k), fft_(k.size, false) {}
+
+    template <class X>
+    HWY_INLINE void ToDelays(const X* values, Number* out) const {
+        std::fill(std::copy_n(values, k_.n, Numbers(fft_.freq)), Numbers(fft_.freq) + k_.size, Number());
+        fft_.Adjoint();
+        std::copy_n(Numbers(fft_.time), k_.size, out);
+    }
+
+    // Calls put(carrier, value) for all N.
+    template <class Put>
+    HWY_INLINE void FromDelays(const Number* values, Put put) const {
+        std::copy_n(values, k_.size, Numbers(fft_.time));
+        fft_.Forward();
+        const Number* bins = Numbers(fft_.freq);
+        for (size_t i = 0; i < k_.start; ++i) put(i, bins[k_.size - k_.start + i]);
+        for (size_t i = k_.start; i < k_.fft_len; ++i) put(i, bins[i - k_.start]);
+    }
+
+  private:
+    const CarrierPosterior& k_;
+    const Fft<double> fft_;
+};
+
+// Calls body(p, weight) for the polynomials that make up the product of q and r.
+template <class Body>
+HWY_INLINE void ForProduct(const CarrierPosterior& k, size_t q, size_t r, Body body) {
+    const double* weights = k.weights + (q * k.probed + r) * (2 * k.probed - 1);
+    for (size_t p = q > r ? q - r : r - q; p <= q + r; p += 2) body(p, weights[p]);
+}
+
+void Residual(const CarrierPosterior& k, size_t row, const Number* response, double* HWY_RESTRICT pair) {
+    for (size_t q = 0; q < k.probed; ++q) {
+        Number* HWY_RESTRICT left = Numbers(k.residual) + (row * k.probed + q) * k.n;
+        std::copy_n(Numbers(k.shift[row]) + q * k.n, k.n, left);
+        for (size_t r = 0; r < k.shapes; ++r) {
+            std::fill_n(pair, k.n, 0.0);
+            ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                const double* precision = k.precision[row] + p * k.n;
+                for (size_t i = 0; i < k.n; ++i) pair[i] += weight * precision[i];
+            });
+            const Number* solved = response + r * k.fft_len + k.start;
+            for (size_t i = 0; i < k.n; ++i) left[i] -= pair[i] * solved[i];
+        }
+    }
+}
+
+void SolveCarriers(const CarrierPosterior& k) {
+    Window window(k.shapes, k.size);
+    const Band band(k);
+    const size_t width = 2 * k.shapes - 1, all = k.shapes * k.size;
+    std::vector<Number> shift(all), gram(width * k.size), lags(width * k.size);
+    std::vector<double> pair(k.n);
+    for (size_t row = 0; row < k.batch; ++row) {
+        for (size_t q = 0; q < k.shapes; ++q)
+            band.ToDelays(Numbers(k.shift[row]) + q * k.n, &shift[q * k.size]);
+        for (size_t p = 0; p < width; ++p) band.ToDelays(k.precision[row] + p * k.n, &gram[p * k.size]);
+        std::fill(lags.begin(), lags.end(), Number());
+        Number *mean = Numbers(k.mean) + row * all,
+               *response = Numbers(k.response) + row * k.shapes * k.fft_len;
+        window.Solve(
+            k.power[row], shift.data(),
+            [&](size_t q, size_t r, size_t lag) EPFFT_LAMBDA {
+                Number sum;
+                ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                    sum += weight * gram[p * k.size + lag];
+                });
+                return sum;
+            },
+            mean, k.var + row * all,
+            [&](size_t q, size_t r, size_t lag, Number entry) EPFFT_LAMBDA {
+                ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                    lags[p * k.size + lag] += weight * entry;
+                });
+            });
+        for (size_t q = 0; q < k.shapes; ++q) {
+            Number* out = response + q * k.fft_len;
+            band.FromDelays(mean + q * k.size, [out](size_t i, Number z) EPFFT_LAMBDA { out[i] = z; });
+        }
+        for (size_t p = 0; p < width; ++p) {
+            double* out = k.response_var + (row * width + p) * k.fft_len;
+            band.FromDelays(&lags[p * k.size], [out](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(); });
+        }
+        Residual(k, row, response, pair.data());
+    }
 }
 
 }  // namespace
@@ -171,5 +291,6 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace epfft {
 EPFFT_EXPORT(WindowPosterior, SolveWindows)
+EPFFT_EXPORT(CarrierPosterior, SolveCarriers)
 }  // namespace epfft
 #endif

@@ -20,6 +20,17 @@ def pytest_report_header():
     return f"gr-epfft: {epfft.backend()} backend, from {os.path.dirname(epfft.__file__)}"
 
 
+def pytest_collection_modifyitems(config, items):
+    """The twins are slow, and tests/kernels holds them to the kernels. One scene shows that they fit in."""
+    firsts, others = {}, []
+    for item in items if _FORCED == "numpy" else ():
+        first = firsts.setdefault((item.path, item.originalname), item)
+        if first is not item and item.get_closest_marker("many_scenes"):
+            others.append(item)
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
+
+
 @pytest.fixture(params=[_FORCED] if _FORCED else ["native", "numpy"])
 def backend(request):
     """Run the test on each backend, or on the one that EPFFT_BACKEND names."""

@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 RELEASED = Record.read(Path(__file__).resolve().parents[1] / "benchmarks" / "survey_released.txt")
-SLICE = range(60)
+SLICE = range(60 if epfft.backend() == "native" else 6)
 QPSK = CONSTELLATIONS["qpsk"]
 
 

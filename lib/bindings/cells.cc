@@ -29,15 +29,39 @@ py::object with_cells(py::handle cavity, const py::tuple& cells, py::handle poin
     });
 }
 
-py::object cell_moments(py::handle cavity, const py::tuple& cells, py::handle points, double vacancy,
-                        py::handle out, py::handle rows) {
+py::object cell_moments(py::handle cavity, const py::tuple& cells, py::handle points, py::handle out,
+                        py::handle rows) {
     return with_cells(cavity, cells, points, 1, [&](auto& args, const auto& seen) {
         using T = typename std::decay_t<decltype(args)>::Scalar;
         const Selection selection = args.selection(rows);
         py::array_t<double> growth(Shape{selection.size});
-        run_without_gil(CellMoments<T>{seen, vacancy, args.gaussians_out(out, "out", seen.cavity.n, false),
-                                       selection, growth.mutable_data()});
+        run_without_gil(CellMoments<T>{seen, args.gaussians_out(out, "out", seen.cavity.n, false), selection,
+                                       growth.mutable_data()});
         return growth;
+    });
+}
+
+py::object cell_sites(py::handle posterior, py::handle sites, const py::tuple& cells, py::handle points,
+                      py::handle position, const py::tuple& allowances, double damping, bool evidence) {
+    require(allowances.size() == 5, "allowances must be Allowances");
+    return with_cells(posterior, cells, points, 1, [&](auto& args, const auto& seen) {
+        using T = typename std::decay_t<decltype(args)>::Scalar;
+        const size_t n = extent(position, "position", 0), length = seen.cavity.n / n;
+        require(length * n == seen.cavity.n, "a row must be whole symbols");
+        const auto old = args.gaussians_in(sites, "sites", seen.cavity.n, false);
+        require(!old.scalar.pooled == !seen.cavity.scalar.pooled && (!old.scalar.pooled || old.n == 1),
+                "each cell needs a variance of its own");
+        const Shape shape{args.batch, seen.cavity.n};
+        py::array_t<std::complex<T>> shift(shape);
+        py::array_t<T> precision(shape), score(shape);
+        py::array_t<double> sums(Shape{args.batch, length, CellSites<T>::kSums});
+        run_without_gil(CellSites<T>{
+            seen, old, args.in(allowances[0], "turn_var", {length}), args.in(allowances[1], "vacancy", {1}),
+            args.in(allowances[2], "trust", {length}), args.table(position, "position", {n}),
+            allowances[3].cast<double>(), allowances[4].cast<double>(), damping, args.batch, length, evidence,
+            reinterpret_cast<T*>(shift.mutable_data()), precision.mutable_data(), score.mutable_data(),
+            sums.mutable_data()});
+        return py::make_tuple(shift, precision, score, sums);
     });
 }
 
@@ -63,6 +87,7 @@ py::object cell_llrs(py::handle cavity, const py::tuple& cells, py::handle point
 
 const Registrar registrar([](py::module_& module) {
     module.def("cell_moments", &cell_moments);
+    module.def("cell_sites", &cell_sites);
     module.def("cell_decisions", &cell_decisions);
     module.def("cell_llrs", &cell_llrs);
 });

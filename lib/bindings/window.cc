@@ -20,7 +20,30 @@ py::object window_posterior(py::handle gram, py::handle shift, py::handle power)
     return py::make_tuple(mean, var, lags);
 }
 
-const Registrar registrar([](py::module_& module) { module.def("window_posterior", &window_posterior); });
+py::object carrier_posterior(py::handle shift, py::handle precision, py::handle weights, py::handle power,
+                             size_t start, size_t fft_len) {
+    Arguments<double> args(extent(shift, "shift", 0));
+    const size_t probed = extent(shift, "shift", 1), n = extent(shift, "shift", 2), width = 2 * probed - 1;
+    const size_t shapes = extent(power, "power", 1), size = extent(power, "power", 2);
+    require(shapes <= probed, "power has more shapes than shift");
+    require(start <= fft_len && n <= fft_len - start && fft_len <= size, "the band must lie within the FFT");
+    py::array_t<std::complex<double>> mean(Shape{args.batch, shapes, size}),
+        response(Shape{args.batch, shapes, fft_len}), residual(Shape{args.batch, probed, n});
+    py::array_t<double> var(Shape{args.batch, shapes, size}),
+        response_var(Shape{args.batch, 2 * shapes - 1, fft_len});
+    const auto doubles = [](auto& array) { return reinterpret_cast<double*>(array.mutable_data()); };
+    run_without_gil(CarrierPosterior{
+        args.in(shift, "shift", {probed, n}, kComplex), args.in(precision, "precision", {width, n}),
+        args.in(power, "power", {shapes, size}), args.table(weights, "weights", {probed, probed, width}),
+        args.batch, probed, shapes, n, size, start, fft_len, doubles(mean), doubles(var), doubles(response),
+        doubles(response_var), doubles(residual)});
+    return py::make_tuple(response, response_var, mean, var, residual);
+}
+
+const Registrar registrar([](py::module_& module) {
+    module.def("window_posterior", &window_posterior);
+    module.def("carrier_posterior", &carrier_posterior);
+});
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -8,6 +8,7 @@ import numpy as np
 from gnuradio import digital, epfft, gr
 from gnuradio.epfft.sim import ofdm
 from gnuradio.epfft.sim.channels import CONSTELLATIONS
+from scipy.special import expit
 
 PATTERNS = {
     "wifi": lambda t, k: (t < 2) | np.isin(k, [-21, -7, 7, 21]),
@@ -15,6 +16,9 @@ PATTERNS = {
     "postamble": lambda t, k: (t == t.max()) & (k == k),
     "comb": lambda t, k: (k % 4 == 2) & (t == t),
     "scattered": lambda t, k: k % 12 == 3 * (t % 4),
+    "lte": lambda t, k: np.isin(t % 7, [0, 4]) & (k % 6 == 3 * (t % 7 > 0)),
+    "nr": lambda t, k: np.isin(t % 14, [2, 11]) & (k % 2 == 0),
+    "ends": lambda t, k: (t % t.max() == 0) & (k == k),
 }
 
 
@@ -38,16 +42,23 @@ class Scene:
     def known_errors(self):
         return self.errors(ofdm.decide(self.grid, self.response, self.points))
 
+    def sure_bits(self, llr):
+        """Return how many bits with odds of 9 to 1 or better are wrong, and how many their LLRs predict."""
+        llr = llr[:, self.mask]
+        bits = self.indices[:, self.mask, None] >> np.arange(llr.shape[-1])[::-1] & 1
+        sure = np.abs(llr) > np.log(9)
+        return np.sum(sure & ((llr > 0) != bits)), expit(-np.abs(llr[sure])).sum()
+
     def mse(self, response):
         return np.mean(np.abs(response - self.response)[:, self.mask] ** 2)
 
 
 def scene(
     frames=4, length=12, fft_len=64, active=52, pattern="wifi", points="16qam", snr_db=20, paths=None,
-    delay=0.0, doppler=0.0, drift=0.0, wander=0.0, ppm=0.0,
+    delay=0.0, doppler=0.0, drift=0.0, wander=0.0, ppm=0.0, seed=5,
 ):  # fmt: skip
     """Frames through TDL-C, or `paths`, with the oscillators' faults in radians a symbol and ppm."""
-    rng = np.random.default_rng(5)
+    rng = np.random.default_rng(seed)
     t, k = np.arange(length)[:, None], np.arange(fft_len) - fft_len // 2
     used = (np.abs(k) <= active // 2) & (k != 0)
     pilots = (PATTERNS[pattern](t, k) & used) * rng.choice([1, 1j, -1, -1j], (length, fft_len))

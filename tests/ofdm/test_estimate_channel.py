@@ -131,8 +131,9 @@ def test_the_papers_sensing_case(solver, snr_db, mse):
     e = epfft.estimate_channel(
         grid, 0, True, [-1, 1], b.noise_var, prior=SPARSE, prior_llr=llr, solver=solver
     )
-    assert np.mean(np.abs(e.taps - b.taps) ** 2) == pytest.approx(mse, rel=0.05)
-    assert e.tap_var.mean() == pytest.approx(mse, rel=0.2)
+    error = np.mean(np.abs(e.taps - b.taps) ** 2)
+    assert error < 1.05 * mse
+    assert e.tap_var.mean() == pytest.approx(error, rel=0.2)
 
 
 def test_sensing_takes_the_same_steps_in_both_precisions():

@@ -17,12 +17,28 @@ struct Cells {
 template <class T>
 struct CellMoments {
     Cells<T> cells;
-    double vacancy;
     Gaussians<T> out;
     Selection rows;
     double* growth;
 };
 EPFFT_DECLARE(CellMoments);
+
+// Here `cells.cavity` holds the posterior's moments, and a row is `length` symbols. The outputs are
+// contiguous.
+template <class T>
+struct CellSites {
+    static constexpr std::size_t kSums = 11;
+    Cells<T> cells;
+    Gaussians<const T> sites;
+    Rows<const T> turn_var, vacancy, trust;
+    const T* position;
+    double reach, gate, damping;
+    std::size_t batch, length;
+    bool evidence;
+    T *shift, *precision, *score;
+    double* sums;
+};
+EPFFT_DECLARE(CellSites);
 
 template <class T>
 struct CellDecisions {

@@ -13,4 +13,14 @@ struct WindowPosterior {
 };
 void run(const WindowPosterior&);
 
+// `weights` is [probed, probed, 2 probed - 1], and `shapes` of the `probed` have a prior. The outputs are as
+// above.
+struct CarrierPosterior {
+    Rows<const double> shift, precision, power;
+    const double* weights;
+    std::size_t batch, probed, shapes, n, size, start, fft_len;
+    double *mean, *var, *response, *response_var, *residual;
+};
+void run(const CarrierPosterior&);
+
 }  // namespace epfft

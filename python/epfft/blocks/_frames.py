@@ -4,8 +4,9 @@
 from __future__ import annotations
 
 import bisect
+from collections import deque
 from dataclasses import dataclass, field
-from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,45 +14,48 @@ import pmt
 from gnuradio import gr
 
 from ..estimation.screening import Fault
+from ..estimation.statistics import LinkMemory, LinkStatistics
 from ..kernels.messages import Array
+from ..receivers.ofdm.estimator import CHUNK
+from ..receivers.ofdm.result import Estimates
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 
-_TRUNCATED = pmt.intern("truncated")
+CHANNEL_PORT = pmt.intern("channel")
 
 
-class Tag(NamedTuple):
-    """A stream tag, at an item counted from a start that its holder knows."""
-
-    item: int
-    key: Any
-    value: Any
-    source: Any = pmt.PMT_F
+Tag = tuple[int, str, Any]
+"""An item, counted from the first that the block ever took; the key as text; and GNU Radio's tag."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Frame:
-    """Items `start` to `start + length` of those held. Its `tags` go to every output."""
+    """Items `start` to `start + length` of the input. Its `tags` go to every output."""
 
     start: int
     length: int
     tags: list[Tag] = field(default_factory=list)
+    values: dict[str, Any] = field(default_factory=dict)
+    """Of the tags on its first item, by name."""
+    place: int = 0
+    """Its first item among the results that wait."""
+    channel: Any = None
+    """Its first estimate, and then the function that gives one for the frame after it."""
     message: Any = None
     """Published on the port `channel`, if set."""
 
-    def take(self, key: Any) -> Any:
-        """Remove the tags of a key, and return the value of the last one on the first item, or None."""
-        values = [tag.value for tag in self.tags if tag.item == 0 and pmt.eq(tag.key, key)]
-        self.tags = [tag for tag in self.tags if not pmt.eq(tag.key, key)]
-        return values[-1] if values else None
+    def mark(self, key: Any, value: Any, index: int = 0) -> None:
+        """Tag one of its items."""
+        tag = gr.tag_t()
+        tag.key, tag.value = key, value
+        self.tags.append((self.start + index, "", tag))
 
 
 class Processed(NamedTuple):
-    """An array [B, T, ...] for each output, a Fault for each item [B, T], and whether EP converged, [B]."""
+    """An array [B, T, ...] for each output, and the estimates whose last T symbols they stand for."""
 
     outputs: list[Array]
-    faults: Array
-    converged: Array
+    estimates: Estimates
 
 
 def _items(starts: list[int], length: int) -> Array | slice:
@@ -68,26 +72,46 @@ class FrameBlock(Block, gr.basic_block):
     cuts it short. Items outside any frame are dropped.
     """
 
+    _absorbed: tuple[str, ...] = ()
+    """The tags that are not passed on."""
+
     def _open(
-        self, name: str, ports: tuple[list[Any], list[Any]], key: str, fixed_length: int, longest: int
+        self,
+        name: str,
+        ports: tuple[list[Any], list[Any]],
+        key: str,
+        fixed_length: int,
+        longest: int,
+        threads: int,
     ) -> None:
         """Make the GNU Radio block. An empty `key` means no tags, and a `fixed_length` of 0 none."""
         if not isinstance(key, str):
             raise TypeError(f"a tag's key must be text, not {key!r}")
         gr.basic_block.__init__(self, name, *ports)
         self.gateway.set_tag_propagation_policy(gr.TPP_DONT)
-        self._kinds, self._fixed_length, self._longest = ports[1], fixed_length, longest
-        self._key = pmt.intern(key) if key else None
+        self._kinds, self._key, self._fixed_length, self._longest = ports[1], key, fixed_length, longest
+        self._width = ports[0][0][1][0]
         self._ready: list[Array] = [np.zeros(0)]
-        self._ready_tags: list[Tag] = []
+        self._ready_frames: deque[Frame] = deque()
+        self._sent = 0
         self._held: list[list[Array]] = []
-        self._count = 0
-        self._tags: list[Tag] = []
+        self._first = self._end = 0
+        self._tags: deque[Tag] = deque()
         self._lengths: dict[int, int] = {}
+        self._attach(max(1, CHUNK // self._width), threads)
+
+    def start(self) -> bool:
+        """Begin to run, knowing nothing of the link."""
+        self._memory, self._previous = LinkMemory(2 * CHUNK), Frame(0, 0)
+        return super().start()
 
     def _process(self, config: Any, frames: list[Frame], streams: list[Array]) -> Processed:
         """Work on frames of one length, given each input as [B, T, ...]. It may run on any thread."""
         raise NotImplementedError
+
+    def _follows(self, frame: Frame) -> bool:
+        """Tell whether a frame must wait for the result of the one before, which is then `_previous`."""
+        return False
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """Ask for nothing while results wait, so that the last frame of a stream comes out whole."""
@@ -96,37 +120,57 @@ class FrameBlock(Block, gr.basic_block):
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Take all the input on offer, unless results still wait, and send what there is room for."""
         if not len(self._ready[0]):
-            self._hold(input_items)
-            self._finish_frames()
+            self._take(input_items)
         count = min(len(self._ready[0]), *map(len, output_items))
         if count:
             for stream, ready in zip(output_items, self._ready, strict=True):
                 stream[:count] = ready[:count]
             self._ready = [ready[count:] for ready in self._ready]
-            for port in range(len(output_items)):
-                first = self._gr.nitems_written(port)
-                for tag in self._ready_tags:
-                    if tag.item < count:
-                        self._gr.add_item_tag(port, first + tag.item, *tag[1:])
-            self._ready_tags = [
-                Tag(tag.item - count, *tag[1:]) for tag in self._ready_tags if tag.item >= count
-            ]
+            self._send_tags(count, len(output_items))
         return count
 
-    def _hold(self, input_items: list[Array]) -> None:
-        count, first = min(map(len, input_items)), self._gr.nitems_read(0)
-        for tag in sorted(self._gr.get_tags_in_range(0, first, first + count), key=lambda tag: tag.offset):
-            item = self._count + tag.offset - first
-            self._tags.append(Tag(item, tag.key, tag.value, tag.srcid))
-            if self._key is not None and pmt.eq(tag.key, self._key):
+    def _send_tags(self, count: int, ports: int) -> None:
+        add, low, high = self._gr.add_item_tag, self._sent, self._sent + count
+        firsts = [(port, self._gr.nitems_written(port) - low) for port in range(ports)]
+        while self._ready_frames and (frame := self._ready_frames[0]).place < high:
+            for item, _, tag in frame.tags:
+                if low <= (place := item - frame.start + frame.place) < high:
+                    for port, first in firsts:
+                        tag.offset = first + place
+                        add(port, tag)
+            if frame.place + frame.length > high:
+                break
+            self._ready_frames.popleft()
+        self._sent = high
+
+    def _take(self, input_items: list[Array]) -> None:
+        """Work on the frames that the input completes, and hold a copy of the rest."""
+        count, read = min(map(len, input_items)), self._gr.nitems_read(0)
+        tags = self._gr.get_tags_in_range(0, read, read + count)
+        placed = sorted(
+            ((tag.offset - read + self._end, str(tag.key), tag) for tag in tags), key=itemgetter(0)
+        )
+        self._tags.extend(placed)
+        for item, name, tag in placed if self._key else ():
+            if name == self._key:
                 self._note_length(item, tag.value)
-        self._held.append([stream[:count].copy() for stream in input_items])
-        self._count += count
+        self._end += count
+        frames, done = self._cut()
+        streams = [stream[:count] for stream in input_items]
+        if done > self._first:
+            if self._held:
+                streams = [np.concatenate(parts) for parts in zip(*self._held, streams, strict=True)]
+            self._finish(frames, streams)
+            self._deliver(done, None)
+            streams, self._held, self._first = [stream[done - self._first :] for stream in streams], [], done
+            self._lengths = {item: length for item, length in self._lengths.items() if item >= done}
+        if len(streams[0]):
+            self._held.append([stream.copy() for stream in streams])
         self._gr.consume_each(count)
 
     def _note_length(self, item: int, value: Any) -> None:
         length = self._fixed_length or (
-            (pmt.is_integer(value) or pmt.is_uint64(value)) and pmt.to_python(value)
+            pmt.to_long(value) if pmt.is_integer(value) else pmt.is_uint64(value) and pmt.to_uint64(value)
         )
         if 1 <= length <= self._longest:
             self._lengths[item] = length
@@ -137,11 +181,11 @@ class FrameBlock(Block, gr.basic_block):
             )
 
     def _cut(self) -> tuple[list[Frame], int]:
-        """Return the whole frames among the items held, and how many of the items are done with."""
-        frames, start, starts = [], 0, list(self._lengths)
-        while start < self._count:
+        """Return the whole frames among the items held, and the first item that is not done with."""
+        frames, start, starts = [], self._first, list(self._lengths)
+        while start < self._end:
             following = bisect.bisect_right(starts, start)
-            limit = starts[following] if following < len(starts) else self._count
+            limit = starts[following] if following < len(starts) else self._end
             length = self._lengths.get(start, self._fixed_length)
             if not length:
                 self._warn("untagged", f"dropped symbols that no {self._key} tag announced")
@@ -149,75 +193,92 @@ class FrameBlock(Block, gr.basic_block):
             elif start + length <= limit:
                 frames.append(Frame(start, length))
                 start += length
-            elif limit < self._count:
+            elif limit < self._end:
                 self._warn(
                     "truncated", "a frame began inside the last one, which is cut short and tagged bad_input"
                 )
-                frames.append(Frame(start, limit - start, [Tag(0, BAD_INPUT, _TRUNCATED)]))
+                frames.append(Frame(start, limit - start))
+                frames[-1].mark(BAD_INPUT, pmt.intern("truncated"))
                 start = limit
             else:
                 break
         return frames, start
 
-    def _finish_frames(self) -> None:
-        frames, done = self._cut()
-        if not done:
-            return
-        streams = [
-            parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*self._held, strict=True)
-        ]
-        groups: dict[tuple[int, int], tuple[Any, list[Frame]]] = {}
-        tags = self._tags[::-1]
-        for frame in frames:
-            while tags and tags[-1].item < frame.start + frame.length:
-                self._deliver(tags.pop(), frame)
-            config = self._config
-            groups.setdefault((id(config), frame.length), (config, []))[1].append(frame)
-        while tags and tags[-1].item < done:
-            self._deliver(tags.pop(), None)
-        self._held, self._count = (
-            [[stream[done:] for stream in streams]] * (done < self._count),
-            self._count - done,
+    def _deliver(self, stop: int, frame: Frame | None) -> None:
+        """Apply the tags before an item that change settings, and hand the frame those that lie in it."""
+        while self._tags and self._tags[0][0] < stop:
+            item, name, tag = placed = self._tags.popleft()
+            if name in self._changeable:
+                self._change_from_pmt("a tag", {name: tag.value})
+            if frame is not None and item >= frame.start:
+                if item == frame.start:
+                    frame.values[name] = tag.value
+                if name not in self._absorbed:
+                    frame.tags.append(placed)
+
+    def _finish(self, frames: list[Frame], streams: list[Array]) -> None:
+        """Work on the frames in as few batches as their order allows."""
+        total = sum(frame.length for frame in frames)
+        self._ready, self._sent, place = (
+            [np.empty((total, *shape), kind) for kind, shape in self._kinds],
+            0,
+            0,
         )
-        self._tags = [Tag(tag.item - done, *tag[1:]) for tag in reversed(tags)]
-        self._lengths = {item - done: length for item, length in self._lengths.items() if item >= done}
-
-        ends = np.cumsum([0] + [frame.length for frame in frames])
-        places = {frame.start: int(end) for frame, end in zip(frames, ends, strict=False)}
-        self._ready = [np.empty((ends[-1], *shape), dtype) for dtype, shape in self._kinds]
-        for config, members in groups.values():
-            self._in_parallel(
-                partial(self._work_on, config, members, streams, places), slice(0, len(members))
-            )
+        batch: list[tuple[Any, Frame]] = []
         for frame in frames:
-            self._ready_tags += [Tag(places[frame.start] + tag.item, *tag[1:]) for tag in frame.tags]
+            frame.place, place = place, place + frame.length
+            self._deliver(frame.start + frame.length, frame)
+            if self._follows(frame):
+                self._run(batch, streams)
+                batch = []
+            batch.append((self._config, frame))
+            if self._memory.admit(frame.length * self._width):
+                self._run(batch, streams)
+                self._memory.update()
+                batch = []
+        self._run(batch, streams)
+        self._ready_frames.extend(frames)
+        for frame in frames:
             if frame.message is not None:
-                self._gr.message_port_pub(pmt.intern("channel"), frame.message)
+                self._gr.message_port_pub(CHANNEL_PORT, frame.message)
 
-    def _deliver(self, tag: Tag, frame: Frame | None) -> None:
-        """Apply a tag that changes a setting, and hand it to the frame if it lies there."""
-        if pmt.is_symbol(tag.key) and str(tag.key) in self._changeable:
-            self._change_from_pmt("a tag", {str(tag.key): tag.value})
-        if frame is not None and tag.item >= frame.start:
-            frame.tags.append(Tag(tag.item - frame.start, *tag[1:]))
+    def _run(self, batch: list[tuple[Any, Frame]], streams: list[Array]) -> None:
+        groups: dict[tuple[int, int], tuple[Any, list[Frame]]] = {}
+        for config, frame in batch:
+            groups.setdefault((id(config), frame.length), (config, []))[1].append(frame)
+        shown: dict[int, LinkStatistics | None] = {}
+        for config, frames in groups.values():
 
-    def _work_on(
-        self, config: Any, frames: list[Frame], streams: list[Array], places: dict[int, int], share: slice
-    ) -> None:
-        frames = frames[share]
+            def job(share: slice, config: Any = config, frames: list[Frame] = frames) -> None:
+                shown[frames[share.start].start] = self._work_on(config, frames[share], streams)
+
+            self._in_parallel(job, slice(0, len(frames)))
+        for start in sorted(shown):
+            self._memory.add(shown[start])
+        self._previous = batch[-1][1] if batch else self._previous
+
+    def _work_on(self, config: Any, frames: list[Frame], streams: list[Array]) -> LinkStatistics | None:
         shape = len(frames), frames[0].length
-        items = _items([frame.start for frame in frames], shape[1])
-        targets = _items([places[frame.start] for frame in frames], shape[1])
+        items = _items([frame.start - self._first for frame in frames], shape[1])
+        targets = _items([frame.place for frame in frames], shape[1])
         with one_blas_thread, np.errstate(all="ignore"):
-            result = self._process(config, frames, [stream[items].reshape(*shape, -1) for stream in streams])
-            for ready, output in zip(self._ready, result.outputs, strict=True):
+            outputs, estimates = self._process(
+                config, frames, [x[items].reshape(*shape, -1) for x in streams]
+            )
+            for ready, output in zip(self._ready, outputs, strict=True):
                 single = np.ascontiguousarray(output, ready.dtype).reshape(-1, ready.shape[1])
                 finite = np.isfinite(single.view(np.float32)).all()
                 ready[targets] = single if finite else np.nan_to_num(single)
-        for row, item in zip(*np.nonzero(result.faults), strict=True):
-            cause = Fault(result.faults[row, item]).name.lower()
-            frames[row].tags.append(Tag(int(item), BAD_INPUT, pmt.intern(cause)))
+            statistics = estimates.statistics()
+        faults = estimates.faults()[:, -shape[1] :]
+        for row, item in zip(*np.nonzero(faults), strict=True):
+            cause = Fault(faults[row, item]).name.lower()
+            frames[row].mark(BAD_INPUT, pmt.intern(cause), int(item))
             self._warn_of_fault(cause)
-        for row in np.flatnonzero(~result.converged):
-            frames[row].tags.append(Tag(0, NOT_CONVERGED, pmt.PMT_T))
-            self._warn("solver", "the estimate of a frame did not converge; it is tagged not_converged")
+        for row in np.flatnonzero(~estimates.converged()):
+            frames[row].mark(NOT_CONVERGED, pmt.PMT_T)
+            self._warn(
+                "solver",
+                "the estimate of a frame did not converge or does not fit; it is tagged not_converged",
+            )
+        return statistics

@@ -5,18 +5,17 @@ from __future__ import annotations
 
 import numbers
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pmt
 from gnuradio import gr
 
 from ..kernels.messages import Array
-from ..receivers.ofdm.packet_format import PacketFormat
-from ..receivers.ofdm.packet_receiver import Packet, PacketReceiver
+from ..receivers.ofdm_packets.format import PacketFormat
+from ..receivers.ofdm_packets.receiver import Packet, PacketReceiver
 from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
-from ._frames import Tag
 from .ofdm_frame_equalizer import CARRIER_OFFSET
 
 _BATCH = 1 << 16
@@ -24,6 +23,13 @@ _BATCH = 1 << 16
 _SNR = pmt.intern("snr_db")
 _PATIENCE = 1 << 24
 """The samples after which it is worth saying that no packet has come."""
+
+
+class _PacketTag(NamedTuple):
+    item: int
+    key: Any
+    value: Any
+    source: Any = pmt.PMT_F
 
 
 class PacketBlock(Block, gr.basic_block):
@@ -44,8 +50,8 @@ class PacketBlock(Block, gr.basic_block):
         )
         self._receiver = PacketReceiver(self._form)
         self._bytes, self._heard = bytearray(), False
-        self._tags_in: deque[Tag] = deque()
-        self._tags_out: deque[Tag] = deque()
+        self._tags_in: deque[_PacketTag] = deque()
+        self._tags_out: deque[_PacketTag] = deque()
         self._detail, self._was_locked = None, False
         self._tagged = self._sent = 0
         gr.basic_block.__init__(self, "ofdm_rx", [np.complex64, np.float32, np.uint8], [np.uint8])
@@ -93,7 +99,7 @@ class PacketBlock(Block, gr.basic_block):
         if receiver.received > self._tagged:
             tags = self._gr.get_tags_in_range(0, self._tagged + shift, receiver.received + shift)
             self._tags_in += (
-                Tag(t.offset - shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
+                _PacketTag(t.offset - shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
             )
         self._tagged = receiver.received
         if not np.isfinite(samples[:count].view(np.float32)).all():
@@ -118,7 +124,7 @@ class PacketBlock(Block, gr.basic_block):
     def _queue(self, packet: Packet, payload: bytes) -> None:
         tags = [
             (self._length_key, pmt.from_long(len(payload))),
-            (CARRIER_OFFSET, pmt.from_long(2 * round(packet.offset / 2))),
+            (pmt.intern(CARRIER_OFFSET), pmt.from_long(2 * round(packet.offset / 2))),
             (_SNR, pmt.from_double(packet.snr_db)),
         ]
         if self._number_key is not None:
@@ -130,6 +136,6 @@ class PacketBlock(Block, gr.basic_block):
             tag = self._tags_in.popleft()
             if tag.item >= packet.start - self._form.cp_len and not any(pmt.eq(tag.key, key) for key in own):
                 tags.append((tag.key, tag.value))
-        self._tags_out += (Tag(self._sent + len(self._bytes), *tag) for tag in tags)
+        self._tags_out += (_PacketTag(self._sent + len(self._bytes), *tag) for tag in tags)
         self._bytes += payload
         self._heard = True

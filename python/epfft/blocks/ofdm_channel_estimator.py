@@ -4,18 +4,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from ..core.ep import Tuning
 from ..core.factors import Mixture
 from ..kernels.messages import Array
 from ..model.checks import numeric, whole
 from ..model.constellation import Constellation
-from ..receivers.ofdm.estimator import CHUNK, MAX_FFT_LEN, Estimator
-from ..receivers.ofdm.layout import repeating_frame
+from ..receivers.ofdm.estimator import Estimator
+from ..receivers.ofdm.frames import Grids
+from ..receivers.ofdm.layout import MAX_FFT_LEN, repeating_frame
 from ._base import setting
 from ._frames import Frame, FrameBlock, Processed
 
@@ -39,7 +41,7 @@ class ofdm_channel_estimator(FrameBlock):
         constellation: The data's: a GNU Radio constellation object or a sequence of points.
         noise_var: E|noise|² of a subcarrier. 0 has it learned in each frame.
         prior_weights: The probabilities of the zero-mean Gaussians that a tap is drawn from. If empty, the
-            delay profile is learned in each frame.
+            delay profile is learned, and carried from frame to frame.
         prior_vars: Their variances.
         solver: "auto", "exact", "uniform", "gabp", "flooding" or "layered".
         prior_llr: Add the input of LLRs for the data.
@@ -93,6 +95,7 @@ class ofdm_channel_estimator(FrameBlock):
             symbols,
             delays=delays if np.size(delays) else None,
             tuning=Tuning(iterations, damping, tolerance),
+            real=np.float32,
         )
         self._set_up(noise_var=noise_var, prior_weights=prior_weights, prior_vars=prior_vars, solver=solver)
 
@@ -111,8 +114,7 @@ class ofdm_channel_estimator(FrameBlock):
         ]
         self._results = [name for name, _, wanted in outputs if wanted]
         ports = [cells, *([llrs] if prior_llr else [])], [kind for _, kind, wanted in outputs if wanted]
-        self._open("ofdm_channel_estimator", ports, frame_tag, len(self._pilots), len(self._pilots))
-        self._attach(max(1, CHUNK // size), threads)
+        self._open("ofdm_channel_estimator", ports, frame_tag, len(self._pilots), len(self._pilots), threads)
 
     def _configure(self, **settings: Any) -> Estimator:
         weights, variances = (
@@ -141,12 +143,14 @@ class ofdm_channel_estimator(FrameBlock):
         grid, *prior = streams
         length = grid.shape[1]
         llr = prior[0].reshape(*grid.shape, -1) if prior else None
-        estimate = config(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
+        grids = Grids(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
+        estimates = config(grids, self._memory.learned)
+        response = cache(estimates.response)
 
         def output(name: str) -> Array:
             if name == "taps" and length > 1:
-                return np.fft.ifft(np.fft.ifftshift(estimate.response, axes=-1))
-            values = getattr(estimate, name)
+                return fft.ifft(fft.ifftshift(response(), axes=-1), overwrite_x=True)
+            values = response() if name == "response" else getattr(estimates, name)()
             return values if values.ndim > 2 else np.broadcast_to(values[:, None], grid.shape)
 
-        return Processed([output(name) for name in self._results], estimate._faults, estimate.converged)
+        return Processed([output(name) for name in self._results], estimates)

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,22 @@ from ..core.ep import Tuning
 from ..kernels.messages import Array
 from ..model.checks import whole
 from ..model.constellation import Constellation
-from ..receivers.ofdm.equalizer import equalize_frames
-from ..receivers.ofdm.estimator import CHUNK, MAX_CELLS, MAX_FFT_LEN, Estimator
-from ..receivers.ofdm.layout import Layout
+from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_frames
+from ..receivers.ofdm.estimator import Estimator
+from ..receivers.ofdm.layout import MAX_CELLS, MAX_FFT_LEN, Layout
 from ._base import setting
-from ._frames import Frame, FrameBlock, Processed, Tag
+from ._frames import CHANNEL_PORT, Frame, FrameBlock, Processed
 
-CARRIER_OFFSET = pmt.intern("ofdm_sync_carr_offset")
-_CHANNEL = pmt.intern("ofdm_sync_chan_taps")
+CARRIER_OFFSET = "ofdm_sync_carr_offset"
+_CHANNEL = "ofdm_sync_chan_taps"
+_KEPT = object()
+"""In place of a frame's channel: it is that of the frame before."""
+_FIGURES = [pmt.intern(name) for name in ("snr_db", "noise_var", "frame_len", "carr_offset")]
+
+
+def _vector(values: Array) -> Any:
+    """From a list, this is ten times as fast as `pmt.to_pmt`."""
+    return pmt.init_c32vector(len(values), values.tolist())
 
 
 class ofdm_frame_equalizer(FrameBlock):
@@ -84,16 +92,16 @@ class ofdm_frame_equalizer(FrameBlock):
         fixed_length = whole("fixed_frame_len", fixed_frame_len, 0, longest)
         if not fixed_length and not len_tag_key:
             raise ValueError("give len_tag_key or fixed_frame_len")
-        self._layout = Layout(
+        layout = Layout(
             size,
             occupied_carriers if len(occupied_carriers) else [range(size)],
             pilot_carriers,
             pilot_symbols,
         )
-        self._cp_len, self._skipped = (
-            whole("cp_len", cp_len, 0, size),
-            whole("symbols_skipped", symbols_skipped, 0, MAX_CELLS),
-        )
+        skipped = whole("symbols_skipped", symbols_skipped, 0, MAX_CELLS)
+        self._format = FrameFormat(layout, skipped, whole("cp_len", cp_len, 0, size))
+        self._needs_channel = lru_cache(maxsize=256)(self._format.needs_channel)
+        self._absorbed = (_CHANNEL, len_tag_key)
         self._propagates = bool(propagate_channel_state)
         self._estimator = partial(
             Estimator,
@@ -102,19 +110,19 @@ class ofdm_frame_equalizer(FrameBlock):
             delays=delays if np.size(delays) else None,
             solver=solver,
             tuning=Tuning(iterations, damping, tolerance),
+            real=np.float32,
         )
         self._set_up(noise_var=noise_var)
 
         cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
-        self._open(
-            "ofdm_frame_equalizer",
-            ([cells], [cells, *([llrs] if output_llrs else [])]),
-            len_tag_key,
-            fixed_length,
-            longest,
-        )
-        self._attach(max(1, CHUNK // size), threads)
-        self._gr.message_port_register_out(pmt.intern("channel"))
+        ports = [cells], [cells, *([llrs] if output_llrs else [])]
+        self._open("ofdm_frame_equalizer", ports, len_tag_key, fixed_length, longest, threads)
+        self._gr.message_port_register_out(CHANNEL_PORT)
+
+    def start(self) -> bool:
+        """Begin to run, knowing nothing of the link."""
+        self._channel_given = False
+        return super().start()
 
     def _configure(self, **settings: Any) -> Estimator:
         return self._estimator(**settings)
@@ -124,48 +132,80 @@ class ofdm_frame_equalizer(FrameBlock):
         self.noise_var = noise_var
 
     def _carrier_offset(self, frame: Frame) -> int:
-        values = [tag.value for tag in frame.tags if tag.item == 0 and pmt.eq(tag.key, CARRIER_OFFSET)]
-        if values and pmt.is_integer(values[-1]) and abs(pmt.to_long(values[-1])) < self._layout.fft_len:
-            return pmt.to_long(values[-1])
-        if values:
-            self._warn(
-                "offset", f"ignored an {CARRIER_OFFSET} tag that is no whole number of carriers below fft_len"
-            )
+        value = frame.values.get(CARRIER_OFFSET)
+        if value is None:
+            return 0
+        if pmt.is_integer(value) and abs(offset := pmt.to_long(value)) < self._width:
+            return offset
+        self._warn(
+            "offset", f"ignored an {CARRIER_OFFSET} tag that is no whole number of carriers below fft_len"
+        )
         return 0
 
-    def _first_channel(self, frame: Frame) -> Array:
-        value, size = frame.take(_CHANNEL), self._layout.fft_len
-        if (
-            value is not None
-            and (pmt.is_c32vector(value) or pmt.is_c64vector(value))
-            and pmt.length(value) == size
-        ):
-            return np.asarray(pmt.to_python(value), complex)
+    def _follows(self, frame: Frame) -> bool:
+        """Read the frame's channel. Like the stock block, keep the last if no tag or pilots tell it."""
+        value = frame.values.get(_CHANNEL)
         if value is not None:
-            self._warn("channel", f"ignored an {_CHANNEL} tag that is no complex vector of length {size}")
-        return np.zeros(size, complex)
+            if pmt.is_c32vector(value) and pmt.length(value) == self._width:
+                frame.channel = pmt.c32vector_elements(value)
+            elif pmt.is_c64vector(value) and pmt.length(value) == self._width:
+                frame.channel = pmt.c64vector_elements(value)
+            else:
+                self._warn(
+                    "channel", f"ignored an {_CHANNEL} tag that is no complex vector of length {self._width}"
+                )
+        self._channel_given |= frame.channel is not None
+        follows = frame.channel is None and self._channel_given and self._needs_channel(frame.length)
+        frame.channel = _KEPT if follows else frame.channel
+        return follows
 
     def _process(self, config: Estimator, frames: list[Frame], streams: list[Array]) -> Processed:
         offsets = np.array([self._carrier_offset(frame) for frame in frames])
-        first = np.array([self._first_channel(frame) for frame in frames])
-        result = equalize_frames(
-            config, self._layout, self._skipped, self._cp_len, streams[0], offsets, first
+        given = [self._previous.channel() if frame.channel is _KEPT else frame.channel for frame in frames]
+        first = np.array(
+            [[0] * self._width if channel is None else channel for channel in given], np.complex64
         )
-        for row, frame in enumerate(frames):
-            if self._key is not None:
-                frame.take(self._key)
-                frame.tags.append(Tag(0, self._key, pmt.from_long(frame.length)))
-            if self._propagates:
-                frame.tags.append(Tag(0, _CHANNEL, pmt.to_pmt(result.last_channel[row].astype(np.complex64))))
-            about = {
-                "snr_db": float(result.snr_db[row]),
-                "noise_var": float(result.estimate.noise_var[row]),
-                "frame_len": frame.length,
-                "carr_offset": int(offsets[row]),
-            }
-            frame.message = pmt.cons(
-                pmt.to_pmt(about), pmt.to_pmt(result.first_channel[row].astype(np.complex64))
+        equalize = partial(
+            equalize_frames, config, self._format, streams[0], offsets, learned=self._memory.learned
+        )
+        result = equalize(first)
+        if frames[0].channel is _KEPT and not result.estimates.converged()[0]:
+            # It may be another sender's, whose own pilots do better.
+            other = equalize(np.vstack([0 * first[:1], first[1:]]))
+            result = other if other.estimates.converged()[0] else result
+
+        def kept() -> Array:
+            last = result.last_channel()[-1]
+            return last if result.estimates.converged()[-1] and last.any() else first[-1]
+
+        frames[-1].channel = kept
+        length, key, channel_key = (
+            pmt.from_long(frames[0].length),
+            pmt.intern(self._key),
+            pmt.intern(_CHANNEL),
+        )
+        for frame in frames if self._key else ():
+            frame.mark(key, length)
+        for frame, last in zip(frames, result.last_channel(), strict=True) if self._propagates else ():
+            frame.mark(channel_key, _vector(last))
+        if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
+            self._describe(frames, offsets, result)
+        outputs = [
+            getattr(result.estimates, name)()[:, 1:] for name in ("symbols", "llr")[: len(self._kinds)]
+        ]
+        return Processed(outputs, result.estimates)
+
+    def _describe(self, frames: list[Frame], offsets: Array, result: EqualizedFrames) -> None:
+        figures = result.snr_db().tolist(), result.estimates.noise_var().tolist(), offsets.tolist()
+        for frame, channel, snr_db, noise_var, offset in zip(
+            frames, result.first_channel(), *figures, strict=True
+        ):
+            about = pmt.make_dict()
+            values = (
+                pmt.from_double(snr_db),
+                pmt.from_double(noise_var),
+                *map(pmt.from_long, (frame.length, offset)),
             )
-        estimate = result.estimate
-        outputs = [getattr(estimate, name)[:, 1:] for name in ("symbols", "llr")[: len(self._kinds)]]
-        return Processed(outputs, estimate._faults[:, 1:], estimate.converged)
+            for name, value in zip(_FIGURES, values, strict=True):
+                about = pmt.dict_add(about, name, value)
+            frame.message = pmt.cons(about, _vector(channel))

@@ -12,7 +12,7 @@ from gnuradio.digital import ofdm_txrx as stock
 from ..kernels.messages import Array
 from ..model.checks import numeric, whole
 from ..receivers.ofdm.layout import Layout
-from ..receivers.ofdm.packet_format import MAX_BYTES, PacketFormat
+from ..receivers.ofdm_packets.format import MAX_BYTES, PacketFormat
 from ._lifetime import KeptAlive
 from ._packets import PacketBlock
 

@@ -15,13 +15,11 @@ from .choice import choose
 from .ep import PUBLISHED, ConvergenceWarning, Outcome, Schedule, Side, Solver, Tuning, propagate
 from .factors import Factor, Shape
 from .problem import Domain, common_shape, lay_out
-from .solvers import PUBLISHED_SOLVERS, check_solver, gabp
+from .solvers import PUBLISHED_SOLVERS, check_solver, gabp, make_solver
 from .solvers.banded import Banded
 from .solvers.coupling import pinned
-from .solvers.dense import Dense
 from .solvers.mirror import Mirrored
 from .solvers.published import Published
-from .solvers.uniform import Uniform
 
 _CLIPPED = Schedule(iterations=60, damping=0.6)
 _LINEAR = Schedule(iterations=2000, tolerance=1e-14, stiffness=1e8)
@@ -123,13 +121,11 @@ def _sides(domains: tuple[Domain, Domain], form: str, mirrored: bool, rows: Arra
 
 
 def _solver(form: str, gaussian: bool, rows: Array, time: Side, freq: Side) -> Solver:
-    if form in PUBLISHED_SOLVERS:
-        return Published(time, freq, layered=form == "layered")
-    if form == "gabp":
-        return gabp.GaBP(time, freq, gabp.FINAL if gaussian else gabp.WITHIN_EP)
     if form == "banded":
         return Banded(time, freq, rows, pinned(pick(time.site, rows), pick(freq.site, rows)).all(axis=0))
-    return Dense() if form == "dense" else Uniform()
+    return make_solver(
+        "exact" if form == "dense" else form, time, freq, gabp.FINAL if gaussian else gabp.WITHIN_EP
+    )
 
 
 def infer(

@@ -14,16 +14,36 @@ MAX_ORDER = 8
 
 
 @functools.lru_cache(maxsize=256)
-def doppler_basis(length: int, order: int) -> Array:
-    """Return orthogonal polynomials of mean square 1, [length, Q], of which the first is 1.
-
-    Q is `order`, but at most about half the length, so that the basis always smooths.
-    """
-    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), min(order, (length + 1) // 2) - 1)
-    basis, triangle = np.linalg.qr(powers)
-    basis *= np.sign(triangle.diagonal()) * length**0.5
+def polynomials(length: int, count: int) -> Array:
+    """Return `count` orthogonal polynomials of mean square 1, or all there are: [length, P]."""
+    degree = min(2 * MAX_ORDER, length) - 1
+    basis, triangle = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, length), degree))
+    basis = (basis * np.sign(triangle.diagonal()) * length**0.5)[:, :count].copy()
     basis.flags.writeable = False
     return basis
+
+
+def highest_order(length: int) -> int:
+    """Return the most functions for a span: about half its length, so that the basis always smooths."""
+    return min(MAX_ORDER, (length + 1) // 2)
+
+
+def doppler_basis(length: int, order: int) -> Array:
+    """Return the first `order` polynomials, or as many as the span allows: [length, Q]."""
+    return polynomials(length, min(order, highest_order(length)))
+
+
+@functools.lru_cache(maxsize=256)
+def product_weights(length: int, order: int) -> Array:
+    """Return the products of Q polynomials in terms of the first 2 Q - 1, [Q, Q, 2 Q - 1].
+
+    So a sum over time of every product takes 2 Q - 1 sums, not Q².
+    """
+    basis = polynomials(length, 2 * order - 1)
+    weights = np.einsum("tq,tr,tp->qrp", basis[:, :order], basis[:, :order], basis) / length
+    weights[np.abs(weights) < 1e-9] = 0  # All others are of order 1.
+    weights.flags.writeable = False
+    return weights
 
 
 def stretched(shares: Array, factor: float) -> Array:
@@ -32,3 +52,14 @@ def stretched(shares: Array, factor: float) -> Array:
     The coefficient of degree q is a q-th derivative times the length to the q. No share exceeds the first.
     """
     return np.minimum(shares * factor ** (2.0 * np.arange(shares.shape[-1])), 1)
+
+
+def continued(shares: Array) -> Array:
+    """Give the first polynomial without a share [B, Q] the one that fading would, for extrapolation.
+
+    Under a Doppler spectrum of limited width, each ratio of two shares is less than half of the one before.
+    """
+    out = shares.copy()
+    guess = shares[:, 1:-1] ** 2 / np.where(shares[:, :-2] > 0, shares[:, :-2], np.inf) / 2
+    out[:, 2:] = np.where(shares[:, 2:] > 0, shares[:, 2:], np.minimum(guess, shares[:, 1:-1]))
+    return out

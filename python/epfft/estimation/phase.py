@@ -13,7 +13,7 @@ WALKS = np.array([0, 0.01, 0.1, 1, 10, 100, 1e4])
 STEADY = WALKS[:1]
 """For an angle that only drifts, as that of a sampling clock."""
 SIGNIFICANT = 3.0
-"""Twice the log likelihood that a drift or a walk must gain to be believed: about Akaike's price, and a half."""
+"""Twice the log likelihood that a drift or a walk must gain to be believed: 1.5 times Akaike's price."""
 
 
 def smooth_phase(measured: Array, precision: Array, walks: Array = WALKS) -> tuple[Array, Array]:

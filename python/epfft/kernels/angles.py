@@ -39,7 +39,7 @@ def smooth_angles(measured: Array, precision: Array, walks: Array, threshold: fl
 
     ramp += _DIFFUSE
     score = np.maximum(cross**2 / (ramp * threshold), 1)
-    cost -= threshold * (score - 1 - np.log(score))
+    cost -= threshold * (score - 1) - np.log(score)
     cost[:, 1:] += threshold
     best = np.arange(batch), cost.argmin(axis=1)
     drift_var = ((1 - 1 / score) / ramp)[best]

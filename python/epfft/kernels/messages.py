@@ -45,6 +45,11 @@ def each(parts: _Parts, change: Callable[[Array], Array]) -> _Parts:
     return type(parts)(change(parts[0]), change(parts[1]), None if parts[2] is None else change(parts[2]))
 
 
+def energy(values: Array) -> Array:
+    """Return the squared magnitudes."""
+    return values.real**2 + values.imag**2
+
+
 def apply(scalar: Array, skew: Array | None, z: Array) -> Array:
     """Multiply z by the matrices (scalar, skew)."""
     return scalar * z if skew is None else scalar * z + skew * z.conj()

@@ -8,6 +8,7 @@ Taps are [Q, G]: Q shapes in time for each of G delays on a circle. Their likeli
 from __future__ import annotations
 
 import numpy as np
+from scipy import fft
 from scipy.linalg import lapack
 
 from .backend import kernel
@@ -46,3 +47,34 @@ def window_posterior(gram: Array, shift: Array, power: Array) -> tuple[Array, Ar
         real, imag = (np.bincount(place, part.ravel(), gram[row].size) for part in (cov.real, cov.imag))
         lags[row] = (real + 1j * imag).reshape(gram[row].shape)
     return mean, var, lags
+
+
+def carrier_gram(precision: Array, weights: Array, shapes: int, size: int) -> Array:
+    """Return `gram` for the first shapes, from the carriers' precisions as in `carrier_posterior`."""
+    lags = fft.ifft(precision[:, : 2 * shapes - 1], size, norm="forward")
+    return np.einsum("qrp,bpl->bqrl", weights[:shapes, :shapes, : 2 * shapes - 1], lags)
+
+
+@kernel
+def carrier_posterior(
+    shift: Array, precision: Array, weights: Array, power: Array, start: int, fft_len: int
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Run `window_posterior` on a band of n carriers from carrier `start` on, with polynomials for shapes.
+
+    Args:
+        shift: [B, R, n]: the cells' shifts, summed in time against each of R >= Q polynomials.
+        precision: [B, 2 R - 1, n]: their precisions, likewise.
+        weights: [R, R, 2 R - 1]: the product of two polynomials in terms of single ones.
+
+    Returns:
+        The coefficients of the response [B, Q, N] and of its variance [B, 2 Q - 1, N], the gains' means and
+        variances [B, Q, G], and what they leave of `shift`.
+    """
+    _, shapes, size = power.shape
+    gram = carrier_gram(precision, weights, shapes, size)
+    mean, var, lags = window_posterior(gram, fft.ifft(shift[:, :shapes], size, norm="forward"), power)
+    lags = np.einsum("qrp,bqrl->bpl", weights[:shapes, :shapes, : 2 * shapes - 1], lags)
+    response, response_var = (fft.fft(part)[..., np.arange(fft_len) - start] for part in (mean, lags))
+    pairs = np.einsum("qrp,bpn->bqrn", weights[:, :shapes], precision)
+    explained = np.einsum("bqrn,brn->bqn", pairs, response[..., start : start + shift.shape[2]])
+    return response, response_var.real.copy(), mean, var, shift - explained

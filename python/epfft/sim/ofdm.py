@@ -48,6 +48,13 @@ def tdl(name: str, delay_spread: float) -> Paths:
     return Paths(delays * delay_spread, powers / powers.sum())
 
 
+def eva(sample_rate: float) -> Paths:
+    """Return the Extended Vehicular A profile of 3GPP TS 36.101, annex B."""
+    delays = np.array([0, 30, 150, 310, 370, 710, 1090, 1730, 2510]) * 1e-9 * sample_rate
+    powers = 10 ** (np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]) / 10)
+    return Paths(delays, powers / powers.sum())
+
+
 def fading(rng: np.random.Generator, paths: int, length: int, doppler: float) -> Array:
     """Return Rayleigh gains [length, paths] with Jakes' spectrum. `doppler` is in cycles a symbol."""
     rays = 16

@@ -13,15 +13,16 @@ def likeliest_offsets(
 ) -> tuple[Array, Array]:
     """Return the `count` most probable peaks of each row [B, F], and their log posteriors: [B, count] each.
 
-    Known symbols leave aliases: periodic ones repeat the peak, and a chirp trades frequency for delay. A Cauchy
-    prior of width `usual` about `centre` breaks such ties for the smallest offset. Peaks are interpolated before
-    they are compared, or the one that happens to lie nearest to the grid would win. A row with too few peaks
-    is filled up with log posteriors of -inf.
+    Known symbols leave aliases: periodic ones repeat the peak, and a chirp trades frequency for delay. A
+    Cauchy prior of width `usual` about `centre` breaks such ties for the smallest offset. Peaks are
+    interpolated before they are compared, or the one that happens to lie nearest to the grid would win. A row
+    with too few peaks is filled up with log posteriors of -inf.
 
     Args:
         offsets: [F], rising in even steps, several to a peak.
     """
-    padded = np.pad(log_likelihood, ((0, 0), (1, 1)), "reflect" if len(offsets) > 1 else "edge")
+    ends = min(1, len(offsets) - 1)
+    padded = np.hstack([log_likelihood[:, ends, None], log_likelihood, log_likelihood[:, -1 - ends, None]])
     before, here, after = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
     slope, curvature = (after - before) / 2, np.maximum(2 * here - before - after, 1e-9)
     step = np.clip(slope / curvature, -0.5, 0.5)

@@ -3,6 +3,12 @@
 
 from __future__ import annotations
 
+from ..ep import Side, Solver
+from .dense import Dense
+from .gabp import WITHIN_EP, Effort, GaBP
+from .published import Published
+from .uniform import Uniform
+
 SOLVERS = ("auto", "uniform", "gabp", "exact", "flooding", "layered")
 BUTTERFLY_SOLVERS = ("gabp", "flooding", "layered")
 PUBLISHED_SOLVERS = ("flooding", "layered")
@@ -24,3 +30,12 @@ def check_solver(name: str, n: int) -> None:
         raise ValueError(
             f"solver {name!r} needs a block length that is a power of two, not {n}; 'auto' takes any"
         )
+
+
+def make_solver(name: str, time: Side, freq: Side, effort: Effort = WITHIN_EP) -> Solver:
+    """Return the solver of any name but "auto". "exact" is the dense one, and `effort` is that of "gabp"."""
+    if name in PUBLISHED_SOLVERS:
+        return Published(time, freq, layered=name == "layered")
+    if name == "gabp":
+        return GaBP(time, freq, effort)
+    return Uniform() if name == "uniform" else Dense()

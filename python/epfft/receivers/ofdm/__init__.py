@@ -1,6 +1,12 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""OFDM: channel estimation on whole frames, and a receiver for GNU Radio's packets."""
+"""OFDM channel estimation from pilots and data.
 
-from .estimator import estimate_channel
+From the outside in: `arrays` and `equalizer` call the `estimator`, which batches `frames`. `attempts` tries
+each hypothesis: `acquisition` and `aliases` find a start, `tracking` takes `rounds` over spans of symbols,
+and `verdict` and `pull` test the outcome. A round updates the `rotation` and the `taps`, whose prior comes
+from `profiles` or is `given`.
+"""
+
+from .arrays import estimate_channel
 
 __all__ = ["estimate_channel"]

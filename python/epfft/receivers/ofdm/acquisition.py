@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""First guesses from the pilots alone. `matched` is received * conj(pilot), and `energy` is |pilot|²."""
+"""A first look at the pilots: where to begin, the drift of the phase, the delay spectrum and the noise."""
 
 from __future__ import annotations
 
@@ -8,104 +8,194 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ...estimation.phase import phasors, smooth_phase
+from ...estimation.profile import noise_floor
+from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array
-from .carriers import Carriers
-from .frames import Frames
+from ...sync.frequency import likeliest_offsets
+from .band import Band
+from .frames import LEAST_NOISE, Frames
+from .rotation import Rotation
 
-_TINY = np.finfo(float).tiny
-_DRIFTS = 2 * np.pi * fft.fftfreq(256)
-_DRIFT_COST = np.log1p((_DRIFTS / 0.03) ** 2)
-"""The negative log of a Cauchy prior on the drift."""
-_REACH = 16
-
-
-def _whitened(matched: Array, energy: Array) -> Array:
-    return matched / np.sqrt(energy + _TINY)
-
-
-def _scatter(matched: Array, energy: Array) -> tuple[Array, Array]:
-    """Return the pilots' summed power as if each had unit energy, and how many repeat a carrier's first."""
-    total = np.sum(np.abs(_whitened(matched, energy)) ** 2, axis=(1, 2))
-    return total, np.sum(energy > 0, axis=(1, 2)) - np.sum(np.any(energy > 0, axis=1), axis=1)
-
-
-def guess_drift(matched: Array, energy: Array) -> Array:
-    """Return the likeliest steady phase drift of each frame [B, T, n], in rad a symbol."""
-    total, repeats = _scatter(matched, energy)
-    series = _whitened(matched, energy.sum(axis=1, keepdims=True))
-    products, length = series @ series.conj().transpose(0, 2, 1), series.shape[1]
-    lags = np.stack([np.trace(products, -lag, axis1=1, axis2=2) for lag in range(length)], axis=1)
-    explained = fft.hfft(lags, len(_DRIFTS))
-    left = np.maximum(total[:, None] - explained, 1e-6 * total[:, None] + _TINY)
-    return _DRIFTS[np.argmin(repeats[:, None] * np.log(left) + _DRIFT_COST, axis=1)]
+USUAL_DRIFT = 0.03
+"""In rad a symbol: the half percent of a carrier spacing that a synchroniser leaves."""
+_MOST_EVIDENCE = 200.0
+"""For a drift, in nats. Fading makes aliases differ by a few percent, and the prior must still decide."""
+_HORIZON = 24
+"""How many symbols from the anchor are looked at. Pilots that recur within them hold a first estimate."""
+ENOUGH_REPEATS = 8
+"""To measure the noise by their scatter, to about a third."""
+_CLEAR_PEAK = 8.0
+"""Over the floor of a delay spectrum. Without one, that floor may be a channel that fills every delay."""
+_GUESSED_SHARE = 0.25
+"""Of the power, taken for noise where nothing measures it: the 5 dB from which data can correct the guess."""
+_AIDED_REACH = 8
+"""Symbols from a preamble, if a few pilots follow. Fading of 0.02 cycles a symbol turns a radian in them."""
+_FADING_MARGIN, _LEAKAGE = 4.0, 1e-3
+"""A first noise variance also holds the channel's change, up to so many times its mean, and sidelobes."""
+_TINY = 1e-30
 
 
-def delay_spectrum(matched: Array, energy: Array, carriers: Carriers) -> Array:
-    """Return the power at each delay of carriers [B, n], scaled so that noise alone gives its variance."""
-    weight = carriers.taper / np.sqrt(energy + energy.mean(axis=1, keepdims=True) + _TINY)
-    gain = np.sum(weight**2 * energy, axis=1, keepdims=True)
-    return np.abs(carriers.to_delays(matched * weight)) ** 2 / (gain + _TINY)
-
-
-def noise_floor(spectrum: Array) -> Array:
-    """Return the level of the noise in a delay spectrum, of which the channel must leave a quarter free."""
-    quarter = spectrum.shape[1] // 4
-    return np.partition(spectrum, quarter, axis=1)[:, quarter] / np.log(4 / 3)
-
-
-def guess_noise(matched: Array, energy: Array, spectrum: Array) -> Array:
-    """Return a noise variance from the empty delays, or from the pilots' scatter in time if that is less."""
-    total, repeats = _scatter(matched, energy)
-    steady = np.sum(np.abs(_whitened(matched.sum(axis=1), energy.sum(axis=1))) ** 2, axis=1)
-    floor = noise_floor(spectrum)
-    # Without a peak, the floor may be a channel that fills every delay.
-    floor = np.where(spectrum.max(axis=1) > 8 * floor, floor, spectrum.mean(axis=1) / 4)
-    return np.where(repeats >= 8, np.minimum(floor, (total - steady) / np.maximum(repeats, 1)), floor)
-
-
-class Acquisition(NamedTuple):
-    """Where to begin in a batch of frames, and what the pilots there show.
+class PilotPattern(NamedTuple):
+    """Where the pilots are.
 
     Args:
         anchor: The first of the symbols with the most pilots.
-        reach: How far `span` extends from it.
-        unaided: Whether there is little but a preamble, so that only the data can follow the channel.
-        span: The symbols to begin with.
-        has_pilot: [n] bool: the carriers with a pilot in the span.
-        drift: [B], in rad a symbol.
-        matched: [B, n]: summed over the span, with the drift taken out.
-        energy: [B, n]: summed likewise.
-        spectrum: [B, delays]: their delay spectrum.
+        reach: How far from it the pilots alone tell the channel.
+        unaided: Whether most symbols have no pilots and none recur, so that only data follow the phase.
+        near: The symbols within the horizon.
+        known: [T, n] bool.
+        rich: [T] bool: the symbols with at least half as many pilots as the anchor.
     """
 
     anchor: int
     reach: int
     unaided: bool
-    span: slice
-    has_pilot: Array
-    drift: Array
-    matched: Array
-    energy: Array
-    spectrum: Array
+    near: slice
+    known: Array
+    rich: Array
+
+    @classmethod
+    def of(cls, pilots: Array) -> PilotPattern:
+        """Describe pilots [T, n]. Without any, prior LLRs may stand in for them anywhere."""
+        known = pilots != 0 if pilots.any() else np.ones(pilots.shape, bool)
+        counts = known.sum(axis=1)
+        anchor = int(np.argmax(counts >= 0.9 * counts.max()))
+        near = slice(max(anchor - _HORIZON, 0), min(anchor + _HORIZON, len(known)))
+        rich = counts >= counts.max() / 2
+        last = int(np.flatnonzero(rich[anchor : near.stop])[-1])
+        unaided = last < 4 and np.mean(counts > 0) < 0.5
+        return cls(
+            anchor, last + 2 if unaided or last >= 4 else _AIDED_REACH, bool(unaided), near, known, rich
+        )
+
+    def around(self, reach: int) -> slice:
+        """Return the symbols within reach of the anchor."""
+        return slice(max(self.anchor - reach, 0), min(self.anchor + reach, len(self.known)))
 
 
-def acquire(frames: Frames, carriers: Carriers) -> Acquisition:
-    """Look at the pilots, and give the frames a first noise variance."""
-    pattern = frames.pilots[0] != 0
-    pattern = pattern if pattern.any() else np.ones_like(pattern)
-    counts = pattern.sum(axis=1)
-    anchor = int(np.argmax(counts >= 0.9 * counts.max()))
-    # Pilots that soon recur hold the estimate in place. A preamble does not.
-    recurring = np.any(counts[anchor + 4 : anchor + _REACH] >= counts.max() / 2)
-    unaided = not recurring and np.mean(counts > 0) < 0.5 and counts.max() > 0.9 * len(pattern[0])
-    reach = _REACH if recurring else 2 if unaided else 4
-    near, span = (slice(max(anchor - r, 0), min(anchor + r, frames.length)) for r in (_REACH, reach))
+class Acquisition(NamedTuple):
+    """What the pilots show of B frames.
 
-    usual_noise = frames.power[:, None] / 100
-    drift = guess_drift(*frames.matched(near, usual_noise))
-    matched, energy = frames.matched(span, usual_noise)
-    matched *= np.exp(-1j * np.outer(drift, np.arange(span.start, span.stop) - anchor))[..., None]
-    sums = matched.sum(axis=1), energy.sum(axis=1)
-    spectrum = delay_spectrum(*sums, carriers)
-    frames.suggest_noise(np.where(sums[1].any(axis=1), guess_noise(matched, energy, spectrum), frames.power))
-    return Acquisition(anchor, reach, bool(unaided), span, pattern[span].any(axis=0), drift, *sums, spectrum)
+    Args:
+        rotation: Over the pattern's near symbols, with the likeliest drift.
+        drifts: [B, C]: that drift and its likeliest aliases.
+        odds: [B, C]: their log posteriors.
+        noise_var: [B].
+        guessed: [B]: whether nothing tells that noise from a channel that fills every delay.
+    """
+
+    rotation: Rotation
+    drifts: Array
+    odds: Array
+    noise_var: Array
+    guessed: Array
+
+
+def pilot_products(matched: Array, energy: Array) -> tuple[Array, Array, Array]:
+    """Compare the symbols [B, T, n] on each carrier, from received * conj(pilot) and |pilot|².
+
+    Returns:
+        P [B, T, T], such that turning the symbols back by unit factors u lets a constant channel explain
+        uᴴ P u of their energy; that energy; and how many of the pilots repeat a carrier's first.
+    """
+    series = matched / np.sqrt(energy.sum(axis=1, keepdims=True) + _TINY)
+    total = np.sum((matched.real**2 + matched.imag**2) / (energy + _TINY), axis=(1, 2), dtype=float)
+    repeats = np.count_nonzero(energy, axis=(1, 2)) - np.count_nonzero(energy.any(axis=1), axis=1)
+    return (series @ series.conj().transpose(0, 2, 1)).astype(complex), total, repeats
+
+
+def find_drifts(
+    products: Array, total: Array, repeats: Array, times: Array, count: int = 1, centre: float = 0.0
+) -> tuple[Array, Array]:
+    """Return the likeliest drifts [B, count] of symbols at these times, and their log posteriors."""
+    later, earlier = np.tril_indices(len(times))
+    lag = times[later] - times[earlier]
+    # Gaps make aliases, whose heights must be found to a thousandth to be compared.
+    oversampling = 4 * min(int(np.diff(times).max(initial=1)), 4)
+    order, size = (
+        np.argsort(lag, kind="stable"),
+        2 * fft.next_fast_len(oversampling * int(lag.max()) // 2 + 4),
+    )
+    present, starts = np.unique(lag[order], return_index=True)
+    lags = np.zeros((len(products), size // 2 + 1), complex)
+    lags[:, present] = np.add.reduceat(products[:, later[order], earlier[order]], starts, axis=1)
+    explained = fft.fftshift(fft.hfft(lags, size), axes=1)
+    best = explained.max(axis=1) + _TINY
+    evidence = np.minimum(repeats * best / np.maximum(total - best, _TINY), _MOST_EVIDENCE)
+    drifts = 2 * np.pi * (np.arange(size) / size - 0.5)
+    found, odds = likeliest_offsets(
+        drifts, explained * (evidence / best)[:, None], USUAL_DRIFT, count, centre
+    )
+    return np.where(repeats[:, None] > 0, found, centre), odds
+
+
+def guess_noise(spectrum: Array, scatter: Array) -> tuple[Array, Array]:
+    """Return a noise variance from the empty delays, or the pilots' scatter in time if that is less.
+
+    Also tell for which frames there is neither.
+    """
+    floor = noise_floor(spectrum)
+    measured = np.minimum(np.where(spectrum.max(axis=1) > _CLEAR_PEAK * floor, floor, np.inf), scatter)
+    guessed = ~np.isfinite(measured)
+    return np.where(guessed, _GUESSED_SHARE * spectrum.mean(axis=1), measured), guessed
+
+
+def summed_pilots(known: Frames, span: slice, rotation: Rotation, noise_var: Array) -> tuple[Array, Array]:
+    """Return received * conj(pilot) and |pilot|² [B, n], turned back and summed over a span."""
+    part = known.during(span)
+    times = np.flatnonzero(part.pilots.any(axis=(0, 2)))
+    matched, energy = part.among(times).matched(noise_var)
+    turns = rotation.turns(span, np.zeros(0, energy.dtype)).common[:, None, times].conj()
+    return (turns @ matched)[:, 0], energy.sum(axis=1, dtype=float)
+
+
+def acquire(
+    known: Frames, pattern: PilotPattern, band: Band, aliases: int = 1, link: LinkStatistics | None = None
+) -> Acquisition:
+    """Look at the known cells. `link` says what drift and noise to expect."""
+    centre = 0.0 if link is None else link.drift
+    near, usual_noise = pattern.near, known.power / 100
+    repeated = np.flatnonzero(pattern.known[near].sum(axis=0) > 1)
+    times = np.flatnonzero(pattern.known[near][:, repeated].any(axis=1))
+    drifts, odds = np.full((len(known), 1), centre), np.zeros((len(known), 1))
+    phase, scatter = np.zeros((len(known), near.stop - near.start)), np.full(len(known), np.inf)
+    if len(times):
+        products, total, repeats = pilot_products(
+            *known.among(near.start + times, repeated).matched(usual_noise)
+        )
+        drifts, odds = find_drifts(products, total, repeats, times, aliases, centre)
+
+        # Each symbol's phase against all the others, and what is left once those phases are taken out.
+        line = phasors(drifts[:, :1] * times, complex)
+        overlap = (products @ line[..., None])[..., 0]
+        free = overlap / (np.abs(overlap) + _TINY)
+        left = total - np.einsum("bt,bt->b", free.conj(), (products @ free[..., None])[..., 0]).real
+        freedom = repeats - (len(times) - 1) / 2
+        noise_var = np.maximum(left / np.maximum(freedom, 0.5), LEAST_NOISE * known.power)
+        precision = np.zeros(phase.shape)
+        phase[:, times] = np.angle(overlap * line.conj())
+        precision[:, times] = 2 * np.abs(overlap) / noise_var[:, None]
+        # A phase that leaves for one symbol and returns comes from one wild pilot.
+        before, here, after = (phase[:, times[start : len(times) - 2 + start]] for start in range(3))
+        phase[:, times[1:-1]] = np.clip(here, np.minimum(before, after), np.maximum(before, after))
+        phase = smooth_phase(phase, precision)[0]
+        scatter = np.where(freedom >= ENOUGH_REPEATS, noise_var, np.inf)
+
+    phase += (drifts[:, :1] - centre) * np.arange(near.stop - near.start)
+    rotation = Rotation.of(np.full((len(known), 1), centre), phase)
+    span, noise_var, guessed = pattern.around(pattern.reach), scatter, np.zeros(len(known), bool)
+    # The empty delays say nothing of the noise if somebody's estimate is among the pilots.
+    enough = np.isfinite(scatter) & (known.estimated > 0 or link is not None)
+    if not enough.all():
+        sums = summed_pilots(known, span, rotation.moved(near, span), usual_noise)
+        measured, guessed = guess_noise(band.delay_spectrum(*sums), scatter)
+        noise_var = np.where(enough, scatter, measured)
+    if link is not None and known.estimated:
+        noise_var = np.where(enough, noise_var, link.noise_var / known.scale**2)
+    if link is not None:
+        fading = _FADING_MARGIN * link.shares(near.stop - near.start)[0, 1:].sum() + _LEAKAGE
+        noise_var = np.clip(link.noise_var / known.scale**2, noise_var - fading * known.power, noise_var)
+    noise_var = np.maximum(np.where(noise_var > 0, noise_var, known.power), LEAST_NOISE * known.power)
+    noise_var = np.where(known.given_noise > 0, known.given_noise, noise_var)
+    return Acquisition(rotation, drifts, odds, noise_var, guessed & (known.given_noise == 0))

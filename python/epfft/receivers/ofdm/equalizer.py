@@ -3,63 +3,110 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array
 from .estimator import Estimator
+from .frames import Grids
 from .layout import Layout
-from .result import ChannelEstimate
+from .result import Estimates
 
 
-class Equalized(NamedTuple):
+@dataclass
+class EqualizedFrames:
     """The result for B frames. Channels are [B, N], and 0 on carriers that are not in use.
 
     Args:
-        estimate: Of the frames with one more symbol in front, which stands for the first estimate.
-        first_channel: At the frame's first symbol.
-        last_channel: At its last, turned so that the next frame's offset correction continues from it.
-        snr_db: Es/N0 of the data carriers, [B].
+        estimates: Of the frames with one more symbol in front, which stands for the first estimate.
+        data_mask: Of those, [1 + T, N].
+        used: The carriers in use, [B, N].
+        turns: [B]: what the offset correction had turned the last symbol back by.
+        energy: Of the constellation.
     """
 
-    estimate: ChannelEstimate
-    first_channel: Array
-    last_channel: Array
-    snr_db: Array
+    estimates: Estimates
+    data_mask: Array
+    used: Array
+    turns: Array
+    energy: float
+
+    @cached_property
+    def _response(self) -> Array:
+        return self.estimates.channel()
+
+    def first_channel(self) -> Array:
+        """Return the channel at each frame's first symbol."""
+        return self._response[:, 1] * self.used
+
+    def last_channel(self) -> Array:
+        """Return that at its last, turned so that the next frame's offset correction continues from it."""
+        return self._response[:, -1] * self.used * self.turns[:, None]
+
+    def snr_db(self) -> Array:
+        """Return Es/N0 of the data carriers, [B]."""
+        parts, weights = self._response.view(np.float32), self.data_mask.repeat(2, axis=1).astype(np.float32)
+        power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(self.data_mask.sum(), 1)
+        return 10 * np.log10(np.fmax(power * self.energy / self.estimates.noise_var(), 1e-10))
+
+
+class FrameFormat(NamedTuple):
+    """The frames of an allocator, whose first `skipped` symbols came before them."""
+
+    layout: Layout
+    skipped: int
+    cp_len: int
+
+    def grids(self, length: int) -> tuple[Array, Array]:
+        """Return the pilots and the data mask of a frame, behind an empty symbol: [1 + length, N]."""
+        pilots, data_mask = self.layout.grids(self.skipped - 1, length + 1)
+        pilots[0], data_mask[0] = 0, False
+        return pilots, data_mask
+
+    def needs_channel(self, length: int) -> bool:
+        """Tell whether a frame's own pilots lie too far apart for echoes as long as the prefix."""
+        pilots, data_mask = self.grids(length)
+        known, used = (
+            np.flatnonzero(pilots.any(axis=0)),
+            np.flatnonzero(pilots.any(axis=0) | data_mask.any(axis=0)),
+        )
+        if not len(known):
+            return True
+        farthest = np.abs(used - known[np.searchsorted((known[1:] + known[:-1]) / 2, used)]).max()
+        return bool(farthest * max(self.cp_len, 1) >= self.layout.fft_len)
 
 
 def equalize_frames(
     estimator: Estimator,
-    layout: Layout,
-    skipped: int,
-    cp_len: int,
+    form: FrameFormat,
     grid: Array,
     offsets: Array,
     channels: Array,
-) -> Equalized:
+    learned: LinkStatistics | None,
+) -> EqualizedFrames:
     """Undo the carrier offsets [B] of frames [B, T, N], and estimate their channels.
 
     `channels` [B, N] is taken as a received symbol of unit pilots just before the frame, where it is not 0.
-    With neither that nor pilots, it is a flat channel. The layout's first `skipped` symbols came before.
+    With neither that nor pilots, it is a flat channel.
     """
-    batch, length, size = grid.shape
-    pilots, data_mask = layout.grids(skipped - 1, length + 1)
-    pilots[0], data_mask[0] = 0, False
+    _, length, size = grid.shape
+    pilots, data_mask = form.grids(length)
     used = np.any(data_mask | (pilots != 0), axis=0)
     if not pilots.any():
         channels = np.where(channels.any(axis=1, keepdims=True), channels, used)
 
-    sources = (np.arange(size) + offsets[:, None, None]) % size
-    turns = np.exp(-2j * np.pi * cp_len / size * offsets[:, None, None] * np.arange(1, length + 1)[:, None])
-    aligned = np.concatenate([channels[:, None], np.take_along_axis(grid, sources, axis=2) * turns], axis=1)
-    pilots = np.tile(pilots, (batch, 1, 1))
-    pilots[:, 0] = channels != 0
-    estimate = estimator(aligned, pilots, data_mask[None])
-
-    response = estimate.response[:, 1:] * (used | (channels != 0))[:, None]
-    power = np.sum(np.abs(response) ** 2 * data_mask[1:], axis=(1, 2)) / max(data_mask.sum(), 1)
-    snr = power * estimator.constellation.energy / estimate.noise_var
-    return Equalized(
-        estimate, response[:, 0], response[:, -1] / turns[:, -1], 10 * np.log10(np.maximum(snr, 1e-10))
-    )
+    aligned = np.concatenate([channels[:, None], grid], axis=1)
+    rate = -2j * np.pi * form.cp_len / size
+    for offset in np.unique(offsets[offsets != 0]):
+        turns = np.exp(rate * offset * np.arange(1, length + 1)[:, None]).astype(grid.dtype)
+        aligned[offsets == offset, 1:] = np.roll(grid[offsets == offset], -offset, axis=2) * turns
+    seen = channels != 0
+    pilots = np.tile(pilots, (1 if np.all(seen == seen[0]) else len(grid), 1, 1))
+    pilots[:, 0] = seen[: len(pilots)]
+    estimates = estimator(Grids(aligned, pilots, data_mask[None]), learned, estimated=1)
+    turns = np.exp(-rate * length * offsets)
+    return EqualizedFrames(estimates, data_mask, used | seen, turns, estimator.constellation.energy)

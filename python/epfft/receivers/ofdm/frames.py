@@ -1,153 +1,265 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A batch of frames with one pattern of pilots, as factors on the channel in each cell."""
+"""A batch of frames with one pattern of pilots: what was received, and what each cell is."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.ep import Tilt
-from ...estimation.screening import screen, unusable
-from ...kernels.cells import DATA, PILOT, UNUSED, Cells, cell_moments
-from ...kernels.messages import Array, Message, Moments
+from ...estimation.screening import Fault, screen, unusable
+from ...kernels.cells import DATA, PILOT, UNUSED, Cells
+from ...kernels.messages import Array, pick
 from ...model.constellation import Constellation, usable_llrs
 
-_LEAST_NOISE = 1e-8
-"""As a share of the received power."""
+LEAST_NOISE = 1e-8
+"""Of the received power. The gains' normal equations are then still well within double precision."""
 _LOUDEST = 1e16
 """Far above this amplitude, powers no longer fit the float32 that streams carry."""
-_VACANCY = 0.01
-"""How likely a data cell is to be empty, against each point. Transmitters leave the end of a frame so."""
+_PAUSE_DEPTH = 1e3
+"""The pilots may be so many times the size of most symbols, which are then a pause. More is huge."""
+_LEVEL_SYMBOLS, _LEVEL_CARRIERS = 5, 24
+"""So many, spread over the frame, show its level. Two of the symbols may be wild, and three cells of each."""
+_BY_FRAME = (
+    "rows",
+    "received",
+    "prior_llr",
+    "log_prior",
+    "interference",
+    "faults",
+    "power",
+    "given_noise",
+    "scale",
+    "gain",
+)
 
 
-def _typical_power(received: Array) -> Array:
-    """Return a power for each frame [B, T, n] that neither empty cells nor later wild symbols sway."""
-    sizes = np.maximum(np.abs(received.real), np.abs(received.imag))
-    sizes[~np.isfinite(sizes)] = 0
-    rank = received.shape[2] * 9 // 10 - 1
-    levels = np.partition(sizes, rank, axis=2)[..., rank]
-    rows, heard = np.arange(len(levels)), levels > 0
-    middle = np.sort(levels, axis=1)[rows, levels.shape[1] - 1 - heard.sum(axis=1) // 2]
-    level = np.minimum(middle, 10 * levels[rows, heard.argmax(axis=1)])
-    return np.minimum(np.where(level > 0, level, sizes.max(axis=(1, 2))), _LOUDEST) ** 2
+class Grids(NamedTuple):
+    """The arguments of `estimate_channel` for B frames: `received` [B, T, N], others with B or 1 rows."""
+
+    received: Array
+    pilots: Array
+    data_mask: Array
+    prior_llr: Array | None = None
 
 
+@dataclass(frozen=True)
 class Frames:
-    """The carriers `columns` of B frames. Unusable samples are left out, and noted in `faults` [B, T].
+    """Some carriers of B frames, [B or 1, T, n]. Unusable cells are 0 and UNUSED.
 
     Args:
-        grid: [B, T, N].
-        pilots: [B or 1, T, N].
-        data_mask: [B or 1, T, N], false wherever there is a pilot.
-        constellation: The data's.
-        prior_llr: None or [B, T, N, bits].
-        noise_var: [B], with 0 where it is to be learned.
-        columns: The carriers to keep, in the order to keep them.
-        channel_power: The prior's mean |response|², [B], or None without a prior.
-        real: The precision to work in.
-        interference: None, or the variance that adds to the noise of each kept cell, [B, T, n].
+        rows: [B]: each frame's place in the caller's batch.
+        log_prior: None or [B, M, T, n], from `prior_llr` [B, T, n, bits].
+        interference: None, or the variance that adds to the noise of each cell.
+        faults: The screening's Fault for each symbol, [B, T].
+        power: [B]: the mean of a used cell.
+        given_noise: [B], with 0 where the noise variance is to be learned.
+        scale: [B]: what the received cells were divided by.
+        unit: What pilots and points were divided by.
+        spacing: The squared least distance between these points.
+        estimated: The first symbols, which are an estimate of the channel and say nothing of the noise.
+        gain: None, or what each symbol was divided by as well, [B, T].
     """
 
-    def __init__(
-        self,
-        grid: Array,
-        pilots: Array,
-        data_mask: Array,
-        constellation: Constellation,
-        prior_llr: Array | None,
-        noise_var: Array,
-        columns: Array,
-        channel_power: Array | None = None,
-        real: type = np.float64,
-        interference: Array | None = None,
-    ) -> None:
-        self.batch, self.length, self.fft_len = grid.shape
-        self.columns, self.constellation, self.interference = columns, constellation, interference
-        self.points = constellation.points.astype(np.result_type(real, np.complex64))
-        self.pilots = pilots.take(columns, axis=2).astype(self.points.dtype)
-        role: Array = np.where(self.pilots != 0, PILOT, DATA * data_mask.take(columns, axis=2)).astype(real)
-        self.received = grid.take(columns, axis=2).astype(self.points.dtype, copy=False)
-        if not role.all():
-            np.copyto(self.received, 0, where=role == UNUSED)
-        self.role = np.broadcast_to(role, self.received.shape).copy()
-        if channel_power is None:
-            expected = _typical_power(self.received)
-        else:
-            sent = np.maximum(np.abs(self.pilots).max(axis=(1, 2)) ** 2, constellation.energy)
-            expected = channel_power * sent + noise_var
-        self._screen(np.repeat(np.broadcast_to(expected, self.batch), self.length), role.any(axis=2))
+    rows: Array
+    received: Array
+    pilots: Array
+    role: Array
+    prior_llr: Array | None
+    log_prior: Array | None
+    interference: Array | None
+    faults: Array
+    power: Array
+    given_noise: Array
+    scale: Array
+    points: Array
+    unit: float
+    spacing: float
+    columns: Any
+    estimated: int
+    gain: Array | None = None
 
-        self.prior_llr: Array | None = None
-        self.log_prior: Array | None = None
-        if prior_llr is not None:
-            llr = usable_llrs(prior_llr.take(columns, axis=2).astype(real, copy=False))
-            self.prior_llr = llr
-            flat = constellation.log_prior(llr.reshape(self.batch, -1, constellation.bits))
-            self.log_prior = flat.reshape(self.batch, -1, *self.received.shape[1:])
-        self._vacancy = _VACANCY if channel_power is None else 0.0
+    def __len__(self) -> int:
+        return len(self.received)
 
-        heard = self.received if interference is None else self.received * (interference == 0)
-        parts: Array = heard.reshape(self.batch, -1).view(real)
-        power = np.einsum("bi,bi->b", parts, parts) / np.maximum(np.sum(role != UNUSED, axis=(1, 2)), 1)
-        self.power = np.where(power > 0, power, np.where(expected > 0, expected, 1))
-        self._learns = ~(noise_var > 0)
-        self.noise_var: Array = np.maximum(noise_var, _LEAST_NOISE * self.power)[:, None].astype(real)
+    @property
+    def length(self) -> int:
+        """The symbols in a frame."""
+        return self.received.shape[1]
 
-    def _screen(self, expected: Array, in_use: Array) -> None:
-        symbols, role = (cells.reshape(len(expected), -1) for cells in (self.received, self.role))
-        self.faults = screen(symbols, expected).reshape(self.batch, self.length) * in_use
-        faulty = np.flatnonzero(self.faults)
-        if len(faulty):
-            lost = unusable(symbols[faulty], expected[faulty])
-            symbols[faulty] = np.where(lost, 0, symbols[faulty])
-            role[faulty] = np.where(lost, UNUSED, role[faulty])
+    def count(self, role: float) -> Array:
+        """Return how many cells of each frame have this role, [B or 1]."""
+        return np.sum(self.role == role, axis=(1, 2))
 
-    def suggest_noise(self, noise_var: Array, rows: Array | slice = slice(None)) -> None:
-        """Take these noise variances for the frames whose own is being learned."""
-        bounded = np.clip(noise_var, _LEAST_NOISE * self.power[rows], 4 * self.power[rows])
-        self.noise_var[rows, 0] = np.where(self._learns[rows], bounded, self.noise_var[rows, 0])
+    def sent_energy(self) -> Array:
+        """Return the mean energy that was sent in each cell, [B or 1, T, n]."""
+        data = np.mean(np.abs(self.points) ** 2)
+        return np.where(self.role == DATA, data, np.abs(self.pilots) ** 2) * (self.role != UNUSED)
 
-    @cached_property
-    def hints(self) -> Array:
-        """The pilots, and the expected data where the prior LLRs leave little doubt, [B, T, n]. Else 0."""
-        hints = self.pilots * (self.role == PILOT)
-        if self.log_prior is None:
-            return hints
-        points, weights = self.points, np.exp(self.log_prior)
-        mean, energy = (np.einsum("bmtn,m->btn", weights, x) for x in (points, np.abs(points) ** 2))
-        mean, energy = mean / weights.sum(axis=1), energy / weights.sum(axis=1)
-        return np.where((self.role == DATA) & (np.abs(mean) ** 2 > energy / 2), mean, hints)
-
-    def matched(self, span: slice, noise_var: Array) -> tuple[Array, Array]:
-        """Return received * conj(hint) and |hint|², lowered where interference adds to `noise_var`."""
-        hints = weighted = self.hints[:, span]
-        if self.interference is not None:
-            weighted = hints / (1 + self.interference[:, span] / noise_var[..., None])
-        return self.received[:, span] * weighted.conj(), (hints * weighted.conj()).real
-
-    def cells(self, span: slice = slice(None), hints_only: bool = False) -> Cells:
-        """Return a span of symbols in the kernels' form. It shares `noise_var` with these frames."""
-
-        def flat(values: Array) -> Array:
-            return np.ascontiguousarray(values[..., span, :]).reshape(*values.shape[:-2], -1)
-
-        interference = None if self.interference is None else flat(self.interference)
-        if hints_only:
-            hints = flat(self.hints)
-            return Cells(flat(self.received), hints, PILOT * (hints != 0), self.noise_var, None, interference)
-        log_prior = None if self.log_prior is None else flat(self.log_prior)
-        return Cells(
-            flat(self.received), flat(self.pilots), flat(self.role), self.noise_var, log_prior, interference
+    def take(self, rows: Array) -> Frames:
+        """Return some of the frames, or some of them several times."""
+        arrays = {name: x for name in _BY_FRAME if (x := getattr(self, name)) is not None}
+        return replace(
+            self,
+            pilots=pick(self.pilots, rows),
+            role=pick(self.role, rows),
+            **{name: x[rows] for name, x in arrays.items()},
         )
 
-    def tilt(self, cells: Cells) -> Tilt:
-        """Return the moment matching of these cells. It also moves a learned noise variance."""
-        learning = self._learns.any()
+    def where(self, chosen: Array) -> Frames:
+        """Return the frames that are marked, [B]."""
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
-        def tilt(cavity: Message, out: Moments, rows: Array) -> None:
-            growth = cell_moments(cavity, cells, self.points, self._vacancy, out, rows)
-            if learning:
-                self.suggest_noise(self.noise_var[rows, 0] * growth, rows)
+    def disturbed(self, interference: Array) -> Frames:
+        """Return the frames with this variance added to the noise of their used cells."""
+        return replace(
+            self, interference=interference * (self.role != UNUSED) if interference.any() else None
+        )
 
-        return tilt
+    def levelled(self, gain: Array) -> Frames:
+        """Return the frames with each symbol divided by its gain, [B, T]."""
+        received = self.received / gain[..., None].astype(self.role.dtype)
+        power = np.sum(np.abs(received) ** 2, axis=(1, 2)) / np.count_nonzero(self.role, axis=(1, 2))
+        return replace(self, received=received, power=power, gain=gain)
+
+    def silenced(self, symbols: Array) -> Frames:
+        """Return the frames without the marked symbols, [B, T]."""
+        role, faults = self.role * ~symbols[..., None], np.where(symbols, Fault.SILENT, self.faults)
+        return replace(self, received=self.received * (role != UNUSED), role=role, faults=faults)
+
+    def during(self, span: slice) -> Frames:
+        """Return a span of their symbols, for estimation only."""
+        names = "received", "pilots", "role", "log_prior", "interference"
+        cut = {name: values[..., span, :] for name in names if (values := getattr(self, name)) is not None}
+        return replace(self, **cut, estimated=max(self.estimated - span.start, 0))
+
+    def among(self, symbols: Array, carriers: Array | None = None) -> Frames:
+        """Return the same of some symbols, on some or all carriers."""
+        names = "received", "pilots", "interference"
+        cut = {name: x.take(symbols, axis=1) for name in names if (x := getattr(self, name)) is not None}
+        return replace(
+            self, **{name: x if carriers is None else x.take(carriers, axis=2) for name, x in cut.items()}
+        )
+
+    def known_cells(self) -> Frames:
+        """Return the frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
+        pilots, known = self.pilots, self.role == PILOT
+        if self.log_prior is not None:
+            weights = np.exp(self.log_prior)
+            weights /= weights.sum(axis=1, keepdims=True)
+            mean, energy = (
+                np.einsum("bmtn,m->btn", weights, x) for x in (self.points, abs(self.points) ** 2)
+            )
+            likely = (self.role == DATA) & (np.abs(mean) ** 2 > energy / 2)
+            pilots, known = np.where(likely, mean, pilots), known | likely
+        return replace(self, pilots=pilots * known, role=known.astype(self.role.dtype), log_prior=None)
+
+    def matched(self, noise_var: Array) -> tuple[Array, Array]:
+        """Return received * conj(pilot) and |pilot|², lowered where interference adds to `noise_var` [B]."""
+        weighted = self.pilots.conj()
+        if self.interference is not None:
+            weighted = weighted / (1 + self.interference / noise_var[:, None, None]).astype(self.role.dtype)
+        return self.received * weighted, (self.pilots * weighted).real
+
+    def cells(self, noise_var: Array) -> Cells:
+        """Return the cells in the kernels' form, with the noise variances [B]."""
+
+        def flat(values: Any) -> Any:
+            return None if values is None else values.reshape(*values.shape[:-2], -1)
+
+        return Cells(
+            flat(self.received),
+            flat(self.pilots),
+            flat(self.role),
+            noise_var.astype(self.role.dtype, copy=False)[:, None],
+            flat(self.log_prior),
+            flat(self.interference),
+        )
+
+
+def _spread(marked: Array, count: int) -> Array:
+    places = np.flatnonzero(marked) if marked.any() else np.zeros(1, int)
+    return places[np.linspace(0, len(places) - 1, min(count, len(places))).round().astype(int)]
+
+
+def _level(cells: Array) -> Array:
+    """Return the size that all but an eighth of the cells [..., n] stay below."""
+    sizes = np.abs(cells)
+    sizes[~np.isfinite(sizes)] = 0
+    return np.sort(sizes)[..., -1 - cells.shape[-1] // 8].astype(float)
+
+
+def _expected_power(received: Array, role: Array) -> Array:
+    """Return a power for each frame that neither empty cells, nor pauses, nor wild symbols sway."""
+    used, known = role[0] != UNUSED, role[0] == PILOT
+    symbols, anchor = _spread(used.any(axis=1), _LEVEL_SYMBOLS), known.sum(axis=1).argmax()
+    levels = _level(received[:, symbols[:, None], _spread(used.any(axis=0), _LEVEL_CARRIERS)])
+    middle = np.sort(levels)[np.arange(len(levels)), len(symbols) - 1 - np.count_nonzero(levels, axis=1) // 2]
+    level = np.clip(
+        _level(received[:, anchor, _spread(known[anchor], _LEVEL_CARRIERS)]), middle, _PAUSE_DEPTH * middle
+    )
+    if not level.all():
+        level = np.where(level > 0, level, np.nan_to_num(np.abs(received), posinf=0).max(axis=(1, 2)))
+    return np.clip(np.where(level > 0, level, 1), np.finfo(np.float32).tiny, _LOUDEST) ** 2
+
+
+def flat_cells(cells: Array) -> Array:
+    """Return cells [B, T, n] as the kernels take them, [B, T * n]."""
+    return cells.reshape(len(cells), -1)
+
+
+def observe(
+    grids: Grids,
+    constellation: Constellation,
+    given_noise: Array,
+    columns: Any,
+    real: type,
+    channel_power: Array | None = None,
+    estimated: int = 0,
+) -> Frames:
+    """Screen the carriers `columns` of the frames, in the precision `real`.
+
+    Frames and points are scaled to a power near 1, unless a prior's `channel_power` [B or 1] fixes the scale.
+    """
+    kind = np.result_type(real, np.complex64)
+    unit = constellation.energy**0.5 if channel_power is None else 1.0
+    pilots = np.ascontiguousarray(grids.pilots[..., columns] / unit, kind)
+    role: Array = np.where(pilots != 0, PILOT, DATA * grids.data_mask[..., columns]).astype(real, order="C")
+    received = np.array(grids.received[..., columns], kind, order="C")
+    if not role.all():
+        np.copyto(received, 0, where=role == UNUSED)
+    batch, length, _ = received.shape
+
+    if channel_power is None:
+        expected = _expected_power(received, role)
+    else:
+        sent = np.maximum(np.abs(pilots).max(axis=(1, 2)) ** 2, constellation.energy)
+        expected = channel_power * sent + given_noise
+    faults = screen(received.reshape(batch * length, -1), np.repeat(expected, length))
+    faults = faults.reshape(batch, length) * role.any(axis=2)
+    if faults.any():
+        role, faulty = np.broadcast_to(role, received.shape).copy(), np.nonzero(faults)
+        lost = unusable(received[faulty], expected[faulty[0]])
+        received[faulty], role[faulty] = (np.where(lost, 0, part[faulty]) for part in (received, role))
+
+    # Measured near 1, the squares stay within single precision.
+    scale = np.sqrt(expected) if channel_power is None else np.ones(batch)
+    parts: Array = received.reshape(batch, -1).view(real)
+    if channel_power is None:
+        parts *= (1 / scale).astype(real)[:, None]
+    power = np.einsum("bi,bi->b", parts, parts) / np.maximum(np.count_nonzero(role, axis=(1, 2)), 1)
+    power = np.where(power > 0, power, expected / scale**2)
+
+    llr = log_prior = None
+    if grids.prior_llr is not None:
+        llr = usable_llrs(np.ascontiguousarray(grids.prior_llr[:, :, columns], real))
+        llr = np.broadcast_to(llr, (batch, *llr.shape[1:]))
+        log_prior = constellation.log_prior(llr.reshape(batch, -1, constellation.bits))
+        log_prior = log_prior.reshape(batch, -1, *received.shape[1:])
+    given_noise = np.where(given_noise > 0, np.maximum(given_noise / scale**2, LEAST_NOISE * power), 0)
+    points, spacing = (constellation.points / unit).astype(kind), (constellation.least_distance / unit) ** 2
+    return Frames(
+        np.arange(batch), received, pilots, role, llr, log_prior, None, faults, power, given_noise, scale,
+        points, unit, spacing, columns, estimated,
+    )  # fmt: skip

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Finds the symbols, carriers and cells that are far noisier than the rest of their frame.
+"""Symbols, carriers and cells that fit far worse than the rest of their frame.
 
 Least squares confines a spur or another sender's burst to the cells that it hits. An estimate from the whole
 frame would spread it over all of them, unless those cells get a noise variance of their own.
@@ -11,77 +11,99 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.medians import median_where
-from ...kernels.cells import DATA, PILOT, UNUSED, cell_decisions
-from ...kernels.messages import Array, Message
-from .frames import Frames
+from ...estimation.goodness import chance_level
+from ...kernels.cells import PILOT, UNUSED
+from ...kernels.messages import Array
+from .frames import LEAST_NOISE, Frames
 
+HARMFUL = 1 / 50
+"""Of the squared least distance. Such noise causes no errors; a wrong phase leaves five times as much."""
+_FALSE_ALARM = 1e-6
+"""For a cell, a symbol or a carrier."""
+_MISFIT = 1.4
+"""What a slight flaw of the model may add to that level, as a factor."""
 _LEAST_NOISE = 1e-4
 """As a share of the received power. Below it, flaws of the model would pass for interference."""
-_ENOUGH_PILOTS = 16
-_SPUR = 10.0
-"""A carrier with so many times the power of its neighbours is no peak of the channel."""
-_MOST_OF_ONE = 8.0
+_SPUR = 8.0
+"""Over the power of all but the strongest sixteenth of the carriers. Rayleigh fading reaches 3."""
+_PILOTS_NEARBY = 5
+"""The symbols around one whose pilots can show its noise."""
+_MOST_OF_ONE = 12.0
 """The most that one cell counts for in its symbol or carrier, in noise variances."""
 
 
-def _typical(power: Array, counted: Array) -> Array:
-    """Return the mean of most of the counted cells' exponential powers, from their median: [B, 1, 1]."""
-    return median_where(power, counted)[:, None, None] / np.log(2)
+def _level(count: Array | int) -> Array:
+    return _MISFIT * chance_level(count, _FALSE_ALARM)
 
 
-def _chance(count: Array | float) -> Array | float:
-    """Return a mean of so many errors, in noise variances, that neither luck nor a slight misfit gives."""
-    return 2 + 6 / np.sqrt(count) + 8 / count
+def find_spurs(frames: Frames) -> Array:
+    """Return the power of the carriers that tower over the others, and 0 elsewhere: [B, T, n].
 
-
-def _errors(frames: Frames, cavity: Message) -> tuple[Array, Array]:
-    """Return each cell's squared distance from what the others foretell, and that forecast's variance."""
-    shape = frames.received.shape
-    decided = frames.points[cell_decisions(cavity, frames.cells(), frames.points)].reshape(shape)
-    sent, var = np.where(frames.role == DATA, decided, frames.pilots), 1 / cavity.precision.reshape(shape)
-    error = np.abs(frames.received - cavity.shift.reshape(shape) * var * sent) ** 2
-    empty = np.where(frames.role == DATA, np.abs(frames.received) ** 2, np.inf)
-    return np.minimum(error, empty), var * np.abs(sent) ** 2
-
-
-def _spurs(frames: Frames, used: Array) -> Array:
-    """Return the power of the carriers that tower over their neighbours, and 0 for others: [B, 1, n].
-
-    A strong, steady tone leaves no large error, since a first estimate takes it for part of the channel.
+    A strong, steady tone leaves no large error, since an estimate takes it for part of the channel.
     """
-    energy = np.where(frames.role == DATA, frames.constellation.energy, np.abs(frames.pilots) ** 2) * used
-    power = np.sum(np.abs(frames.received) ** 2, axis=1, keepdims=True)
-    gain = power / np.maximum(energy.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    towering = gain > _SPUR * _typical(gain, gain > 0)
-    if towering.any():
-        towering &= gain > _SPUR * ndimage.median_filter(gain, (1, 1, 11), mode="mirror")
-    return towering * power / np.maximum(used.sum(axis=1, keepdims=True), 1)
+    used, sent = frames.role != UNUSED, frames.sent_energy().sum(axis=1, keepdims=True)
+    power = np.sum(frames.received.real**2 + frames.received.imag**2, axis=1, keepdims=True)
+    gain = power / np.where(sent > 0, sent, np.inf)
+    rank = max(gain.shape[2] - 2 - np.count_nonzero(np.any(frames.pilots != 0, axis=1)[0]) // 16, 0)
+    usual = np.partition(gain, rank, axis=2)[..., rank, None]
+    towering = gain > _SPUR * usual + LEAST_NOISE * gain.max(axis=2, keepdims=True)
+    spurs = towering * power / np.maximum(used.sum(axis=1, keepdims=True), 1) * used
+    return spurs.astype(frames.role.dtype)
 
 
-def find_interference(frames: Frames, cavity: Message) -> Array:
-    """Return the variance that each cell has on top of the frame's noise, [B, T, n]: mostly 0."""
-    error, doubt = _errors(frames, cavity)
-    used, known = frames.role != UNUSED, frames.role == PILOT
-    # Interference raises the learned noise, and decisions hide some of the true one. Pilots do neither.
-    of_pilots = np.where(
-        known.sum(axis=(1, 2), keepdims=True) < _ENOUGH_PILOTS, np.inf, _typical(error, known)
+def is_suspect(frames: Frames, error: Array, noise_var: Array) -> Array:
+    """Tell cheaply in which frames `find_interference` may find something."""
+    used, noise = frames.role != UNUSED, np.maximum(noise_var, _LEAST_NOISE * frames.power)[:, None]
+    suspect = error.max(axis=(1, 2))[:, None] > _level(1) * noise
+    for axis, sums in ((2, "btn->bt"), (1, "btn->bn")):
+        count = used.sum(axis=axis)
+        suspect |= np.any(np.einsum(sums, error) > count * _level(count) * noise, axis=1, keepdims=True)
+    return suspect[:, 0] | (frames.interference is not None and frames.interference.any(axis=(1, 2)))
+
+
+def _loud(error: Array, noise: Array, counted: Array, axis: int) -> tuple[Array, Array]:
+    """Return which lines' counted cells fit too badly, and their mean error."""
+    count = np.maximum(counted.sum(axis=axis, keepdims=True), 1)
+    ratio = np.sum(np.minimum(error / noise, _MOST_OF_ONE) * counted, axis=axis, keepdims=True) / count
+    return ratio > _level(count), np.sum(error * counted, axis=axis, keepdims=True) / count
+
+
+def find_interference(frames: Frames, error: Array, noise_var: Array, gain: Array) -> Array:
+    """Return the variance that each cell has on top of the frame's noise, [B, T, n]: mostly 0.
+
+    A decision hides how wrong it is: a symbol of another constellation, or under a wrong channel, still lies
+    near some point. So where no pilots show the same noise, data that fit badly are taken to say next to
+    nothing.
+
+    Args:
+        gain: The channel's power in each cell.
+    """
+    used, known = np.broadcast_arrays(frames.role != UNUSED, frames.role == PILOT, error)[:2]
+    power = frames.power[:, None, None]
+    # Interference raises the learned noise, and decisions hide some of the true one. The pilots do neither.
+    of_all, of_pilots = (median_where(error, cells)[:, None, None] / np.log(2) for cells in (used, known))
+    noise = np.maximum(
+        np.maximum(of_all, np.minimum(of_pilots, noise_var[:, None, None])), _LEAST_NOISE * power
     )
-    noise = np.maximum(_typical(error, used), np.minimum(of_pilots, frames.noise_var[..., None]))
-    noise = np.maximum(noise, _LEAST_NOISE * frames.power[:, None, None]) + doubt
-
-    found = np.zeros(error.shape) if frames.interference is not None else _spurs(frames, used) * used
+    harmful = HARMFUL * frames.spacing * gain
+    found = np.zeros(error.shape)
     for axis in (2, 1):
-        count = np.maximum(used.sum(axis=axis, keepdims=True), 1)
-        ratio = error / (noise + found) * used
-        loud = np.minimum(ratio, _MOST_OF_ONE).sum(axis=axis, keepdims=True) / count > _chance(count)
-        if loud.any():
-            found += loud * used * np.sum(error * (found == 0), axis=axis, keepdims=True) / count
-    return np.where(used & (error > _chance(1) * (noise + found)), error, found)
+        left = used & (found == 0)
+        (loud, level), (loud_pilots, of_pilots) = (
+            _loud(error, noise, cells, axis) for cells in (left, left & known)
+        )
+        nearby = ndimage.maximum_filter1d(of_pilots, _PILOTS_NEARBY if axis == 2 else 1, axis=1)
+        unseen = (nearby < level / 3) & (level > harmful.mean(axis=axis, keepdims=True))
+        found += (
+            left * (loud | loud_pilots) * np.maximum(np.maximum(level, of_pilots), unseen * ~known * power)
+        )
+    alone = used & (error > _level(1) * (noise + found))
+    return np.where(alone, np.maximum(error, (error > harmful) * ~known * power), found).astype(error.dtype)
 
 
 def has_changed(old: Array | None, new: Array, noise_var: Array) -> Array:
     """Tell for each frame whether another estimate, with the new interference, would be worth its cost."""
-    if old is None:
-        return new.any(axis=(1, 2))
-    ratio = (new + noise_var[..., None]) / (old + noise_var[..., None])
-    return np.any((ratio > _MOST_OF_ONE) | (ratio < 1 / _MOST_OF_ONE), axis=(1, 2))
+    old = np.zeros((1, 1, 1)) if old is None else old
+    ratio = (new + noise_var[:, None, None]) / (old + noise_var[:, None, None])
+    changed = np.any((ratio > _MOST_OF_ONE) | (ratio < 1 / _MOST_OF_ONE), axis=(1, 2))
+    return changed | new.any(axis=(1, 2)) & ~old.any(axis=(1, 2))

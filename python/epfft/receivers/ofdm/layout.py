@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Carrier descriptions in the form of GNU Radio's carrier allocator, turned into grids."""
+"""Descriptions of a frame, as grids or in the form of GNU Radio's carrier allocator, and their checks."""
 
 from __future__ import annotations
 
@@ -10,7 +10,30 @@ import numpy as np
 
 from ...kernels.messages import Array
 from ...model.checks import numeric
-from .estimator import check_cells, check_size
+
+MAX_FFT_LEN = 1 << 16
+MAX_CELLS = 1 << 24
+"""The most cells, T * N, in one frame."""
+
+
+def check_size(length: int, fft_len: int) -> None:
+    """Raise ValueError unless frames of so many symbols and carriers are within the limits."""
+    if not 2 <= fft_len <= MAX_FFT_LEN:
+        raise ValueError(f"the FFT length must be from 2 to {MAX_FFT_LEN}, not {fft_len}")
+    if not 1 <= length <= MAX_CELLS // fft_len:
+        raise ValueError(
+            f"a frame of {fft_len} carriers must have 1 to {MAX_CELLS // fft_len} symbols, not {length}"
+        )
+
+
+def check_cells(pilots: Array, data_mask: Array, has_prior: bool) -> None:
+    """Raise ValueError unless the pilots and the data mask give something to estimate from."""
+    if not np.isfinite(pilots).all():
+        raise ValueError("pilots must be finite, with 0 in the cells that are not known")
+    if data_mask.dtype.kind not in "biuf" or not np.isin(data_mask, (0, 1)).all():
+        raise ValueError("data_mask must be true or false for each cell")
+    if not pilots.any() and not (has_prior and data_mask.any()):
+        raise ValueError("nothing shows the channel: give pilots, or data cells with prior_llr")
 
 
 def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int) -> list[Array]:

@@ -89,7 +89,7 @@ class TapPrior:
 
         taps = np.arange(self._fft_len) if taps is None else taps
         places = np.arange(len(frames)) if self._shared else frames
-        size = (places.max() + 1, len(taps))
+        size = (len(frames) if self._shared else len(own.var), len(taps))
         seen = Message(np.zeros(size, complex), np.ones(size))
         found = Moments(np.zeros(size, complex), np.ones(size))
 

@@ -1,40 +1,218 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What `estimate_channel` returns."""
+"""The estimates of a batch of frames, in the user's units."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...core.factors import Shape
+from ...estimation.statistics import MEMORY, LinkStatistics, combined
 from ...kernels.cells import DATA, cell_decisions, cell_llrs
-from ...kernels.messages import Array
+from ...kernels.messages import Array, Message, Moments, pick
 from .frames import Frames
-from .tracking import Fit
 
 _RUNAWAY = 1e6
 """An estimate that foretells so many times the power received is none."""
+_UNSURE = 0.5
+"""The largest LLR in a frame that does not fit. It keeps the decisions, and says that 38 % are wrong."""
 
 
-class Part(NamedTuple):
-    """The batch rows that were estimated together."""
+class Solution(Protocol):
+    """One attempt at some frames, in their units. The methods do work that not every user needs."""
 
-    rows: Array
     frames: Frames
-    fit: Fit
+    """With the interference that was found."""
+    noise_var: Array
+    fits: Array
+    """[B]: whether the test of fit is passed. `converged` asks for more."""
+    converged: Array
+    kept: Array
+    """[B]: the frames for which it takes the place of earlier solutions."""
+
+    def channel(self) -> Moments:
+        """Return the posterior of their cells, [B, T, n]."""
+
+    def cavity(self) -> Message:
+        """Return what all else says of the channel in each cell, [B, T * n]."""
+
+    def response(self) -> Array:
+        """Return the channel on all carriers, [B, T, N]."""
+
+    def response_var(self) -> Array:
+        """Return its variance."""
+
+    def tap_var(self) -> Array:
+        """Return the variance of the impulse response at the first symbol, [B, N]."""
+
+    def taps(self) -> Array:
+        """Return that response."""
+        return np.fft.ifft(np.fft.ifftshift(self.response()[:, 0], axes=-1))
+
+    def empty_cells(self) -> Array | None:
+        """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
+        return None
+
+    def statistics(self, rows: Array) -> LinkStatistics | None:
+        """Return what some of the frames show of the link, if anything."""
+        return None
 
 
-def _has_run_away(frames: Frames, fit: Fit) -> Array:
-    if fit.converged.all():
-        return ~fit.converged
-    with np.errstate(all="ignore"):
-        mean, var = fit.response()
-        strength = np.mean(np.abs(mean[..., frames.columns]) ** 2, axis=(1, 2)) * frames.constellation.energy
-        sound = (strength < _RUNAWAY * frames.power) & np.isfinite(var).all(axis=(1, 2))
-    return ~fit.converged & ~(sound & np.isfinite(fit.cavity.shift).all(axis=1))
+def _has_run_away(solution: Solution) -> Array:
+    broken = ~solution.converged
+    if broken.any():
+        mean, var, _ = pick(solution.channel(), np.flatnonzero(broken))
+        strength = np.mean(np.abs(mean) ** 2, axis=(1, 2)) * np.mean(np.abs(solution.frames.points) ** 2)
+        broken[broken] = ~(
+            (strength < _RUNAWAY * solution.frames.power[broken]) & np.isfinite(var).all(axis=(1, 2))
+        )
+    return broken
+
+
+class Estimates:
+    """The solutions for `count` frames of `cells` = (T, N), of which later ones prevail.
+
+    Args:
+        real: The precision of the arrays.
+        solutions: Each with the places of the batch that its frames' `rows` count in.
+    """
+
+    def __init__(
+        self, count: int, cells: Shape, bits: int, real: type, solutions: list[tuple[Array, Solution]]
+    ) -> None:
+        self._count, self._cells, self._bits = count, cells, bits
+        self._real, self._complex = real, np.result_type(real, np.complex64)
+        self._parts: list[tuple[Array, Solution, Array, Array]] = []
+        taken = np.zeros(count, bool)
+        for batch, solution in reversed(solutions):
+            rows = batch[solution.frames.rows]
+            prevails = solution.kept & ~taken[rows]
+            taken[rows[prevails]] = True
+            if prevails.any():
+                with np.errstate(all="ignore"):
+                    self._parts.insert(0, (rows, solution, prevails, _has_run_away(solution)))
+
+    def _gather(
+        self,
+        shape: Shape,
+        dtype: Any,
+        values: Callable[[Solution], Array],
+        power: int = 0,
+        band: bool = False,
+    ) -> Array:
+        """Join values to [count, ...]. They scale as the channel to the `power`, and may cover a `band`."""
+        whole: Any = None
+        for rows, solution, prevails, broken in self._parts:
+            frames = solution.frames
+            with np.errstate(all="ignore"):
+                part = values(solution)
+                factor: Array = (
+                    ((frames.scale / frames.unit) ** power).astype(self._real).reshape(-1, *[1] * len(shape))
+                )
+                if frames.gain is not None and len(shape) > 1 and power:
+                    factor = factor * frames.gain[..., None] ** power
+                part = part.reshape(*frames.received.shape, *shape[2:]) if band else part
+                part = (part * factor if np.any(factor != 1) else part.copy()).astype(dtype, copy=False)
+            if band and not (isinstance(frames.columns, slice) and part.shape[1:] == shape):
+                part, on_band = np.zeros((len(frames), *shape), dtype), part
+                part[:, :, frames.columns] = on_band
+            part[~solution.converged] = np.nan_to_num(part[~solution.converged], posinf=0, neginf=0)
+            part[broken] = 0
+            if whole is None and len(frames) == self._count:
+                whole = part
+            else:
+                whole = np.zeros((self._count, *shape), dtype) if whole is None else whole
+                whole[rows[prevails]] = part[prevails]
+        return np.zeros((0, *shape), dtype) if whole is None else whole
+
+    def channel(self) -> Array:
+        """Return the response where that is cheap: on the carriers in use and between them."""
+        return self._gather(self._cells, self._complex, lambda s: s.channel().mean, 1, band=True)
+
+    def response(self) -> Array:
+        """Return the channel in each cell."""
+        return self._gather(self._cells, self._complex, lambda s: s.response(), 1)
+
+    def response_var(self) -> Array:
+        """Return its variance."""
+        return self._gather(self._cells, self._real, lambda s: s.response_var(), 2)
+
+    def taps(self) -> Array:
+        """Return the impulse response at the first symbol."""
+        return self._gather(self._cells[1:], self._complex, lambda s: s.taps(), 1)
+
+    def tap_var(self) -> Array:
+        """Return its variance."""
+        return self._gather(self._cells[1:], self._real, lambda s: s.tap_var(), 2)
+
+    def symbols(self) -> Array:
+        """Return the equalized cells."""
+
+        def equalized(solution: Solution) -> Array:
+            (mean, var, _), frames = solution.channel(), solution.frames
+            return frames.received * mean.conj() * (frames.unit / (mean.real**2 + mean.imag**2 + var))
+
+        return self._gather(self._cells, self._complex, equalized, band=True)
+
+    def indices(self) -> Array:
+        """Return the most probable point in each data cell."""
+
+        def decided(s: Solution) -> Array:
+            return cell_decisions(s.cavity(), s.frames.cells(s.noise_var), s.frames.points)
+
+        return self._gather(self._cells, np.int32, decided, band=True)
+
+    def llr(self) -> Array:
+        """Return the extrinsic LLRs."""
+
+        def extrinsic(s: Solution) -> Array:
+            llr = cell_llrs(s.cavity(), s.frames.cells(s.noise_var), s.frames.points)
+            if s.frames.prior_llr is not None:
+                llr -= (s.frames.prior_llr * (s.frames.role == DATA)[..., None]).reshape(llr.shape)
+            if (empty := s.empty_cells()) is not None:
+                llr[empty.reshape(llr.shape[:2])] = 0
+            llr[~s.fits] = llr[~s.fits].clip(-_UNSURE, _UNSURE)
+            return llr
+
+        return self._gather((*self._cells, self._bits), self._real, extrinsic, band=True)
+
+    def noise_var(self) -> Array:
+        """Return the noise variance of a cell, as given or learned."""
+
+        def stated(s: Solution) -> Array:
+            return np.where(s.frames.given_noise > 0, s.frames.given_noise, s.noise_var) * s.frames.scale**2
+
+        return self._gather((), self._real, stated)
+
+    def converged(self) -> Array:
+        """Return whether each frame settled and fits."""
+        return self._gather((), bool, lambda s: s.converged)
+
+    def faults(self) -> Array:
+        """Return the screening's Fault for each symbol."""
+        faults = np.zeros((self._count, self._cells[0]), np.int8)
+        for rows, solution, prevails, _ in self._parts:
+            faults[rows[prevails]] = solution.frames.faults[prevails]
+        return faults
+
+    def statistics(self) -> LinkStatistics | None:
+        """Return what the frames that fit show of their link."""
+        total = None
+        for _, solution, prevails, _ in self._parts:
+            total = combined(total, solution.statistics(np.flatnonzero(prevails & solution.fits)))
+        return total
+
+
+def _lazy(name: str, doc: str) -> Any:
+    def read(self: ChannelEstimate) -> Array:
+        values = getattr(self._estimates, name)()
+        return values.reshape(self._batch + values.shape[1:])[()]
+
+    read.__doc__ = doc
+    return cached_property(read)
 
 
 class ChannelEstimate:
@@ -43,97 +221,26 @@ class ChannelEstimate:
     Where a solver broke down, a frame's arrays are 0 and `converged` is false.
     """
 
-    def __init__(self, shape: Shape, bits: int, parts: list[Part]) -> None:
-        self._batch, self._cells, self._bits, self._parts = shape[:-2], shape[-2:], bits, parts
+    response: Array = _lazy(
+        "response", "The channel, [..., T, N], with DC at N // 2. Extrapolated on null carriers."
+    )
+    response_var: Array = _lazy("response_var", "Its variance, [..., T, N].")
+    taps: Array = _lazy(
+        "taps", "The impulse response at the first symbol, [..., N]. Early paths are at the end."
+    )
+    tap_var: Array = _lazy("tap_var", "Its variance, [..., N].")
+    symbols: Array = _lazy("symbols", "The equalized cells, [..., T, N]: not drawn towards the points.")
+    indices: Array = _lazy(
+        "indices", "The most probable point in each data cell and 0 elsewhere, [..., T, N]."
+    )
+    llr: Array = _lazy("llr", "Extrinsic LLRs, [..., T, N, bits], allowing for the channel's error.")
+    noise_var: Array = _lazy("noise_var", "The noise variance of a cell, as given or learned, [...].")
+    converged: Array = _lazy("converged", "Whether the estimate settled, and fits the frame, [...].")
+
+    def __init__(self, batch: Shape, estimates: Estimates, learned: LinkStatistics | None) -> None:
+        self._batch, self._estimates, self._learned = batch, estimates, learned
 
     @cached_property
-    def _broken(self) -> list[Array]:
-        """For each part, the frames whose estimate has run away."""
-        return [_has_run_away(frames, fit) for _, frames, fit in self._parts]
-
-    def _gather(
-        self, shape: Shape, dtype: type, values: Callable[[Frames, Fit], Array], cells: bool = False
-    ) -> Array:
-        """Join the parts' values; later ones prevail. With `cells` they hold only the kept carriers."""
-        if dtype in (complex, float) and all(part.frames.role.dtype == np.float32 for part in self._parts):
-            dtype = np.complex64 if dtype is complex else np.float32
-        whole: Array = np.zeros((int(np.prod(self._batch)), *shape), dtype)
-        for (rows, frames, fit), broken in zip(self._parts, self._broken, strict=True):
-            with np.errstate(all="ignore"):
-                part = values(frames, fit)
-            if cells:
-                part = part.reshape(len(rows), frames.length, len(frames.columns), *shape[2:])
-                whole[np.ix_(rows, np.arange(frames.length), frames.columns)] = part
-            else:
-                whole[rows] = part
-            whole[rows[broken]] = 0
-        return whole.reshape(self._batch + shape)[()]
-
-    @cached_property
-    def response(self) -> Array:
-        """The channel in each cell, [..., T, N], with DC at N // 2. On null carriers it is extrapolated."""
-        return self._gather(self._cells, complex, lambda _, fit: fit.response()[0])
-
-    @cached_property
-    def response_var(self) -> Array:
-        """Its variance, [..., T, N]."""
-        return self._gather(self._cells, float, lambda _, fit: fit.response()[1])
-
-    @cached_property
-    def taps(self) -> Array:
-        """The impulse response at the first symbol, [..., N]. Early paths are at the end."""
-        return self._gather(self._cells[1:], complex, lambda _, fit: fit.taps())
-
-    @cached_property
-    def tap_var(self) -> Array:
-        """Its variance, [..., N]."""
-        return self._gather(self._cells[1:], float, lambda _, fit: fit.tap_var())
-
-    @cached_property
-    def symbols(self) -> Array:
-        """The equalized cells, [..., T, N]: not drawn towards the points, and 0 on null carriers."""
-
-        def equalized(frames: Frames, fit: Fit) -> Array:
-            mean, var = (part[..., frames.columns] for part in fit.response())
-            return frames.received * mean.conj() / (np.abs(mean) ** 2 + var)
-
-        return self._gather(self._cells, complex, equalized, cells=True)
-
-    @cached_property
-    def indices(self) -> Array:
-        """The most probable point in each data cell and 0 elsewhere, [..., T, N]."""
-
-        def decided(frames: Frames, fit: Fit) -> Array:
-            return cell_decisions(fit.cavity, frames.cells(), frames.points)
-
-        return self._gather(self._cells, np.int32, decided, cells=True)
-
-    @cached_property
-    def llr(self) -> Array:
-        """Extrinsic LLRs, [..., T, N, bits], allowing for the channel's error. 0 outside the data cells."""
-
-        def extrinsic(frames: Frames, fit: Fit) -> Array:
-            llr = cell_llrs(fit.cavity, frames.cells(), frames.points)
-            if frames.prior_llr is not None:
-                llr -= (frames.prior_llr * (frames.role == DATA)[..., None]).reshape(llr.shape)
-            return llr
-
-        return self._gather((*self._cells, self._bits), float, extrinsic, cells=True)
-
-    @cached_property
-    def noise_var(self) -> Array:
-        """The noise variance of a cell, as given or learned, [...]."""
-        return self._gather((), float, lambda frames, _: frames.noise_var[:, 0])
-
-    @cached_property
-    def converged(self) -> Array:
-        """Whether the solver and EP settled, [...]."""
-        return self._gather((), bool, lambda _, fit: fit.converged)
-
-    @cached_property
-    def _faults(self) -> Array:
-        """The screening's Fault for each symbol, [..., T]."""
-        faults = np.zeros((int(np.prod(self._batch)), self._cells[0]), np.int8)
-        for rows, frames, _ in self._parts:
-            faults[rows] = frames.faults
-        return faults.reshape(*self._batch, self._cells[0])
+    def learned(self) -> LinkStatistics | None:
+        """What these frames and the earlier ones showed of the link, for the argument `learned`."""
+        return combined(self._learned, self._estimates.statistics(), MEMORY)

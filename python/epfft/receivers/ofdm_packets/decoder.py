@@ -13,17 +13,25 @@ import numpy as np
 from scipy.special import erfc
 
 from ...core.ep import Tuning
-from ...kernels.angles import smooth_angles
+from ...estimation.phase import smooth_phase
 from ...kernels.messages import Array, Message
 from ...kernels.points import point_decisions
 from ...model.constellation import Constellation
-from .acquisition import delay_spectrum, guess_noise
-from .carriers import Carriers
-from .estimator import Estimator
-from .interpolation import interpolate
-from .packet_format import PacketFormat, length_of, parse_headers
+from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
+from ..ofdm.band import Band
+from ..ofdm.estimator import Estimator
+from ..ofdm.frames import Grids
+from ..ofdm.taps import interpolate
+from .format import PacketFormat, length_of, parse_headers
 
-_FEW_ERRORS, _MANY_ERRORS, _POOR_FIT = 2.5, 5.0, 1.8
+_FEW_ERRORS = 2.5
+"""Symbol errors to expect in a packet. With more, a slightly better channel saves fewer than one in ten."""
+_MANY_ERRORS = 5.0
+"""The same of differential decisions, which make about twice as many."""
+_POOR_FIT = 1.8
+"""The packet's noise over that of its sync words, which measure it to a quarter. More is fading."""
+_LEAST_NOISE = 1e-7
+"""Of the strongest path: the rounding of single precision."""
 _TINY = np.finfo(float).tiny
 
 
@@ -47,25 +55,26 @@ class PacketDecoder:
         self._form, self._window, size = form, window, form.layout.fft_len
         used = form.pilots.any(axis=0)
         used[form.places % size] = used[form.header_columns] = True
-        self._carriers = Carriers(np.flatnonzero(used), size)
+        self._used, self._band = used, Band(used)
         self._constellation = Constellation.of(form.payload_points)
-        distances = np.abs(np.subtract.outer(form.payload_points, form.payload_points))
-        self._reach = distances[distances > 0].min() / 2
         # Free delays would save no more packets, and take ten times as long on a fast channel.
         estimator = partial(Estimator, size, self._constellation, delays=np.flatnonzero(window))
         self._thorough, self._brief = estimator(), estimator(tuning=Tuning(iterations=2))
 
     def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
         """Return a constant channel [B, N] and a noise variance [B, 1], from the cells known in `sent`."""
-        columns = self._carriers.columns
         cells = grid * sent.conj(), np.broadcast_to(_power(sent), grid.shape)
-        matched, energy = (part.sum(axis=1)[:, columns] for part in cells)
-        spectrum = delay_spectrum(matched, energy, self._carriers)
-        noise_var = np.maximum(guess_noise(*cells, spectrum), 1e-7 * spectrum.max(axis=1) + 1e-200)[:, None]
-        channel = np.zeros((len(grid), grid.shape[2]), complex)
+        matched, energy = (part.sum(axis=1)[:, self._band.columns] for part in cells)
+        spectrum = self._band.delay_spectrum(matched, energy)
+        repeats = np.count_nonzero(cells[1], axis=(1, 2)) - np.count_nonzero(energy, axis=1)
+        left = np.sum(_power(grid) * (sent != 0), axis=(1, 2)) - np.sum(
+            _power(matched) / (energy + _TINY), axis=1
+        )
+        scatter = np.where(repeats >= ENOUGH_REPEATS, left / np.maximum(repeats, 1), np.inf)
+        noise_var, _ = guess_noise(spectrum, scatter)
+        noise_var = np.maximum(noise_var, _LEAST_NOISE * spectrum.max(axis=1) + 1e-200)[:, None]
         profile = np.maximum(spectrum, noise_var) * self._window
-        channel[:, columns] = interpolate(matched, energy, profile, noise_var, self._carriers)[0]
-        return channel, noise_var
+        return interpolate(self._band, matched, energy, profile, noise_var) * self._used, noise_var
 
     def _known(self, headers: Array, symbols: int) -> Array:
         known = np.tile(self._form.pilots[:symbols], (len(headers), 1, 1))
@@ -105,7 +114,9 @@ class PacketDecoder:
 
         # Where a constant channel fits and still leaves many errors, no estimate can help.
         gains = _power(channel).take(places % grid.shape[2], axis=1)
-        errors = np.sum(erfc(np.sqrt(gains * self._reach**2 / misfit)) * filled, axis=1)
+        errors = np.sum(
+            erfc(np.sqrt(gains * self._constellation.least_distance**2 / 4 / misfit)) * filled, axis=1
+        )
         failed = np.array([payload is None for payload in payloads])
         moving = failed & (misfit > _POOR_FIT * noise_var)[:, 0]
         marginal = failed & ~moving & (errors < _FEW_ERRORS)
@@ -116,13 +127,12 @@ class PacketDecoder:
         for estimator, chosen in (self._brief, marginal), (self._thorough, moving):
             rows = np.flatnonzero(chosen)
             if len(rows):
-                estimate = estimator(grid[rows], known[rows], data_mask[rows])
-                indices = estimate.indices.reshape(len(rows), -1)[:, places]
+                estimates = estimator(Grids(grid[rows], known[rows], data_mask[rows]))
+                indices = estimates.indices().reshape(len(rows), -1)[:, places]
                 for row, payload in zip(rows, form.payloads(indices, lengths[rows]), strict=True):
                     payloads[row] = payload
                 snr[rows] = (
-                    _power(estimate.response[..., self._carriers.columns]).mean(axis=(1, 2))
-                    / estimate.noise_var
+                    _power(estimates.channel()[..., self._used]).mean(axis=(1, 2)) / estimates.noise_var()
                 )
         return payloads, 10 * np.log10(snr * self._constellation.energy + _TINY)
 
@@ -145,8 +155,7 @@ class PacketDecoder:
     def _steadied(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
         """Return the grid without its common phase."""
         overlap = np.einsum("btn,bn->bt", grid * sent.conj(), channel.conj())
-        walks = np.tile([0, 1e-4, 1e-2], (len(grid), 1))
-        angles = smooth_angles(np.unwrap(np.angle(overlap)), 2 * np.abs(overlap) / noise_var, walks, 3.0)[0]
+        angles = smooth_phase(np.unwrap(np.angle(overlap)), 2 * np.abs(overlap) / noise_var)[0]
         return grid * np.exp(-1j * angles)[..., None]
 
     def _decide(self, grid: Array, channel: Array, places: Array) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...estimation.screening import Fault, screen, unusable
 from ...kernels.messages import Array
-from .packet_decoder import PacketDecoder
-from .packet_format import PacketFormat, length_of, number_of
-from .packet_timing import Aligner, Alignment, schmidl_cox
+from .decoder import PacketDecoder
+from .format import PacketFormat, length_of, number_of
+from .timing import Aligner, Alignment, schmidl_cox
 
 _CANDIDATE = np.dtype([("start", np.int64), ("offset", float), ("header", np.int64), ("symbols", np.int64)])
 

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import fft
 
 from ...kernels.messages import Array
-from .acquisition import guess_drift
-from .carriers import Carriers
-from .packet_format import PacketFormat
+from ..ofdm.acquisition import find_drifts, pilot_products
+from .format import PacketFormat
 
 
 class Alignment(NamedTuple):
@@ -46,8 +45,8 @@ class Aligner:
     def __init__(self, form: PacketFormat) -> None:
         self._form, self._size = form, form.layout.fft_len
         self.period, self.slack = self._size + form.cp_len, (self._size - 1) // 4
-        self._carriers = Carriers(np.flatnonzero(form.sync_words.any(axis=0)), self._size)
-        first, last = self._carriers.columns[[0, -1]]
+        first, last = np.flatnonzero(form.sync_words.any(axis=0))[[0, -1]]
+        self._columns = np.arange(first, last + 1)
         self._offsets = np.arange(-(first // 2) * 2, self._size - last, 2)
         self._shifts = np.arange(-self.slack, self.slack + 1)
         half, middle = self._size / 2, min(form.cp_len, self._size / 2) / 2
@@ -66,17 +65,18 @@ class Aligner:
 
     def align(self, samples: Array, rough: Alignment) -> Alignment:
         """Add the even part of the carrier offset, refine the rest, and move the FFT clear of echoes."""
-        form, columns = self._form, self._carriers.columns
+        form, columns = self._form, self._columns
         words = form.sync_words[:, None, columns].conj()
         grid = self.cut(samples, rough, len(words))
-        delays = self._carriers.to_delays(grid[:, :, columns + self._offsets[:, None]] * words)
+        delays = fft.ifft(grid[:, :, columns + self._offsets[:, None]] * words, self._size)
         power = np.sum(delays.real**2 + delays.imag**2, axis=1)
         gathered = fft.irfft(fft.rfft(power) * fft.rfft(self.worth).conj(), self._size)[..., self._shifts]
         offset, shift = np.divmod(gathered.reshape(len(grid), -1).argmax(axis=1), len(self._shifts))
         at = Alignment(rough.start + self._shifts[shift], rough.offset + self._offsets[offset])
 
         known = form.pilots[None, : form.lead]
-        drift = guess_drift(self.cut(samples, at, form.lead) * known.conj(), np.abs(known) ** 2)
+        products = pilot_products(self.cut(samples, at, form.lead) * known.conj(), np.abs(known) ** 2)
+        drift = find_drifts(*products, np.arange(form.lead))[0][:, 0]
         return at._replace(offset=at.offset + drift * self._size / (2 * np.pi * self.period))
 
     def batch_size(self) -> int:

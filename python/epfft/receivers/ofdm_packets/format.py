@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.messages import Array
-from .layout import Layout
+from ..ofdm.layout import Layout
 
 HEADER_BITS = 32
 CRC_BYTES = 4

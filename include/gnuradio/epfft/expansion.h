@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#pragma once
+
+#include "gnuradio/epfft/arrays.h"
+
+namespace epfft {
+
+// Frames of `length` symbols on n carriers. `basis` is [length, width], of which `order` functions carry
+// means.
+template <class T>
+struct Expansion {
+    const double* basis;
+    Rows<const T> turn, slope;
+    const T* position;
+    std::size_t batch, length, n, order, width;
+};
+
+// The outputs of both are contiguous, and need not be cleared.
+template <class T>
+struct ExpandResponse {
+    Expansion<T> frames;
+    Rows<const double> mean, var;
+    Rows<const T> precision, before;  // may be absent
+    T *cell_mean, *cell_var;
+    double* sums;
+};
+EPFFT_DECLARE(ExpandResponse);
+
+template <class T>
+struct ProjectSites {
+    Expansion<T> frames;
+    Rows<const T> cell_shift, cell_precision;
+    double *shift, *precision;
+};
+EPFFT_DECLARE(ProjectSites);
+
+}  // namespace epfft

@@ -1,0 +1,55 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Between the cells of OFDM frames [B, T, n] and a few functions of time on each carrier [B, Q, n].
+
+`basis` is [T, P]. It and the coefficients are in double precision, and the cells in that of the turns.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .backend import kernel
+from .messages import Array
+
+
+class Turns(NamedTuple):
+    """The unit factor common * exp(j slope * position) on each cell: [B, T], [B, T] and [n]."""
+
+    common: Array
+    slope: Array
+    position: Array
+
+
+def _factors(turns: Turns) -> Array:
+    common = turns.common[..., None]
+    return common * np.exp(1j * turns.slope[..., None] * turns.position) if turns.slope.any() else common
+
+
+@kernel
+def expand_response(
+    mean: Array, var: Array | None, basis: Array, turns: Turns, precision: Array | None, before: Array | None
+) -> tuple[Array, Array, Array]:
+    """Return the cells' means and variances, from their coefficients [B, Q <= P, n] and [B, P, n].
+
+    Also return float64 [B, T, 2]: the sums of precision * variance and of precision * |mean - before|².
+    None is 0. Without `var`, only the means are worked out.
+    """
+    cell_mean = (basis[:, : mean.shape[1]] @ mean).astype(turns.common.dtype) * _factors(turns)
+    sums = np.zeros((len(mean), len(basis), 2))
+    if var is None:
+        return cell_mean, cell_mean.real[..., :0], sums
+    cell_var = np.abs(basis @ var).astype(turns.slope.dtype)
+    if precision is not None:
+        change = np.abs(cell_mean if before is None else cell_mean - before) ** 2
+        sums[..., 0], sums[..., 1] = (np.sum(precision * part, axis=2) for part in (cell_var, change))
+    return cell_mean, cell_var, sums
+
+
+@kernel
+def project_sites(
+    shift: Array, precision: Array, basis: Array, turns: Turns, order: int
+) -> tuple[Array, Array]:
+    """Apply the adjoint to the cells' sites. Return the shifts' first `order` sums, and the precisions' P."""
+    return basis[:, :order].T @ (shift * _factors(turns).conj()), basis.T @ precision

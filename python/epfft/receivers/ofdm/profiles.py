@@ -1,0 +1,117 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The two sources of the gains' prior: a known profile, and one learned from the frame itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...estimation.goodness import chance_level
+from ...estimation.profile import Profile, delay_powers, discover, evidence_slopes, refine, smooth
+from ...kernels.messages import Array
+from .band import Band
+from .taps import GaussianTaps, Sites, Taps
+
+_MOST_WASTE = 0.015
+"""Numbers fitted to noise, over the cells. The errors grow by about three times that share."""
+_IDLE, _MOST_IDLE = 0.1, 0.6
+"""Delays with less than this share of their power are idle. Learning anew pays from so many idle ones."""
+_GUESSED_NOISE = 2.0
+"""The factor by which a first guess of the noise may be too low."""
+_NO_ALIAS = 2.0
+"""An alias is no higher than its path. A peak so many times any at the expected delays is no alias."""
+
+
+class KnownProfile(GaussianTaps):
+    """Gains with the `powers` [rows, G] at their delays, and `shares(length)` [1, Q] in time."""
+
+    def __init__(
+        self, band: Band, powers: Array, shares: Callable[[int], Array], solver: str = "auto"
+    ) -> None:
+        super().__init__(band, solver)
+        self._powers, self._shares = powers, shares
+
+    def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, None]:
+        """Return the posterior."""
+        shares = self._shares(sites.cells.shift.shape[1])
+        return self.posterior(sites, self.affordable(sites, self._powers[sites.rows], shares)), None
+
+    def is_wasteful(self, taps: Taps, fitted_share: Array) -> Array:
+        """Tell which frames have far fewer paths than the profile, and pay for fitting the others to noise.
+
+        `fitted_share` [B] is the numbers that were fitted, over the cells.
+        """
+        wasteful = fitted_share > _MOST_WASTE
+        if wasteful.any():
+            gains, var, power = (part[wasteful, 0] for part in (taps.gains, taps.gain_var, taps.power))
+            fitted = (power - var) / np.where(power > 0, power, 1)
+            seen, foretold = (smooth(x, self.band.grid.widths[1]) for x in (np.abs(gains) ** 2, power - var))
+            idle = np.sum(fitted * (seen < _IDLE * foretold), axis=1) / fitted.sum(axis=1)
+            wasteful[wasteful] = (idle > _MOST_IDLE) & (idle * fitted_share[wasteful] > _MOST_WASTE)
+        return wasteful
+
+    def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
+        delays = self.band.to_delays(residual.astype(np.complex64))
+        return (delays.real**2 + delays.imag**2) / (taps.carrier_precision.sum(axis=1) + 1)[:, None, None]
+
+    def lacks_path(self, taps: Taps, false_alarm: float) -> Array:
+        """Tell in which frames the pilots show another path. Weak data would only confirm a wrong channel."""
+        spectrum = self._residual_spectrum(taps.residual[:, :1], taps)[:, 0]
+        noise = np.clip(spectrum.mean(axis=1), 1, _GUESSED_NOISE)
+        return spectrum.max(axis=1) > noise * np.log(self.band.grid.size / false_alarm)
+
+    def explains(self, taps: Taps, false_alarm: float) -> Array:
+        """Tell for each frame whether the taps leave only noise: no other path, and no faster fading.
+
+        The residual's correlation with each possible gain is tested alone, over the known paths and over all.
+        """
+        spectrum, grid = self._residual_spectrum(taps.residual, taps), self.band.grid
+        # Each frame is probed one polynomial beyond its own last.
+        spectrum[:, 1:] *= taps.power.any(axis=2)[:, : spectrum.shape[1] - 1, None]
+        paths = taps.power[:, :1] > 0
+        count = np.maximum(paths.sum(axis=2), 1)
+        on_paths = np.sum(spectrum * paths, axis=2) / count < chance_level(
+            count / grid.resolution, false_alarm
+        )
+        overall = spectrum.mean(axis=2) < chance_level(
+            np.count_nonzero(taps.carrier_precision, axis=1)[:, None] / 2, false_alarm
+        )
+        return np.all(on_paths & overall & (spectrum.max(axis=2) < np.log(grid.size / false_alarm)), axis=1)
+
+
+class LearnedProfile(GaussianTaps):
+    """Gains whose powers take a step of sparse Bayesian learning with each solve.
+
+    Args:
+        expected: [rows, G] bool: where paths are looked for first.
+        possible: [G] bool: where they can be at all.
+    """
+
+    def __init__(self, band: Band, expected: Array, possible: Array, solver: str) -> None:
+        super().__init__(band, solver)
+        self._expected, self._possible = expected, possible
+
+    def _discovered(self, profile: Profile, rows: Array, residual: Array, precision: Array) -> Profile:
+        spectrum, expected = self.band.delay_spectrum(residual, precision), self._expected[rows]
+        places = expected | self._possible & (
+            spectrum > _NO_ALIAS * np.max(spectrum * expected, axis=1)[:, None]
+        )
+        return discover(profile, self.band.grid, spectrum, precision.sum(axis=1, keepdims=True) + 1, places)
+
+    def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, Profile]:
+        """Return the posterior, and the profile that it and its residual suggest."""
+        grid, expected = self.band.grid, self._expected[sites.rows]
+        if profile is None:
+            shift, precision = sites.projected(1)
+            profile = self._discovered(
+                Profile.empty(len(shift), grid), sites.rows, shift[:, 0], precision[:, 0]
+            )
+        power = self.affordable(sites, delay_powers(profile, grid, expected), profile.shares)
+        taps = self.posterior(sites, power)
+        precision = taps.carrier_precision.sum(axis=1, keepdims=True) + 1
+        slopes = evidence_slopes(
+            taps.gains, taps.gain_var, power, self.band.to_delays(taps.residual), precision[..., None]
+        )
+        profile = refine(profile, grid, expected, power, *slopes, precision)
+        return taps, self._discovered(profile, sites.rows, taps.residual[:, 0], taps.carrier_precision)

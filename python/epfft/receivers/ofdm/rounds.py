@@ -1,0 +1,189 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Rounds of EP on one span of symbols: detect each cell, then estimate rotation, noise and taps again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...estimation.doppler import polynomials
+from ...estimation.goodness import chance_level
+from ...estimation.profile import Profile
+from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
+from ...kernels.expansion import expand_response
+from ...kernels.messages import Array, Message, Moments, each, pick
+from .band import Band
+from .frames import LEAST_NOISE, Frames, flat_cells
+from .rotation import Rotation
+from .taps import Sites, TapModel, Taps
+
+_VACANCY = 0.01
+"""How likely a data cell is taken to be empty, against each point, until the frame shows more."""
+_REACH = 1 / 8
+"""Of the squared least distance. One constellation's points lie about twice as far from another's."""
+_GATE = 7.0
+"""In variances. Noise takes one cell in a thousand so far."""
+_INERTIA = 0.1
+"""The cells that the old noise variance counts for. It stays where no cell says anything."""
+_WRONG_NOISE, _FALSE_ALARM = 1.5, 1e-3
+"""A given noise variance yields to a measured one that is so many times what chance explains."""
+_SETTLED_NOISE = 1.5
+"""A noise variance that is off by this factor costs about a percent of errors."""
+
+
+class Estimate(NamedTuple):
+    """All that is believed of B frames over a span. The cells are [B, T, n].
+
+    Args:
+        channel: The posterior under `sites`, with the rotation.
+        error: Each cell's squared error in the last detection, whose mean should be its noise variance.
+        moved: [B, T]: how far the last round moved the channel, in noise variances summed over the cells.
+        freedom: [B]: how many numbers were in effect fitted.
+    """
+
+    sites: Message
+    rotation: Rotation
+    noise_var: Array
+    vacancy: Array
+    taps: Taps
+    profile: Profile | None
+    channel: Moments
+    error: Array
+    moved: Array
+    freedom: Array
+
+
+class Settling(NamedTuple):
+    """Rounds end when one moves the channel by less than `own` of its own error, or no symbol by `noise`."""
+
+    rounds: int
+    own: float
+    noise: float = 0.0
+
+    def reached(self, estimate: Estimate, frames: Frames) -> Array:
+        """Tell which frames have settled. `noise` counts noise variances a cell."""
+        carriers = np.count_nonzero(frames.role.any(axis=1), axis=1)
+        still = estimate.moved.sum(axis=1) <= self.own * (1 + estimate.freedom)
+        return still | (estimate.moved.max(axis=1) < self.noise * carriers)
+
+
+@dataclass(frozen=True)
+class Span:
+    """The steps on the symbols `symbols`. All their frames are cut to those.
+
+    Args:
+        anchor: The symbol of the whole frame that the delays refer to.
+    """
+
+    symbols: slice
+    anchor: int
+    band: Band
+    model: TapModel
+    damping: float = 1.0
+
+    def sites(self, frames: Frames, cells: Message, rotation: Rotation) -> Sites:
+        """Return the cells' sites as a model of the taps takes them."""
+        return Sites(
+            cells, rotation.turns(self.symbols, self.band.position.astype(frames.role.dtype)), frames.rows
+        )
+
+    def solve(
+        self,
+        frames: Frames,
+        cells: Message,
+        rotation: Rotation,
+        noise_var: Array,
+        vacancy: Array,
+        profile: Profile | None,
+        before: Array | None = None,
+    ) -> Estimate:
+        """Estimate the channel from the cells' sites. It has `moved` from `before`, or else from 0."""
+        sites = self.sites(frames, cells, rotation)
+        taps, profile = self.model.solve(sites, profile)
+        response, var = (np.ascontiguousarray(part[..., self.band.columns]) for part in taps[:2])
+        basis = polynomials(frames.length, taps.response_var.shape[1])
+        mean, var, sums = expand_response(response, var, basis, sites.turns, cells.precision, before)
+        channel, error = Moments(mean, var), np.broadcast_to(np.nan, var.shape)
+        moved, freedom = sums[..., 1], sums[..., 0].sum(axis=1)
+        return Estimate(cells, rotation, noise_var, vacancy, taps, profile, channel, error, moved, freedom)
+
+    def begin(self, known: Frames, rotation: Rotation, noise_var: Array) -> Estimate:
+        """Estimate the channel from the known cells alone."""
+        return self.solve(
+            known, seeded(known, noise_var), rotation, noise_var, np.full(len(known), _VACANCY), None
+        )
+
+    def detect(
+        self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False
+    ) -> tuple[Message, Array, SymbolSums]:
+        """Return the results of `cell_sites`, with the cells as [B, T, n]."""
+        real, shape = frames.role.dtype, old.channel.mean.shape
+        channel, sites = each(old.channel, flat_cells), each(old.sites, flat_cells)
+        turn_var, vacancy, trust, position = (
+            part.astype(real) for part in (old.rotation.var, old.vacancy[:, None], trust, self.band.position)
+        )
+        allowances = Allowances(turn_var, vacancy, trust, _REACH * frames.spacing, _GATE)
+        cells = frames.cells(old.noise_var)
+        shift, precision, score, sums = cell_sites(
+            channel, sites, cells, frames.points, position, allowances, self.damping, evidence
+        )
+        shift, precision, score = (part.reshape(shape) for part in (shift, precision, score))
+        return Message(shift, precision), score, SymbolSums.of(sums)
+
+    def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
+        """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
+        cells, error, sums = self.detect(frames, old, trust)
+        pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
+        rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
+        noise_var, empty = next_noise(frames, old.noise_var, sums), sums.empty.sum(axis=1)
+        vacancy = np.maximum(len(frames.points) * empty / (frames.count(DATA) - empty + 1), _VACANCY)
+        new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
+        steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
+        return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
+
+    def settle(self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling) -> Estimate:
+        """Run at least one round. Frames that have settled drop out."""
+        whole = estimate = self.step(frames, estimate, trust)
+        rows = np.arange(len(frames))
+        for _ in range(settling.rounds - 1):
+            going = np.flatnonzero(~settling.reached(estimate, frames))
+            if not len(going):
+                break
+            if len(going) < len(rows):
+                rows, frames = rows[going], frames.take(going)
+                estimate, trust = pick(estimate, going), pick(trust, going)
+            estimate = self.step(frames, estimate, trust)
+            whole = estimate if len(rows) == len(whole.moved) else _merged(whole, rows, estimate)
+        return whole
+
+
+def next_noise(frames: Frames, noise_var: Array, sums: SymbolSums) -> Array:
+    """Return the residual's energy over its degrees of freedom."""
+    residual, freedom = (part[:, frames.estimated :].sum(axis=1) for part in (sums.residual, sums.freedom))
+    measured = noise_var * (residual + _INERTIA) / (freedom + _INERTIA)
+    measured = np.clip(measured, LEAST_NOISE * frames.power, 4 * frames.power)
+    credible = measured < frames.given_noise * _WRONG_NOISE * chance_level(freedom, _FALSE_ALARM)
+    return np.where(credible, frames.given_noise, measured)
+
+
+def _merged(whole: Any, rows: Array, part: Any) -> Any:
+    """Write rows into arrays that `settle` made itself. Missing polynomials are filled with zeros."""
+    if whole is None:
+        return None
+    if isinstance(whole, tuple):
+        return type(whole)(*(_merged(a, rows, b) for a, b in zip(whole, part, strict=True)))
+    if whole.ndim == 3 and whole.shape[1] != part.shape[1]:
+        width = max(whole.shape[1], part.shape[1])
+        whole, part = (np.pad(x, ((0, 0), (0, width - x.shape[1]), (0, 0))) for x in (whole, part))
+    whole[rows] = part
+    return whole
+
+
+def seeded(known: Frames, noise_var: Array) -> Message:
+    """Return the sites of the known cells alone."""
+    matched, energy = known.matched(noise_var)
+    precision = (1 / noise_var).astype(energy.dtype)[:, None, None]
+    matched *= precision
+    return Message(matched, energy * precision)

@@ -1,0 +1,151 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""A track through some frames as a `Solution`: its windows joined, and judged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...estimation.doppler import polynomials
+from ...estimation.statistics import LinkStatistics, measure
+from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
+from ...kernels.expansion import expand_response
+from ...kernels.messages import Array, Message, Moments, each
+from .frames import Frames, flat_cells
+from .pull import UNSEEN_PATHS, is_pulled
+from .result import Solution
+from .rounds import Estimate, Settling
+from .taps import GaussianTaps
+from .tracking import Track
+from .verdict import judge
+
+_MOST_EMPTY = 0.05
+"""From this share of empty data cells on, a frame is taken to have some. Noise alone gives far less."""
+
+
+class Tracked(Solution):
+    """The windows of a track as whole frames.
+
+    Args:
+        explained: [B]: whether the profile that was used suits the frames.
+        settling: When a frame counts as converged, or None if the data took no part.
+        learned: What was known of the link.
+
+    Attributes:
+        heard: [B]: whether the pilots show any channel.
+        pulled: [B]: whether the data have pulled the estimate away from them.
+        disturbed: [B]: whether much of the frame is lost to interference.
+    """
+
+    def __init__(
+        self,
+        frames: Frames,
+        track: Track,
+        explained: Array,
+        settling: Settling | None,
+        learned: LinkStatistics | None,
+    ) -> None:
+        self._windows, self._learned, self.heard = track.windows, learned, track.heard
+        self._mean, estimates = self._joined(lambda e: e.channel.mean), [w.estimate for w in track.windows]
+        self.noise_var = np.mean([estimate.noise_var for estimate in estimates], axis=0)
+        error, (_, alone, symbols) = self._joined(lambda e: e.error), track.first
+        self.pulled, first = np.zeros(len(frames), bool), frames.during(symbols)
+        if settling is not None:
+            pilots = track.pattern.rich[symbols], track.pattern.unaided
+            self.pulled = is_pulled(first, alone, self._mean[:, symbols], self.noise_var, *pilots)
+        if self.pulled.any():
+            # Pilots that only disagree with a pulled estimate are not to be taken for interference.
+            innocent, error = self.pulled[:, None, None] & (first.role == PILOT), error.copy()
+            np.fmin(error[:, symbols], alone.error, out=error[:, symbols], where=innocent)
+        verdict = judge(frames, self._mean, error, self.noise_var)
+        self.frames = replace(frames, interference=verdict.interference)
+        self.kept = np.ones(len(frames), bool)
+
+        self.fits, self.disturbed = verdict.fits & track.heard & explained & ~self.pulled, ~verdict.whole
+        self.converged = self.fits & verdict.whole
+        for estimate in estimates:
+            self.converged &= estimate.taps.solved & (settling is None or settling.reached(estimate, frames))
+        # The screening has marked a frame of which nothing is left.
+        self._void = ~frames.role[:, frames.estimated :].any(axis=(1, 2)) & self.kept
+        self.fits |= self._void
+        self.converged |= self._void
+
+    def _joined(self, part: Callable[[Estimate], Array]) -> Array:
+        return self._join([part(window.estimate) for window in self._windows])
+
+    def _join(self, values: list[Array]) -> Array:
+        """Join an array [B, span, ...] of each window to one over the whole frame."""
+        if len(values) == 1:
+            return values[0]
+        length = max(window.kept.stop for window in self._windows)
+        whole = np.empty((len(values[0]), length, *values[0].shape[2:]), values[0].dtype)
+        for (span, _, kept), within in zip(self._windows, values, strict=True):
+            whole[:, kept] = within[:, kept.start - span.symbols.start : kept.stop - span.symbols.start]
+        return whole
+
+    def _turn_var(self) -> Array:
+        return self._joined(lambda e: e.rotation.var)[..., None].astype(self.frames.role.dtype)
+
+    def _everywhere(self, with_var: bool) -> Array:
+        """Return the channel on all carriers, or else its variance without that of the phase."""
+        parts = []
+        for span, estimate, _ in self._windows:
+            taps, position = estimate.taps, span.band.all_positions.astype(self.frames.role.dtype)
+            basis = polynomials(estimate.error.shape[1], taps.response_var.shape[1])
+            turns = estimate.rotation.turns(span.symbols, position)
+            var = taps.response_var if with_var else None
+            parts.append(expand_response(taps.response, var, basis, turns, None, None)[with_var])
+        return self._join(parts)
+
+    def _unseen(self) -> Array:
+        """Return the variance of the paths that a learned profile lacks, [B, 1]."""
+        span, estimate, _ = self._windows[0]
+        learns = isinstance(span.model, GaussianTaps)
+        return UNSEEN_PATHS * learns / span.sites(self.frames, estimate.sites, estimate.rotation).precision()
+
+    def channel(self) -> Moments:
+        return Moments(self._mean, self._joined(lambda e: e.channel.var))
+
+    def cavity(self) -> Message:
+        sites = Message(self._joined(lambda e: e.sites.shift), self._joined(lambda e: e.sites.precision))
+        return each(cell_cavities(self.channel(), sites, self._turn_var()), flat_cells)
+
+    def response(self) -> Array:
+        return self._everywhere(False)
+
+    def response_var(self) -> Array:
+        var = self._everywhere(True)
+        var += self._unseen()[..., None].astype(var.dtype)
+        return var + np.abs(self.response()) ** 2 * self._turn_var()
+
+    def tap_var(self) -> Array:
+        span, estimate, _ = min(self._windows, key=lambda window: window.kept.start)
+        var = span.model.tap_var(span.sites(self.frames, estimate.sites, estimate.rotation), estimate.taps)
+        return var + self._unseen() / span.band.fft_len
+
+    def empty_cells(self) -> Array | None:
+        frames, odds = self.frames, np.max([window.estimate.vacancy for window in self._windows], axis=0)
+        sparse = odds > _MOST_EMPTY * len(frames.points)
+        if not sparse.any():
+            return None
+        nearer_to_nothing = np.abs(frames.received) < np.abs(self._mean) * np.abs(frames.points).min() / 2
+        return sparse[:, None, None] & (frames.role == DATA) & nearer_to_nothing
+
+    def statistics(self, rows: Array) -> LinkStatistics | None:
+        rows, (span, estimate, _), frames = rows[~self._void[rows]], self._windows[0], self.frames
+        if not isinstance(span.model, GaussianTaps) or not len(rows):
+            return None
+        some = slice(None) if len(rows) == len(frames) else rows
+        gains = Moments(estimate.taps.gains[some], estimate.taps.gain_var[some])
+        drift, noise_var = estimate.rotation.mean_drift()[some], (self.noise_var * frames.scale**2)[some]
+        power, length = estimate.taps.power[some], estimate.error.shape[1]
+        return measure(gains, power, frames.power[some], length, drift, noise_var, self._learned)
+
+    def log_likelihood(self) -> Array:
+        """Return that of a cell on average, up to a constant and as if the decisions were right, [B]."""
+        frames, used = self.frames, self.frames.role != UNUSED
+        noise = self.noise_var[:, None, None] + (0 if frames.interference is None else frames.interference)
+        noise = noise * (1 if frames.gain is None else frames.gain[..., None] ** 2)
+        return -np.sum(np.log(noise) * used, axis=(1, 2)) / used.sum(axis=(1, 2))

@@ -1,0 +1,108 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Frames that invite a wrong estimate: they are received all the same, or come out marked and unsure."""
+
+import numpy as np
+import pytest
+from gnuradio import epfft
+from gnuradio.epfft.sim.channels import CONSTELLATIONS, complex_noise
+from gnuradio.epfft.sim.ofdm import tdl
+from ofdm.scenes import scene
+
+pytestmark = [
+    pytest.mark.many_scenes,
+    pytest.mark.filterwarnings("ignore::gnuradio.epfft.ConvergenceWarning"),
+]
+WIDE = {"length": 14, "fft_len": 256, "active": 180}
+LAYOUTS = {"lte": {"pattern": "lte", **WIDE}, "nr": {"pattern": "nr", **WIDE}, "wifi": {"length": 22}}
+
+
+@pytest.mark.parametrize("pattern", ["lte", "nr"])
+@pytest.mark.parametrize("drift", [0, 0.012, -0.045, 0.2, 0.6, -1.5])
+def test_data_resolve_drifts_that_the_pilots_confuse(pattern, drift):
+    s = scene(**LAYOUTS[pattern], drift=drift, doppler=0.002, snr_db=22)
+    assert s.errors(s.estimate().indices) < 1.2 * s.known_errors()
+
+
+@pytest.mark.parametrize("drift", [0, 0.03, -0.1, 0.3])
+@pytest.mark.parametrize("layout", [LAYOUTS["lte"], LAYOUTS["nr"], {"pattern": "scattered", **WIDE}])
+def test_without_data_the_least_drift_stands(layout, drift):
+    s = scene(**layout, drift=drift, doppler=0.002)
+    assert s.mse(epfft.estimate_channel(s.grid, s.pilots, False, s.points).response) < s.noise_var
+
+
+@pytest.mark.parametrize("pattern", ["nr", "ends"])
+@pytest.mark.parametrize(("points", "snr_db"), [("64qam", 32), ("bpsk", 6)])
+@pytest.mark.parametrize("drift", [-0.045, 0.02, 0.052])
+def test_two_symbols_of_pilots_tell_a_steady_drift(pattern, points, snr_db, drift):
+    s = scene(8, pattern=pattern, **WIDE, points=points, snr_db=snr_db, drift=drift)
+    assert s.errors(s.estimate().indices) < 1.2 * s.known_errors()
+
+
+@pytest.mark.parametrize("snr_db", [10, 20, 30])
+@pytest.mark.parametrize("sent", ["control symbols", "empty blocks", "qpsk", "64qam", "noise"])
+def test_undeclared_data_leave_the_channel_as_good_as_the_pilots_make_it(sent, snr_db):
+    s, rng = scene(6, **LAYOUTS["lte"], snr_db=snr_db), np.random.default_rng(0)
+    data = rng.choice(CONSTELLATIONS.get(sent, s.points), s.grid.shape)
+    if sent == "control symbols":
+        data[:, :3] = rng.choice(CONSTELLATIONS["qpsk"], data[:, :3].shape)
+    if sent == "empty blocks":
+        data *= (rng.random((6, 1, 22)) < 0.5)[..., np.arange(256) // 12]
+    if sent == "noise":
+        data = complex_noise(rng, data.shape)
+    grid = s.response * np.where(s.mask, data, s.pilots) + complex_noise(rng, data.shape, s.noise_var)
+    alone = epfft.estimate_channel(grid, s.pilots, False, s.points)
+    assert s.mse(s.estimate(grid).response) < 2 * s.mse(alone.response)
+
+
+@pytest.mark.parametrize("pattern", ["wifi", "preamble", "comb", "lte", "nr"])
+@pytest.mark.parametrize("carried", [False, True])
+def test_noise_is_marked_and_has_no_sure_bits(pattern, carried):
+    s = scene(12, pattern=pattern, **WIDE, points="qpsk")
+    learned = s.estimate().learned if carried else None
+    e = s.estimate(complex_noise(np.random.default_rng(0), s.grid.shape), learned=learned)
+    assert not e.converged.any()
+    assert np.abs(e.llr).max() < 1
+
+
+@pytest.mark.parametrize("layout", ["lte", "wifi"])
+@pytest.mark.parametrize("step_db", [2, -6, 12])
+@pytest.mark.parametrize("share", [0.35, 0.75])
+def test_a_gain_step_within_the_frame_is_followed(layout, step_db, share):
+    s = scene(**LAYOUTS[layout], snr_db=22)
+    gain = 10 ** (step_db / 20 * (np.arange(len(s.mask))[:, None] > share * len(s.mask)))
+    assert s.errors(s.estimate(s.grid * gain).indices) < 1.3 * s.known_errors()
+
+
+@pytest.mark.parametrize("layout", ["lte", "wifi"])
+def test_a_sender_that_stops_early_leaves_no_sure_errors(layout):
+    s = scene(**LAYOUTS[layout], snr_db=24)
+    stop = len(s.mask) * 3 // 4
+    s.grid[:, stop:] = complex_noise(np.random.default_rng(0), s.grid[:, stop:].shape, s.noise_var)
+    e = s.estimate()
+    wrong, predicted = s.sure_bits(e.llr)
+    assert wrong < 2 * predicted + 10
+    s.mask[stop:] = False
+    assert s.errors(e.indices) < 1.3 * s.known_errors()
+
+
+def test_a_long_frame_of_scattered_pilots():
+    s = scene(1, 68, 2048, 1704, "scattered", paths=tdl("C", 8.0), doppler=0.002, drift=0.02)
+    e = s.estimate()
+    assert e.converged.all()
+    assert s.errors(e.indices) < 1.05 * s.known_errors()
+
+
+@pytest.mark.parametrize("solver", ["auto", "uniform"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e30, 1e-30])
+def test_frames_that_are_mostly_damage_give_finite_results(solver, value):
+    for seed in range(4):
+        s, rng = scene(2, 20, 16, 12, ["comb", "nr"][seed % 2], seed=seed), np.random.default_rng(seed)
+        grid = np.where(rng.random(s.grid.shape) < rng.uniform(0.15, 1), value, s.grid * 1e-6)
+        e = s.estimate(grid.astype(np.complex64), noise_var=seed // 2, solver=solver)
+        assert all(np.isfinite(x).all() for x in (e.response, e.response_var, e.symbols, e.llr, e.noise_var))
+
+
+@pytest.mark.parametrize(("snr_db", "points"), [(30, "16qam"), (15, "qpsk")])
+def test_flat_fading_is_not_taken_for_phase_noise(snr_db, points):
+    s = scene(40, 22, paths=tdl("A", 0.01), doppler=0.02, snr_db=snr_db, points=points)
+    assert s.errors(s.estimate().indices) < 1.08 * s.known_errors()
