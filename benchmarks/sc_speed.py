@@ -7,40 +7,63 @@ With SECONDS, it runs an endless stream for that long instead, and prints the me
 
 from __future__ import annotations
 
-import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from _harness import machine, print_table
+from _harness import machine, print_table, resident_memory
 from _single_carrier import Case, Stock, count_errors, run, source_of, tune
 from gnuradio import blocks, epfft, gr
-from gnuradio.epfft.sim.channels import CONSTELLATIONS, random_taps
+from gnuradio.epfft.sim.channels import CONSTELLATIONS, complex_noise, random_taps
 from gnuradio.epfft.sim.single_carrier import drifting, frames, through
+from threadpoolctl import threadpool_limits
 
 QPSK = CONSTELLATIONS["qpsk"]
-TAPS, SNR_DB, TRAINING, PAYLOAD, REPEATS = 32, 13, 256, 20_000, 3
+SNR_DB, REPEATS = 13, 3
+FOLLOWED_OFFSET, BURST_OFFSET = 2e-6, 3e-3
+"""In cycles a symbol: a carrier offset that LMS can follow, and the one that `burst_equalizer` gets."""
 
 
-def received(doppler: float, count: int = 50, payload_len: int = PAYLOAD) -> Case:
-    """Frames over a dense channel with a carrier offset that LMS can follow. Two let it converge."""
-    rng = np.random.default_rng(0)
-    taps, training = random_taps(rng, TAPS), rng.choice(QPSK, TRAINING)
-    sent = frames(rng, QPSK, training, payload_len, count)
-    symbols = np.append(sent.symbols, rng.choice(QPSK, 500))
-    paths = drifting(rng, taps, len(symbols), doppler) if doppler else taps
-    return Case(QPSK, training, sent, through(rng, symbols, paths, 10 ** (-SNR_DB / 10), 2e-6), skipped=2)
+class Scene(NamedTuple):
+    """Frames over a dense channel. The stock equalizer gets as many taps of each kind as the channel has."""
+
+    title: str
+    n_frames: int
+    payload_len: int = 20_000
+    doppler: float = 0.0
+    n_taps: int = 32
+    training_len: int = 256
+
+    def received(self, offset: float = FOLLOWED_OFFSET) -> Case:
+        """Return the samples. Two frames let LMS converge."""
+        rng = np.random.default_rng(0)
+        taps, training = random_taps(rng, self.n_taps), rng.choice(QPSK, self.training_len)
+        sent = frames(rng, QPSK, training, self.payload_len, self.n_frames)
+        symbols = np.append(sent.symbols, rng.choice(QPSK, 500))
+        paths = drifting(rng, taps, len(symbols), self.doppler) if self.doppler else taps
+        return Case(
+            QPSK, training, sent, through(rng, symbols, paths, 10 ** (-SNR_DB / 10), offset), skipped=2
+        )
 
 
-def measure(case: Case, contenders: dict[str, Callable[[], Any]], delay: int) -> list[list[object]]:
+SCENES = (
+    Scene("static", 50),
+    Scene("Doppler 1e-6", 50, doppler=1e-6),
+    Scene("Doppler 1e-5", 20, doppler=1e-5),
+    Scene("frames of 1856", 500, 1600),
+    Scene("frames of 248, 8 taps", 2500, 184, n_taps=8, training_len=64),
+)
+
+
+def measure(contenders: dict[str, tuple[Callable[[], Any], Case]], delay: int) -> list[list[object]]:
     """Take turns, and keep the fastest run of each. The first contender is the peer."""
     best: dict[str, tuple[float, float, int]] = {}
     for _ in range(REPEATS):
-        for name, make in contenders.items():
+        for name, (make, case) in contenders.items():
             late = delay * name.startswith("stock")
             soft, _, timing = run([make()], case.samples, case.sent.starts + late)
             if name == "burst_equalizer":
@@ -57,60 +80,68 @@ def measure(case: Case, contenders: dict[str, Callable[[], Any]], delay: int) ->
 
 def compare() -> None:
     rows: list[list[object]] = []
-    for title, doppler, count, payload_len in (
-        ("static", 0, 50, PAYLOAD),
-        ("Doppler 1e-6", 1e-6, 50, PAYLOAD),
-        ("Doppler 1e-5", 1e-5, 20, PAYLOAD),
-        ("frames of 1856", 0, 200, 1600),
-    ):
-        # As many taps as ours would be too few to equalize this channel, so the peer gets 32 of each kind.
-        short = received(doppler, 40_000 // payload_len + 4, payload_len)
-        stock, _ = tune(Stock(TAPS, TAPS, 2e-3, TAPS - 1), short, 0, everything=False)
-        case = received(doppler, count, payload_len)
-        ours = partial(epfft.stream_equalizer, QPSK, case.training, TAPS)
-        contenders: dict[str, Callable[[], Any]] = {
-            "stock decision feedback, 32+32 taps": partial(stock.block, QPSK, case.training),
-            "stock decision feedback, 24+8 taps": partial(
-                stock._replace(forward=24, feedback=8).block, QPSK, case.training
+    for scene in SCENES:
+        case, n_taps = scene.received(), scene.n_taps
+        short = scene._replace(n_frames=40_000 // scene.payload_len + 4).received()
+        stock, _ = tune(Stock(n_taps, n_taps, 2e-3, n_taps - 1), short, 0, everything=False)
+        ours = partial(epfft.stream_equalizer, QPSK, case.training, n_taps)
+        contenders: dict[str, tuple[Callable[[], Any], Case]] = {
+            f"stock decision feedback, {n_taps}+{n_taps} taps": (
+                partial(stock.block, QPSK, case.training),
+                case,
             ),
-            "stream_equalizer": ours,
+            "stream_equalizer": (ours, case),
         }
-        if title == "static":
-            contenders |= {
-                f"stream_equalizer, window={size}": partial(ours, window=size) for size in (1920, 8064)
-            }
-        if payload_len < PAYLOAD:
-            contenders["burst_equalizer"] = partial(
-                epfft.burst_equalizer, QPSK, case.training, TAPS, payload_len
-            )
-        rows += [[title, *row] for row in measure(case, contenders, stock.delay)]
+        if scene.title == "static":
+            for size in (8064, 1920):
+                contenders[f"stream_equalizer, window={size}"] = partial(ours, window=size), case
+        if scene.title.startswith("frames"):
+            bursts = partial(epfft.burst_equalizer, QPSK, case.training, n_taps, scene.payload_len)
+            contenders["burst_equalizer"] = bursts, scene.received(BURST_OFFSET)
+        rows += [[scene.title, *row] for row in measure(contenders, stock.delay)]
     header = ["Channel", "Block", "M symbols / CPU s", "M symbols / s", "Times the stock", "SER"]
-    print_table(header, rows, f"QPSK at {SNR_DB} dB through {TAPS} dense taps. {machine()}")
+    print_table(header, rows, f"QPSK at {SNR_DB} dB through dense taps. {machine()}")
+
+
+def worst_case(count: int = 300) -> None:
+    """Time single bursts, each on a channel of its own, and the same with noise in place of parts of them."""
+    rng, rows = np.random.default_rng(0), []
+    for scene in SCENES[-2:]:
+        training, seconds = rng.choice(QPSK, scene.training_len), defaultdict(list)
+        for _ in range(count):
+            sent, noise_var = frames(rng, QPSK, training, scene.payload_len), 10 ** -rng.uniform(0, 3)
+            clean = through(rng, sent.symbols, random_taps(rng, scene.n_taps), noise_var, BURST_OFFSET)
+            for name, kept in (
+                ("0 to 30 dB", len(clean)),
+                ("noise after training", len(training)),
+                ("noise", 0),
+            ):
+                samples = np.append(clean[:kept], complex_noise(rng, len(clean) + 200 - kept, noise_var))
+                samples[kept : len(clean)] /= noise_var**0.5
+                began = time.thread_time()
+                epfft.equalize_burst(samples, QPSK, training, scene.n_taps, scene.payload_len)
+                seconds[name].append(time.thread_time() - began)
+        median = float(np.median(next(iter(seconds.values()))))
+        rows.append([scene.title, 1e3 * median, *(max(times) / median for times in seconds.values())])
+    print_table(
+        ["Bursts", "Median, ms", *seconds], rows, "The slowest call of equalize_burst, over the median"
+    )
 
 
 def endure(seconds: float) -> None:
-    case, top, sink = received(0, 10), gr.top_block(), blocks.null_sink(gr.sizeof_gr_complex)
+    case, top, sink = Scene("static", 10).received(), gr.top_block(), blocks.null_sink(gr.sizeof_gr_complex)
     top.connect(
         source_of(case.samples, case.sent.starts, repeat=True),
-        epfft.stream_equalizer(QPSK, case.training, TAPS),
+        epfft.stream_equalizer(QPSK, case.training, 32),
         sink,
     )
-    top.start()
-    rows = []
-    for step in range(1, 6):
-        time.sleep(seconds / 5)
-        pages = int(Path("/proc/self/statm").read_text().split()[1])
-        rows.append(
-            [
-                f"{step * seconds / 5:.0f}",
-                sink.nitems_read(0),
-                f"{pages * os.sysconf('SC_PAGESIZE') / 1e6:.1f}",
-            ]
-        )
-    top.stop()
-    top.wait()
-    print_table(["Seconds", "Symbols", "Resident MB"], rows, machine())
+    resident_memory(top, sink, seconds)
 
 
 if __name__ == "__main__":
-    endure(float(sys.argv[1])) if sys.argv[1:] else compare()
+    if sys.argv[1:]:
+        endure(float(sys.argv[1]))
+    else:
+        compare()
+        with threadpool_limits(1):
+            worst_case()

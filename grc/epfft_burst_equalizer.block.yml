@@ -141,6 +141,7 @@ documentation: |-
     Tags
         payload_len and training_sequence apply from the burst that they are on or before.
         Tags on a burst's training move to its first output item, and those on its payload to their symbols.
-        bad_input marks a burst that was not_finite, huge, silent, clipped or truncated, or had no_training.
+        bad_input marks a burst that was not_finite, huge, silent, clipped or truncated, or had no_training
+        or a poor_fit.
 
 file_format: 1

@@ -131,6 +131,7 @@ documentation: |-
 
     Tags
         All tags pass to the symbol of their sample. taps restarts the tracking there.
-        bad_input marks where samples were not_finite, huge, silent or clipped, or a tag had no_training.
+        bad_input marks where samples were not_finite, huge, silent or clipped, a tag had no_training,
+        or the symbols were a poor_fit.
 
 file_format: 1

@@ -8,40 +8,45 @@
 namespace epfft::bindings {
 namespace {
 
-// Runs a kernel that slides each of `rows` along the symbols.
+// Runs a kernel that slides along the symbols, from gains to samples or back.
 template <template <class> class Kernel>
-py::object slide(py::handle rows, const char* name, py::handle symbols, bool rows_are_taps) {
-    return in_precision_of(rows, name, [&](auto args) {
+py::object slide(py::handle in, const char* name, py::handle basis, py::handle symbols, bool from_gains) {
+    return in_precision_of(in, name, [&](auto args) {
         using T = typename decltype(args)::Scalar;
-        const size_t width = extent(rows, name, 1), length = extent(symbols, "symbols", 0);
-        require(length >= width, std::string("symbols must be at least as long as ") + name);
-        const size_t places = length - width + 1;
-        const auto in = args.in(rows, name, {width}, kComplex);
-        const T* const along = args.table(symbols, "symbols", {length}, kComplex);
-        py::array_t<std::complex<T>> out({args.batch, places});
-        run_without_gil(Kernel<T>{in, along, args.batch, rows_are_taps ? width : places,
-                                  rows_are_taps ? places : width, reinterpret_cast<T*>(out.mutable_data())});
+        const size_t order = extent(basis, "basis", 0), n = extent(basis, "basis", 1);
+        const size_t length = extent(symbols, "symbols", 1), branches = extent(in, name, from_gains ? 2 : 1);
+        require(order && length >= n, "basis must have a row, and be no longer than symbols");
+        const Shape gains{order, branches, length - n + 1}, samples{branches, n};
+        const auto source = args.in(in, name, from_gains ? gains : samples, kComplex);
+        Shape shape = from_gains ? samples : gains, whole = shape;
+        whole.insert(whole.begin(), args.batch);
+        py::array_t<std::complex<T>> out(whole);
+        run_without_gil(Kernel<T>{{source, args.table(basis, "basis", {order, n}),
+                                   args.in(symbols, "symbols", {length}, kComplex), args.batch, order,
+                                   branches, gains[2], n, args.out(out, "out", shape, kComplex)}});
         return out;
     });
 }
 
-py::object convolve_valid(py::handle taps, py::handle symbols) {
-    return slide<Convolve>(taps, "taps", symbols, true);
+py::object convolve_valid(py::handle gains, py::handle basis, py::handle symbols) {
+    return slide<Convolve>(gains, "gains", basis, symbols, true);
 }
 
-py::object correlate_valid(py::handle samples, py::handle symbols) {
-    return slide<Correlate>(samples, "samples", symbols, false);
+py::object correlate_valid(py::handle samples, py::handle basis, py::handle symbols) {
+    return slide<Correlate>(samples, "samples", basis, symbols, false);
 }
 
-py::object chunk_agreement(py::handle samples, py::handle expected, size_t size) {
+py::object chunk_agreement(py::handle samples, py::handle expected, py::handle weights, size_t size) {
     return in_precision_of(samples, "samples", [&](auto args) {
         using T = typename decltype(args)::Scalar;
         require(size > 0, "size must be positive");
-        const size_t n = args.batch, chunks = n / size + (n % size != 0);
-        py::array_t<double> out({size_t{3}, chunks});
-        run_without_gil(ChunkAgreement<T>{args.table(samples, "samples", {n}, kComplex),
-                                          args.table(expected, "expected", {n}, kComplex), n, size, chunks,
-                                          out.mutable_data()});
+        const size_t branches = extent(samples, "samples", 1), n = extent(samples, "samples", 2);
+        const size_t chunks = n / size + (n % size != 0);
+        py::array_t<double> out(Shape{4, args.batch, chunks});
+        run_without_gil(ChunkAgreement<T>{args.in(samples, "samples", {branches, n}, kComplex),
+                                          args.in(expected, "expected", {branches, n}, kComplex),
+                                          args.in(weights, "weights", {n}), args.batch, branches, n, size,
+                                          chunks, out.mutable_data()});
         return out;
     });
 }

@@ -217,16 +217,16 @@ def test_a_block_that_diverges_is_erased():
 
 @pytest.mark.parametrize("channel", ["paper", "proakis-b"])
 @pytest.mark.parametrize("points", [BPSK, QPSK])
-def test_known_symbols_may_be_anything_and_anywhere(channel, points):
-    draw = rng()
-    known = np.where(draw.random((2, 128)) < 0.3, complex_noise(draw, (2, 128)), np.nan)
-    symbols = np.where(np.isnan(known), draw.choice(points, (2, 128)), known)
+def test_runs_of_symbols_may_be_absent(channel, points):
+    draw, absent = rng(), np.zeros((2, 128), bool)
+    absent[0, 20:50] = absent[1, :70] = absent[:, 110:] = True
+    symbols = draw.choice(points, (2, 128)) * ~absent
     response = np.fft.fft(CHANNELS[channel], 128)[None]
     received = np.fft.ifft(np.fft.fft(symbols) * response) + complex_noise(draw, (2, 128), 0.01)
     weights = response.conj() / (128 * 0.01)
-    likelihood = Message(weights * np.fft.fft(received), (weights * response).real)
-    found = detect(likelihood, Constellation.of(points), known, None, "auto")
-    np.testing.assert_allclose(found.mean, symbols, atol=1e-3)
+    likelihood = Message(weights * np.fft.fft(received), np.tile((weights * response).real, (2, 1)))
+    found = detect(likelihood, Constellation.of(points), absent, None, "auto", np.ones(2, bool)).result
+    np.testing.assert_allclose(found.mean[~absent], symbols[~absent], atol=1e-3)
 
 
 def test_auto_keeps_its_first_result_where_a_second_try_fails(monkeypatch):

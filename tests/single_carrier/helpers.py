@@ -43,6 +43,11 @@ def burst_of(tx, n_taps=None, which=0, **options):
     )
 
 
+def stream_of(tx, n_taps=None, **options):
+    n_taps = n_taps or len(tx.taps)
+    return epfft.equalize_stream(tx.samples, tx.points, tx.training, n_taps, starts=tx.starts, **options)
+
+
 def errors_with_true_taps(tx, loss_db=0.0):
     """Count the errors of `equalize` on the same payloads, with more noise."""
     noise_var, length = tx.noise_var * 10 ** (loss_db / 10), tx.payload.shape[1]

@@ -7,29 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gnuradio import epfft
-from gnuradio.epfft.receivers.single_carrier.acquisition import regressors
-from gnuradio.epfft.receivers.single_carrier.taps import gather
-from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise
+from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS
 from gnuradio.epfft.sim.single_carrier import root_raised_cosine, through
 from single_carrier.helpers import QPSK, bits_of, burst_of, errors_with_true_taps, transmission
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.many_scenes, pytest.mark.filterwarnings("error")]
 
 
 def errors(tx, n_taps=None, **options):
     found = [burst_of(tx, n_taps, which, **options).indices for which in range(len(tx.starts))]
     return np.sum(found != tx.indices)
-
-
-@pytest.mark.parametrize("span", [1, 2, 7])
-def test_normal_equations_match_dense_algebra(span):
-    rng = np.random.default_rng(span)
-    symbols, samples = complex_noise(rng, 20 + span - 1), complex_noise(rng, (20, 2))
-    matrix, taps = regressors(symbols, span)[span - 1 :], complex_noise(rng, (span, 2))
-    evidence = gather(symbols, samples - matrix @ taps, taps)
-    np.testing.assert_allclose(evidence.gram, matrix.conj().T @ matrix, atol=1e-3)
-    np.testing.assert_allclose(evidence.cross, matrix.conj().T @ samples, atol=1e-3)
-    assert evidence.energy == pytest.approx(np.sum(np.abs(samples) ** 2), rel=1e-3)
 
 
 def test_learning_64_dense_taps_costs_less_than_one_decibel():

@@ -5,12 +5,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from gnuradio import epfft
 from gnuradio.epfft.cli import main
 from gnuradio.epfft.io.recordings import open_recording
 from gnuradio.epfft.receivers.single_carrier.segment import Segment
 from sigmf import SigMFFile
 from single_carrier.helpers import bits_of, transmission, wrong
 
+pytestmark = pytest.mark.many_scenes
 BURSTS = ("--training", "training.txt", "--payload-len", 400)
 
 
@@ -85,6 +87,7 @@ def test_a_searched_stream_does_not_slip(sps):
     assert not wrong(soft[np.flatnonzero(soft)[0] :], tx.symbols[:-20]).any()
 
 
+@pytest.mark.skipif(epfft.backend() == "numpy", reason="tracing the twins' small arrays takes minutes")
 def test_a_long_stream_from_taps_takes_bounded_memory():
     tx = transmission(payload_len=100_000 - 96, gap=0)
     np.save("taps.npy", tx.taps)
@@ -152,14 +155,14 @@ def test_an_input_is_never_overwritten(tx, output, tmp_path, capsys):
 
 def test_an_interrupted_run_leaves_the_old_result(tmp_path, monkeypatch):
     (tmp_path / "out.npy").write_text("old")
-    before, mean = sorted(tmp_path.iterdir()), Segment.mean
+    before, length = sorted(tmp_path.iterdir()), Segment.__len__
 
     def interrupted(segment):
         if segment.origin > 1000:
             raise KeyboardInterrupt
-        return mean(segment)
+        return length(segment)
 
-    monkeypatch.setattr(Segment, "mean", interrupted)
+    monkeypatch.setattr(Segment, "__len__", interrupted)
     assert equalize("rx.cf32", *BURSTS) == 130
     assert sorted(tmp_path.iterdir()) == before and (tmp_path / "out.npy").read_text() == "old"
 

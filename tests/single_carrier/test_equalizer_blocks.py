@@ -14,6 +14,7 @@ from gnuradio.epfft.sim.single_carrier import through
 from single_carrier.helpers import QPSK, bits_of, run_block, transmission, wrong
 from threadpoolctl import threadpool_info, threadpool_limits
 
+pytestmark = pytest.mark.many_scenes
 BOTH = pytest.mark.parametrize("kind", ["burst", "stream"])
 
 

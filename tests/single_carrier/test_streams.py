@@ -5,20 +5,15 @@ import numpy as np
 import pytest
 from gnuradio import epfft
 from gnuradio.epfft.receivers.single_carrier.bursts import BurstReceiver
-from gnuradio.epfft.receivers.single_carrier.link import Link
+from gnuradio.epfft.receivers.single_carrier.settings import Settings
 from gnuradio.epfft.receivers.single_carrier.stream import StreamReceiver
 from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise, random_taps
 from gnuradio.epfft.sim.single_carrier import drifting, through
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from single_carrier.helpers import QPSK, errors_with_true_taps, transmission, wrong
+from single_carrier.helpers import QPSK, errors_with_true_taps, stream_of, transmission, wrong
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def stream_of(tx, n_taps=None, **options):
-    n_taps = n_taps or len(tx.taps)
-    return epfft.equalize_stream(tx.samples, tx.points, tx.training, n_taps, starts=tx.starts, **options)
+pytestmark = [pytest.mark.many_scenes, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def test_seams_add_no_errors():
@@ -127,10 +122,10 @@ def run_in_cuts(receiver, samples, marks, cuts):
     for start, stop in zip([0, *cuts], [*cuts, len(samples)], strict=True):
         receiver.push(samples[start:stop], [mark for mark in marks if start <= mark < stop])
         segments += receiver.drain()
-        held = max(held, len(receiver.buffer._held))
+        held = max(held, receiver.buffer.end - receiver.buffer.first)
     receiver.finish()
     segments += receiver.drain()
-    llr = np.concatenate([np.zeros((0, 2)), *(segment.llr() for segment in segments)])
+    llr = np.concatenate([np.zeros((0, 2)), *(segment.symbols.llr for segment in segments)])
     return llr, [fault for segment in segments for fault in segment.located_faults()], held
 
 
@@ -156,7 +151,7 @@ def test_any_input_gives_finite_output_that_does_not_depend_on_the_cuts(
     for start, count, value in damage:
         tx.samples[start : start + count] = value
     samples, marks = tx.samples[:length], sorted([*tx.starts, *false_marks])
-    link = Link.of(QPSK, tx.training, n_taps, sps, n_taps // 5, window=200, solver="uniform")
+    link = Settings(QPSK, tx.training, n_taps, sps, n_taps // 5, window=200, solver="uniform")
     whole, pieces = (
         run_in_cuts(BurstReceiver(link, 450) if bursts else StreamReceiver(link), samples, marks, where)
         for where in ([], sorted(min(cut, len(samples)) for cut in cuts))
@@ -170,14 +165,14 @@ def test_any_input_gives_finite_output_that_does_not_depend_on_the_cuts(
 @pytest.mark.parametrize("marks", [[], [0]])
 def test_memory_does_not_grow_with_the_stream(bursts, marks):
     tx = transmission(payload_len=40000, gap=0)
-    link = Link.of(QPSK, tx.training, 8)
+    link = Settings(QPSK, tx.training, 8)
     receiver = BurstReceiver(link, 40000) if bursts else StreamReceiver(link)
     assert run_in_cuts(receiver, tx.samples, marks, range(500, 40000, 500))[2] < 21000
 
 
 def test_the_delay_is_as_stated():
     tx = transmission(taps=32, training=128, payload_len=5000, gap=0)
-    receiver = StreamReceiver(Link.of(QPSK, tx.training, 32, window=1000))
+    receiver = StreamReceiver(Settings(QPSK, tx.training, 32, window=1000))
     receiver.push(tx.samples[: 1000 + 5 * 32], [0])
     assert receiver.pull() is None
     receiver.push(tx.samples[1000 + 5 * 32 :][:1])

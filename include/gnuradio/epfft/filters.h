@@ -5,32 +5,31 @@
 
 namespace epfft {
 
-// `symbols` has n + span - 1 entries, and `out` n for each row.
+// `basis` is [order, n], and a row of `symbols` has n + span - 1 entries.
 template <class T>
-struct Convolve {
-    Rows<const T> taps;
-    const T* symbols;
-    std::size_t batch, span, n;
-    T* out;
+struct Sliding {
+    Rows<const T> in;
+    const T* basis;
+    Rows<const T> symbols;
+    std::size_t batch, order, branches, span, n;
+    Rows<T> out;
 };
+
+// From gains [order, branches, span] to samples [branches, n].
+template <class T>
+struct Convolve : Sliding<T> {};
 EPFFT_DECLARE(Convolve);
 
-// `symbols` has n + span - 1 entries, and `out` span for each row.
+// The other way.
 template <class T>
-struct Correlate {
-    Rows<const T> samples;
-    const T* symbols;
-    std::size_t batch, span, n;
-    T* out;
-};
+struct Correlate : Sliding<T> {};
 EPFFT_DECLARE(Correlate);
 
-// `out` has three rows of `chunks` entries.
+// `out` is [4, batch, chunks].
 template <class T>
 struct ChunkAgreement {
-    const T* samples;
-    const T* expected;
-    std::size_t n, size, chunks;
+    Rows<const T> samples, expected, weights;
+    std::size_t batch, branches, n, size, chunks;
     double* out;
 };
 EPFFT_DECLARE(ChunkAgreement);

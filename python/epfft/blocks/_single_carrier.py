@@ -21,7 +21,7 @@ CHANNEL_PORT = pmt.intern("channel")
 PATIENCE = 1 << 20
 """Samples after which the lack of any training tag is reported."""
 
-_BATCH = 1 << 15
+_BATCH = 1 << 16
 
 
 def tag_key(name: str, value: Any) -> Any:
@@ -45,16 +45,16 @@ class Worker(Block, gr.basic_block):
         self._set_up(**settings)
         self._training_key = tag_key("training_start_tag", training_start_tag)
         self._reset()
-        link = self._receiver.link
-        self._rates = [1, link.constellation.bits] if output_llrs else [1]
+        fixed = self._receiver.settings
+        self._rates = [1, fixed.constellation.bits] if output_llrs else [1]
         gr.basic_block.__init__(self, name, [np.complex64], [np.complex64, np.float32][: len(self._rates)])
         self._attach(_BATCH)
-        self._gr.set_relative_rate(1, link.sps)
+        self._gr.set_relative_rate(1, fixed.sps)
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
         # Python cannot ask whether its own input has ended, but it can ask a block in front of it.
         self.front = blocks.copy(gr.sizeof_gr_complex)
-        self._told = not len(link.training)
+        self._told = not len(fixed.training)
 
     def _new_receiver(self, config: Any) -> Receiver:
         raise NotImplementedError
@@ -130,7 +130,7 @@ class Worker(Block, gr.basic_block):
             segment = self._receiver.pull()
         self._starved = segment is None
         if segment is not None:
-            self._waiting = [segment.mean(), *([segment.llr().ravel()] if len(done) > 1 else [])]
+            self._waiting = [segment.symbols.mean, *([segment.symbols.llr.ravel()] if len(done) > 1 else [])]
             for port, rate in enumerate(self._rates):
                 self._tag(segment, port, self._gr.nitems_written(port) + done[port], rate)
             self._publish(segment)
@@ -143,7 +143,7 @@ class Worker(Block, gr.basic_block):
 
     def _tag(self, segment: Segment, port: int, first: int, rate: int) -> None:
         """Write a segment's tags on a port that has `rate` items a symbol, from item `first` on."""
-        add, source, sps = self._gr.add_item_tag, self._gr.alias_pmt(), segment.link.sps
+        add, source, sps = self._gr.add_item_tag, self._gr.alias_pmt(), self._receiver.settings.sps
         framed = self._length_key is not None
         if framed and not segment.start:
             add(port, first, self._length_key, pmt.from_long(segment.total * rate), source)

@@ -10,7 +10,7 @@ from typing import Any
 from ..kernels.messages import Array
 from ..model.constellation import Constellation
 from ..receivers.single_carrier.bursts import BurstReceiver, checked_format
-from ..receivers.single_carrier.link import Link
+from ..receivers.single_carrier.settings import Settings
 from ._base import setting
 from ._single_carrier import Equalizer, Worker, forwarded, tag_key
 
@@ -21,18 +21,18 @@ class _BurstWorker(Worker):
     payload_len = setting("payload_len")
     training_sequence = setting("training_sequence")
 
-    def __init__(self, link_of: Callable[[Any], Link], length_tag_key: str, **rest: Any) -> None:
-        self._link_of, self._length_key = link_of, tag_key("length_tag_key", length_tag_key)
+    def __init__(self, settings_of: Callable[[Any], Settings], length_tag_key: str, **rest: Any) -> None:
+        self._settings_of, self._length_key = settings_of, tag_key("length_tag_key", length_tag_key)
         super().__init__("burst_equalizer", **rest)
 
-    def _configure(self, **settings: Any) -> tuple[Link, int]:
-        return checked_format(self._link_of(settings["training_sequence"]), settings["payload_len"])
+    def _configure(self, **settings: Any) -> tuple[Settings, int]:
+        return checked_format(self._settings_of(settings["training_sequence"]), settings["payload_len"])
 
-    def _new_receiver(self, config: tuple[Link, int]) -> BurstReceiver:
+    def _new_receiver(self, config: tuple[Settings, int]) -> BurstReceiver:
         return BurstReceiver(*config)
 
-    def _apply(self, config: tuple[Link, int]) -> None:
-        self._receiver.link, self._receiver.payload_len = config
+    def _apply(self, config: tuple[Settings, int]) -> None:
+        self._receiver.settings, self._receiver.payload_len = config
 
 
 class burst_equalizer(Equalizer):
@@ -85,7 +85,7 @@ class burst_equalizer(Equalizer):
             "window": window,
         }
         worker = _BurstWorker(
-            partial(Link.of, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),
+            partial(Settings, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),
             length_tag_key,
             training_start_tag=training_start_tag,
             output_llrs=output_llrs,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..kernels.messages import Array
-from ..receivers.single_carrier.link import Link
+from ..receivers.single_carrier.settings import Settings
 from ..receivers.single_carrier.stream import StreamReceiver, checked_taps, length_of
 from ._base import setting
 from ._single_carrier import Equalizer, Worker, forwarded
@@ -18,15 +18,15 @@ class _StreamWorker(Worker):
     _receiver: StreamReceiver
     taps = setting("taps")
 
-    def __init__(self, link: Link, **rest: Any) -> None:
-        self._link = link
+    def __init__(self, settings: Settings, **rest: Any) -> None:
+        self._fixed = settings
         super().__init__("stream_equalizer", **rest)
 
     def _configure(self, **settings: Any) -> Array:
-        return checked_taps(self._link, settings["taps"])
+        return checked_taps(self._fixed, settings["taps"])
 
     def _new_receiver(self, config: Array) -> StreamReceiver:
-        return StreamReceiver(self._link, config)
+        return StreamReceiver(self._fixed, config)
 
     def _apply(self, config: Array) -> None:
         self._receiver.restart(config)
@@ -69,11 +69,11 @@ class stream_equalizer(Equalizer):
         solver: str = "auto",
     ) -> None:
         length = length_of(n_taps, taps)
-        link = Link.of(
+        settings = Settings(
             constellation, training_sequence, length, sps, n_precursors, max_offset, window, solver
         )
         worker = _StreamWorker(
-            link, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps
+            settings, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps
         )
         super().__init__("stream_equalizer", worker)
 

@@ -21,9 +21,9 @@ from ..io.sequences import read_sequence
 from ..kernels.messages import Array
 from ..receivers.single_carrier.bursts import BurstReceiver
 from ..receivers.single_carrier.framing import Receiver
-from ..receivers.single_carrier.link import SOLVERS, Link
 from ..receivers.single_carrier.search import TrainingSearch
 from ..receivers.single_carrier.segment import Estimate, Segment
+from ..receivers.single_carrier.settings import SOLVERS, Settings
 from ..receivers.single_carrier.stream import StreamReceiver
 from ..sim.channels import CONSTELLATIONS
 from ..sim.files import atomic
@@ -73,18 +73,20 @@ def run(args: argparse.Namespace) -> None:
         bar = stack.enter_context(
             tqdm(total=recording.length, unit=" samples", unit_scale=True, disable=args.quiet)
         )
-        _write_header(file, args, 0, receiver.link)
+        _write_header(file, args, 0, receiver.settings)
         for segment in _segments(args, receiver, recording, bar):
-            file.write((segment.llr() if args.llr else segment.mean()).tobytes())
+            file.write((segment.symbols.llr if args.llr else segment.symbols.mean).tobytes())
             summary.add(segment)
+        if summary.last is None and not args.training:
+            raise ValueError(f"the taps fit nothing in {args.recording}. Check --taps and --sps")
         if summary.last is None:
             raise ValueError(
                 f"no training sequence was found in {args.recording}. Check --training, --sps, --n-taps "
                 "and the data type, or say where it begins with --start"
             )
-        _write_header(file, args, summary.symbols, receiver.link)
+        _write_header(file, args, summary.symbols, receiver.settings)
         if args.plot:
-            summary.plot(args.plot, receiver.link)
+            summary.plot(args.plot, receiver.settings)
     if not args.quiet:
         print(summary.describe(args.output, args.payload_len))
     for cause, count in summary.faults.items():
@@ -105,7 +107,7 @@ def _receiver(args: argparse.Namespace) -> Receiver:
         raise ValueError(f"{args.constellation!r} is neither a file nor one of {', '.join(CONSTELLATIONS)}")
     taps = read_sequence(args.taps) if args.taps else ()
     searching = args.training and args.start is None
-    link = Link.of(
+    settings = Settings(
         read_sequence(args.constellation) if points is None else points,
         read_sequence(args.training) if args.training else (),
         len(taps) or 16 if args.n_taps is None else args.n_taps,
@@ -115,7 +117,11 @@ def _receiver(args: argparse.Namespace) -> Receiver:
         args.window,
         args.solver,
     )
-    return StreamReceiver(link, taps) if args.payload_len is None else BurstReceiver(link, args.payload_len)
+    return (
+        StreamReceiver(settings, taps)
+        if args.payload_len is None
+        else BurstReceiver(settings, args.payload_len)
+    )
 
 
 def _check_outputs(args: argparse.Namespace, recording: Recording) -> None:
@@ -139,7 +145,7 @@ def _segments(
     if args.start is not None and not 0 <= args.start < recording.length:
         raise ValueError(f"--start {args.start} is outside the recording's {recording.length} samples")
     if args.training and args.start is None:
-        marked = _searched(receiver.link, recording)
+        marked = _searched(receiver.settings, recording)
     else:
         marked = _scheduled(args.start, args.period or recording.length, recording)
     for samples, marks in marked:
@@ -159,10 +165,10 @@ def _scheduled(start: int | None, period: int, recording: Recording) -> Iterator
         yield piece, [] if start is None else list(range(start, position, period))
 
 
-def _searched(link: Link, recording: Recording) -> Iterator[tuple[Array, list[int]]]:
+def _searched(settings: Settings, recording: Recording) -> Iterator[tuple[Array, list[int]]]:
     """Hold samples back until the search has passed them."""
     try:
-        search = TrainingSearch(link)
+        search = TrainingSearch(settings)
     except ValueError as error:
         raise ValueError(f"{error}: give --start, or lower --n-taps") from None
     held, passed = np.zeros(0, np.complex64), 0
@@ -173,10 +179,10 @@ def _searched(link: Link, recording: Recording) -> Iterator[tuple[Array, list[in
         yield ready, marks
 
 
-def _write_header(file: BinaryIO, args: argparse.Namespace, symbols: int, link: Link) -> None:
+def _write_header(file: BinaryIO, args: argparse.Namespace, symbols: int, settings: Settings) -> None:
     """Write, or rewrite in the same 128 bytes, the header of a .npy output."""
     if args.output.suffix.lower() == ".npy":
-        shape = (symbols, link.constellation.bits) if args.llr else (symbols,)
+        shape = (symbols, settings.constellation.bits) if args.llr else (symbols,)
         descr = np.dtype(np.float32 if args.llr else np.complex64).str
         file.seek(0)
         np.lib.format.write_array_header_1_0(file, {"descr": descr, "fortran_order": False, "shape": shape})
@@ -199,7 +205,7 @@ class _Summary:
             self.last = segment.estimate
             self._snr_sum += self.last.snr_db * len(segment)
             self._estimated += len(segment)
-            mean = segment.mean()
+            mean = segment.symbols.mean
             self._recent = np.concatenate([self._recent, mean[mean != 0]])[-_PLOTTED:]
 
     def describe(self, output: Path, payload_len: int | None) -> str:
@@ -210,18 +216,18 @@ class _Summary:
             f"last carrier offset {self.last.frequency_offset:.2g} cycles a symbol"
         )
 
-    def plot(self, path: Path, link: Link) -> None:
+    def plot(self, path: Path, settings: Settings) -> None:
         from matplotlib.figure import Figure
 
         assert self.last is not None
         figure = Figure(figsize=(9, 4), layout="constrained")
         left, right = figure.subplots(1, 2)
         left.plot(self._recent.real, self._recent.imag, ".", markersize=3, alpha=0.4)
-        points = link.constellation.points
+        points = settings.constellation.points * settings.amplitude
         left.plot(points.real, points.imag, "k+")
         left.set(title=f"The last {len(self._recent)} soft symbols", xlabel="I", ylabel="Q")
         left.axis("equal")
-        right.stem(np.arange(link.n_taps) - link.n_precursors, np.abs(self.last.taps))
+        right.stem(np.arange(settings.n_taps) - settings.n_precursors, np.abs(self.last.taps))
         right.set(
             title=f"The last taps, at {self.last.snr_db:.1f} dB", xlabel="Delay (samples)", ylabel="Magnitude"
         )

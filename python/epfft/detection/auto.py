@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..core.ep import Tuning
 from ..core.solvers import PUBLISHED_SOLVERS, banded, has_butterflies
 from ..core.solvers.coupling import widened
 from ..kernels.messages import Array, Message
-from ..kernels.spectral import fold, transform
+from ..kernels.spectral import fold
 from ..model.constellation import Constellation, usable_llrs
 from . import trellis
 from .iterative import channel_reach, iterate
@@ -24,34 +25,52 @@ _SLOW_ROUNDS = 8
 _SHORT_REACH = 16
 
 
+class Detected(NamedTuple):
+    """The `result`, and for each block whether the trellis has `searched` it, or a slower EP was `deferred`.
+
+    EP overlooks the error events that a null admits, so its LLRs are as sound as the channel's linear
+    `efficiency` is high.
+    """
+
+    result: Equalized
+    efficiency: Array
+    searched: Array
+    deferred: Array
+
+
 def detect(
-    likelihood: Message, constellation: Constellation, known: Array, prior_llr: Array | None, solver: str
-) -> Equalized:
-    """Detect all N symbols of each block, some of which may be known.
+    likelihood: Message,
+    points: Constellation,
+    absent: Array,
+    prior_llr: Array | None,
+    solver: str,
+    final: Array,
+) -> Detected:
+    """Detect all N symbols of each block, of which the last and long runs of others are absent.
 
     Args:
         likelihood: On the symbols' spectrum: conj(H) Y and |H|², over N times the noise variance.
-        constellation: The points of the unknown symbols.
-        known: [B or 1, N]: the value of each known symbol, and NaN elsewhere. Their decisions mean nothing.
+        absent: [B, N], true where the symbol is 0 rather than a point. Their decisions mean nothing.
         prior_llr: None or [B, N, bits].
         solver: One of `SOLVERS`.
+        final: [B]: the blocks on which "auto" may spend a slower EP. The others will be detected again.
     """
-    shift, precision, _ = likelihood
-    absent = ~np.isnan(known)
-    known = np.where(absent, known, 0).astype(shift.dtype, copy=False)
-    if known.any():
-        shift = shift - precision * transform(known)
-    gain, symbols = unit_symbols(constellation, solver)
-    shift, precision = shift * gain.conjugate(), precision * abs(gain) ** 2
+    gain, symbols = unit_symbols(points, solver)
+    shift, precision = likelihood.shift * gain.conjugate(), likelihood.precision * abs(gain) ** 2
     if not np.iscomplexobj(symbols.points):
         shift, precision = fold(shift), fold(precision)
     log_prior = None
     if prior_llr is not None:
         prior_llr = usable_llrs(prior_llr).astype(precision.dtype)
         log_prior = symbols.log_prior(prior_llr)
-    problem = Problem(Message(shift, precision), symbols, absent, log_prior)
-    parts = solve(problem, solver, Tuning(), slice(0, len(shift)), gain)
-    return Equalized(parts, likelihood.shift.shape, shift.dtype, constellation, known, prior_llr)
+    problem = Problem(Message(shift, precision), symbols, absent, log_prior, gapped=True)
+    with np.errstate(all="ignore"):
+        first = iterate(problem, "uniform" if solver == "auto" else solver, Tuning())
+        plan = _plan(problem, first, solver == "auto")
+        found = [(slice(None), first), *_retry(problem, plan._replace(slow=plan.slow & final), Tuning())]
+    parts = [Part(rows, beliefs, symbols, gain) for rows, beliefs in found]  # type: ignore[arg-type]
+    result = Equalized(parts, likelihood.shift.shape, shift.dtype, points, prior_llr)
+    return Detected(result, plan.efficiency, plan.searched, plan.slow & ~final)
 
 
 def unit_symbols(constellation: Constellation, solver: str) -> tuple[complex, Constellation]:
@@ -69,29 +88,46 @@ def solve(problem: Problem, solver: str, tuning: Tuning, rows: slice, gain: comp
         problem = problem._replace(likelihood=widened(problem.likelihood), log_prior=log_prior)
     with np.errstate(all="ignore"):
         first = iterate(problem, "uniform" if solver == "auto" else solver, tuning)
-        retries = _retry(problem, first, tuning) if solver == "auto" else ()
+        retries = _retry(problem, _plan(problem, first), tuning) if solver == "auto" else ()
         found = [(rows, first), *((rows.start + some, beliefs) for some, beliefs in retries)]
     return [Part(where, beliefs, problem.symbols, gain) for where, beliefs in found]
 
 
-def _retry(problem: Problem, first: Beliefs, tuning: Tuning) -> Iterator[tuple[Array, Beliefs]]:
-    """Give the blocks that `uniform` serves badly to a better detector. docs/solvers.md has the evidence."""
-    efficiency = _linear_efficiency(problem)
-    if efficiency.min() >= _ROUGH:
-        return
-    n, count = problem.absent.shape[1], len(problem.symbols.points)
-    reach = np.broadcast_to(channel_reach(problem), first.outcome.rounds.shape)
-    rough, nulled = efficiency < _ROUGH, efficiency < _NULLED
+class _Plan(NamedTuple):
+    """For each block: its channel's `reach` if that matters, and whether it gets the trellis or a slow EP."""
+
+    efficiency: Array
+    reach: Array
+    searched: Array
+    slow: Array
+
+
+def _plan(problem: Problem, first: Beliefs, wanted: bool = True) -> _Plan:
+    """Find the blocks that `uniform` serves badly. docs/solvers.md has the evidence."""
+    efficiency, n, count = _linear_efficiency(problem), problem.absent.shape[1], len(problem.symbols.points)
+    rough, reach = wanted & (efficiency < _ROUGH), np.zeros(len(efficiency), int)
+    if rough.any():
+        reach[rough] = channel_reach(problem.of_rows(np.flatnonzero(rough)))
+    reach = np.broadcast_to(reach, first.outcome.rounds.shape)
     slow = rough & (first.outcome.rounds >= _SLOW_ROUNDS)
     searched = rough & trellis.suits(reach, count, n, _SMALL_TRELLIS)
-    searched |= (slow | nulled) & trellis.suits(reach, count, n, _LARGE_TRELLIS)
+    searched |= (slow | (efficiency < _NULLED)) & trellis.suits(reach, count, n, _LARGE_TRELLIS)
+    return _Plan(efficiency, reach, searched, slow & ~searched)
+
+
+def _retry(problem: Problem, plan: _Plan, tuning: Tuning) -> Iterator[tuple[Array, Beliefs]]:
+    """Give those blocks to a better detector."""
+    n, (_, reach, searched, slow) = problem.absent.shape[1], plan
+    if not (searched | slow).any():
+        return
     for memory in np.unique(reach[searched]):
         rows = np.flatnonzero(searched & (reach == memory))
         yield rows, trellis.search(problem.of_rows(rows), int(memory))
     short = (reach <= _SHORT_REACH) & banded.suits(reach, n)
     for solver, chosen in (("exact", short), ("gabp", ~short & has_butterflies(n))):
-        rows = np.flatnonzero(slow & ~searched & chosen)
-        if len(rows):
+        some = np.flatnonzero(slow & chosen)
+        # The band's order of elimination rests on the absent symbols, and must not depend on other blocks'.
+        for rows in filter(len, some[:, None] if solver == "exact" and problem.gapped else [some]):
             second = iterate(problem.of_rows(rows), solver, tuning)
             solved = second.outcome.solved  # Where it failed, the first result stands.
             if solved.any():

@@ -9,11 +9,9 @@ import numpy as np
 
 from ..core.ep import CLIP_SHARE, PUBLISHED, START_SKEW, Schedule, Side, Solver, Tilt, Tuning, propagate
 from ..core.memory import for_each_block
-from ..core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded
+from ..core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded, make_solver
 from ..core.solvers.coupling import lags, reach
-from ..core.solvers.dense import Dense
-from ..core.solvers.gabp import Effort, GaBP
-from ..core.solvers.published import Published
+from ..core.solvers.gabp import Effort
 from ..core.solvers.uniform import Uniform
 from ..kernels.messages import Array, Message, Moments, each, to_message
 from .problem import Beliefs, Problem
@@ -47,29 +45,36 @@ def iterate(problem: Problem, solver: str, tuning: Tuning) -> Beliefs:
         likelihood = Message(likelihood.shift, np.maximum(likelihood.precision, _NULL_SNR / n), skew)
     time = _symbol_side(problem, pooled=solver == "uniform", skewed=skewed)
     freq = Side(likelihood, wanted=False)
-    outcome = propagate(time, freq, _solver(problem, solver, time, freq), tuning.over(_SCHEDULES[solver]))
+    method = (
+        _Gapped(time, problem.absent)
+        if problem.gapped and solver == "uniform"
+        else _solver(problem, solver, time, freq)
+    )
+    outcome = propagate(time, freq, method, tuning.over(_SCHEDULES[solver]))
     return Beliefs(time.cavity, problem.log_prior, time.moments, outcome)
 
 
 def _solver(problem: Problem, name: str, time: Side, freq: Side) -> Solver:
-    if name == "uniform":
-        return Uniform()
-    if name == "gabp":
-        return GaBP(time, freq, _EFFORT)
-    if name in PUBLISHED_SOLVERS:
-        return Published(time, freq, layered=name == "layered")
-    if banded.suits(int(channel_reach(problem).max()), problem.absent.shape[1]):
+    if name == "exact" and banded.suits(int(channel_reach(problem).max()), problem.absent.shape[1]):
         return banded.Banded(time, freq, np.arange(len(time.site.shift)), problem.absent.all(axis=0))
-    return Dense()
+    return make_solver(name, time, freq, _EFFORT)
 
 
 def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
     """Return the time side, with sites at the symbols' prior moments."""
-    likelihood, symbols, absent, log_prior = problem
+    likelihood, symbols, absent, log_prior, gapped = problem
     real = likelihood.precision.dtype
     kind = likelihood.shift.dtype if np.iscomplexobj(symbols.points) else real
     batch, n = len(likelihood.shift), absent.shape[1]
-    tilt = _with_absent(symbols.tilt(log_prior), absent)
+    tilt = symbols.tilt(log_prior)
+    if not (gapped and pooled):  # `_Gapped` sees to those.
+        tilt = _with_absent(tilt, absent)
+
+    if (
+        gapped and pooled and log_prior is None and abs(symbols.points.mean()) < 1e-9
+    ):  # Every prior is N(0, 1).
+        site = Message(np.zeros((batch, n), kind), np.ones((batch, 1), real))
+        return Side(site, tilt, np.full((1, 1), CLIP_SHARE, real))
 
     count = max(len(absent), 1 if log_prior is None else batch)
     prior = Moments(
@@ -83,11 +88,39 @@ def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
     return Side(site, tilt, np.full((1, 1), CLIP_SHARE, real))
 
 
+class _Gapped(Uniform):
+    """The uniform solver between long runs of absent symbols, whose own updates would diverge.
+
+    Their sites stay at 0, and they get the moments that ask for no change. The pooled variance is that of the
+    present symbols: the last, absent one makes up for the others.
+    """
+
+    def __init__(self, time: Side, absent: Array) -> None:
+        tilt, gaps, places = time.tilt, absent.sum(axis=1), np.flatnonzero(absent)
+        self._places, share = places, gaps / np.maximum(absent.shape[1] - gaps, 1)
+        owners = places // absent.shape[1]
+
+        def filled(cavity: Message, out: Moments, rows: Array) -> None:
+            assert tilt is not None
+            tilt(cavity, out, rows)
+            out.var.ravel()[places] = 0
+            out.var[:, -1] = out.var.sum(axis=1) * share
+            var = (1 / (cavity.precision + time.site.precision)).astype(out.mean.dtype)
+            out.mean.ravel()[places] = cavity.shift.take(places) * var.take(owners)
+
+        time.tilt = filled
+
+    def solve(self, time: Side, freq: Side, rows: Array) -> bool:
+        """Fill the cavities."""
+        time.site.shift.ravel()[self._places] = 0
+        return super().solve(time, freq, rows)
+
+
 def _with_absent(tilt: Tilt, absent: Array) -> Tilt:
     columns = np.flatnonzero(absent)
     if not len(columns):
         return tilt
-    places: Any = np.nonzero(absent) if len(absent) > 1 else (slice(None), columns)
+    places: Any = absent if len(absent) > 1 else (slice(None), columns)
     if len(absent) == 1 and columns[-1] - columns[0] < len(columns):
         places = np.s_[:, columns[0] : columns[-1] + 1]
 

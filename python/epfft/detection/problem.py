@@ -18,18 +18,22 @@ class Problem(NamedTuple):
         symbols: The constellation, with unit energy.
         absent: [B or 1, n], true where the symbol is 0 rather than a point.
         log_prior: None, or [B, M, n].
+        gapped: Whether the absent symbols come in long runs, of which one ends the block. They then do not
+            ease the interference among the others.
     """
 
     likelihood: Message
     symbols: Constellation
     absent: Array
     log_prior: Array | None
+    gapped: bool = False
 
     def of_rows(self, rows: Array) -> Problem:
         """Return some of the blocks."""
-        return Problem(
-            pick(self.likelihood, rows), self.symbols, pick(self.absent, rows), pick(self.log_prior, rows)
+        likelihood, absent, log_prior = (
+            pick(x, rows) for x in (self.likelihood, self.absent, self.log_prior)
         )
+        return self._replace(likelihood=likelihood, absent=absent, log_prior=log_prior)
 
 
 class Beliefs(NamedTuple):

@@ -41,7 +41,6 @@ class Equalized:
     _shape: tuple[int, ...]
     _dtype: np.dtype[Any]
     _constellation: Constellation
-    _known: Array | None = None
     _prior_llr: Array | None = None
     _erased: Array | None = None
     _faults: Array = field(default_factory=lambda: np.zeros(0, np.int8))
@@ -53,8 +52,6 @@ class Equalized:
         gain = self._parts[0].gain if self._parts else 1
         if gain != 1:
             mean *= gain
-        if self._known is not None:
-            mean += self._known[:, : self._shape[-1]]
         return self._shaped(mean, 0)
 
     @cached_property

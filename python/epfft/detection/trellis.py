@@ -25,7 +25,7 @@ def suits(memory: Array, count: int, n: int, branches: int) -> Array:
 
 def search(problem: Problem, memory: int) -> Beliefs:
     """Return the symbols' posteriors."""
-    likelihood, symbols, absent, log_prior = problem
+    likelihood, symbols, absent, log_prior, _ = problem
     points, real = symbols.points, likelihood.precision.dtype
     batch, n = len(likelihood.shift), absent.shape[1]
     like = np.empty(n, points.dtype)
@@ -42,8 +42,8 @@ def search(problem: Problem, memory: int) -> Beliefs:
     scores[np.broadcast_to(absent, (batch, n))] = np.where(np.arange(len(points)) == 0, 0, _NEVER)
 
     earlier = points[np.indices((len(points),) * memory).reshape(memory, -1)]
-    echo = coupling[:, memory:0:-1] @ earlier
-    branches = -weight * (points.conj()[:, None] * echo[:, None]).real
+    echo = coupling[:, None, memory:0:-1] @ earlier
+    branches = -weight * (points.conj()[:, None] * echo).real
     branches = branches.reshape(len(coupling), len(points), len(points), -1).astype(real)
 
     posterior = np.empty((batch, len(points), n), real)

@@ -153,7 +153,7 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
         erased = _touching(missing, link.taps.shape[1])
     parts = _detect(link, samples, link.taps, noise_var, prior_llr)
     shape = (len(samples), link.n_symbols)
-    return Equalized(parts, shape, samples.dtype, link.constellation, None, prior_llr, erased, faults)
+    return Equalized(parts, shape, samples.dtype, link.constellation, prior_llr, erased, faults)
 
 
 def _erases(faults: Array) -> Array:

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A single-carrier receiver that learns its channel.
+"""A single-carrier receiver that learns its channel, a batch of windows at a time.
 
-`tracker` is the receiver. It starts from `acquisition`, and runs one `window` after another. A window takes
-turns between `detection` of the symbols and `learning` of the `carrier` and the `taps`. `bursts` and `stream`
-tell the tracker which symbols to find, `arrays` runs them on whole arrays, and `search` finds training where
-no correlator has.
+`acquisition` gives the first `state` from the `training`. A window then goes through `locking` (a linear
+equalizer, the carrier, and which symbols are points at all), `passes` of `detection` and `learning`, and the
+`verdict`. `tracker` joins these, and ends a window early at `changes`. `bursts` and `stream` make each
+`request`, `arrays` runs them on whole arrays, and `search` finds training where no correlator has.
 
-Samples are held as [symbols, samples per symbol], and taps as [span, samples per symbol].
+Samples are [B, S, n] and taps [B, S, L], with a branch for each of the S samples of a symbol period.
+Symbols have unit energy, and samples are scaled to about unit power.
 """
 
 from .arrays import equalize_burst, equalize_stream

@@ -5,7 +5,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from ...kernels.messages import Array
 from ...model.checks import whole
 from .bursts import BurstReceiver
 from .framing import Receiver
-from .link import Link
-from .segment import Segment
+from .segment import Symbols
+from .settings import Settings
 from .stream import StreamReceiver, length_of
 
 
@@ -30,6 +29,9 @@ class Reception:
         snr_db: Es/N0.
         frequency_offset: In cycles a symbol.
         faults: The (symbol, cause) of each stretch of bad input.
+        mean, var: The posterior means and variances, [symbols].
+        indices: The most probable points.
+        llr: The extrinsic log P(1) / P(0) of each bit, most significant first, [symbols, bits].
     """
 
     taps: Array
@@ -37,27 +39,10 @@ class Reception:
     snr_db: float
     frequency_offset: float
     faults: list[tuple[int, str]]
-    _segments: list[Segment]
-
-    @cached_property
-    def mean(self) -> Array:
-        """The posterior means, [symbols]."""
-        return np.concatenate([segment.mean() for segment in self._segments])
-
-    @cached_property
-    def var(self) -> Array:
-        """The posterior variances, [symbols]."""
-        return np.concatenate([segment.var() for segment in self._segments])
-
-    @cached_property
-    def indices(self) -> Array:
-        """The most probable points, [symbols]."""
-        return np.concatenate([segment.indices() for segment in self._segments])
-
-    @cached_property
-    def llr(self) -> Array:
-        """The extrinsic log P(1) / P(0) of each bit, most significant first, [symbols, bits]."""
-        return np.concatenate([segment.llr() for segment in self._segments])
+    mean: Array
+    var: Array
+    indices: Array
+    llr: Array
 
 
 def equalize_burst(
@@ -91,12 +76,16 @@ def equalize_burst(
         window: The most symbols detected at a time; 0 chooses.
         solver: "auto", "uniform" or "gabp".
     """
-    link = Link.of(constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver)
+    settings = Settings(
+        constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver
+    )
     prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
-    receiver = BurstReceiver(link, payload_len, prior)
-    if prior is not None and (prior.shape != (payload_len, link.constellation.bits) or np.isnan(prior).any()):
+    receiver = BurstReceiver(settings, payload_len, prior)
+    if prior is not None and (
+        prior.shape != (payload_len, settings.constellation.bits) or np.isnan(prior).any()
+    ):
         raise ValueError(
-            f"prior_llr must be [{payload_len}, {link.constellation.bits}] without NaN, not {prior.shape}"
+            f"prior_llr must be [{payload_len}, {settings.constellation.bits}] without NaN, not {prior.shape}"
         )
     return _receive(receiver, received, [start])
 
@@ -125,13 +114,15 @@ def equalize_stream(
     The other arguments are those of `equalize_burst`.
     """
     n_taps = length_of(n_taps, taps)
-    link = Link.of(constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver)
-    return _receive(StreamReceiver(link, taps), received, starts)
+    settings = Settings(
+        constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver
+    )
+    return _receive(StreamReceiver(settings, taps), received, starts)
 
 
 def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int]) -> Reception:
-    samples, link = np.asarray(received), receiver.link
-    if samples.ndim != 1 or samples.dtype.kind not in "iufc" or len(samples) < link.sps:
+    samples, settings = np.asarray(received), receiver.settings
+    if samples.ndim != 1 or samples.dtype.kind not in "iufc" or len(samples) < settings.sps:
         raise ValueError(
             f"received must be a vector of samples, not {samples.dtype} of shape {samples.shape}"
         )
@@ -141,6 +132,6 @@ def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int])
     receiver.finish()
     segments = list(receiver.drain())
     estimates = [segment.estimate for segment in segments if segment.estimate is not None]
-    last = estimates[-1] if estimates else (np.zeros(link.n_taps, complex), np.inf, -np.inf, 0.0)
+    last = estimates[-1] if estimates else (np.zeros(settings.n_taps, complex), np.inf, -np.inf, 0.0)
     faults = [fault for segment in segments for fault in segment.located_faults()]
-    return Reception(*last, faults, segments)
+    return Reception(*last, faults, *Symbols.joined([segment.symbols for segment in segments]))

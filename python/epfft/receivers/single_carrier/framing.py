@@ -8,28 +8,24 @@ how the input is cut.
 from __future__ import annotations
 
 import abc
-from collections import deque
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from ...kernels.messages import Array
-from .link import MAX_TAPS, Link
-from .samples import SampleBuffer
+from .buffer import SampleBuffer
 from .segment import Segment
+from .settings import MAX_TAPS, Settings
 
-HISTORY = 3 * MAX_TAPS
-"""Samples kept before a mark: its precursors, and what tells whether another signal came just before."""
+HISTORY = 4 * MAX_TAPS
+"""Samples kept before a mark: its precursors, what came just before, and a period of its training."""
 
 
 class Receiver(abc.ABC):
     """Call `push` and `finish`, and after each of them `pull` until it returns None."""
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
         self.buffer = SampleBuffer()
         self.marked = False
-        self._marks: deque[int] = deque()
         self._free_from = 0
 
     def push(self, samples: Array, marks: Iterable[int] = ()) -> None:
@@ -39,12 +35,13 @@ class Receiver(abc.ABC):
         """
         self.buffer.push(samples)
         for mark in marks:
-            if mark >= self._free_from and len(self.link.training):
+            if mark >= self._free_from and len(self.settings.training):
                 self._mark(mark)
-                self._free_from, self.marked = mark + max(self.link.n_taps, self.link.sps), True
+                self._free_from, self.marked = mark + max(self.settings.n_taps, self.settings.sps), True
 
+    @abc.abstractmethod
     def _mark(self, mark: int) -> None:
-        self._marks.append(mark)
+        """Note that training begins at this sample."""
 
     def finish(self) -> None:
         """Say that no more samples will come."""
@@ -62,14 +59,3 @@ class Receiver(abc.ABC):
     @abc.abstractmethod
     def pull(self) -> Segment | None:
         """Return the next segment, or None if that takes more samples."""
-
-
-def place(known: Array, training: Array, at: int) -> None:
-    """Write what falls in `known` of training that begins at this index, which may be negative."""
-    part = training[max(0, -at) : max(0, len(known) - at)]
-    known[max(0, at) : max(0, at) + len(part)] = part
-
-
-def unknown(count: int) -> Array:
-    """Return symbols of which none is known."""
-    return np.full(count, np.nan, np.complex64)

@@ -1,140 +1,188 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Refines carrier and channel with the symbols just detected, leaving out what they do not explain."""
+"""Refines the common gain, the taps and the noise with soft symbols, leaving out what they do not explain."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d
 
-from ...kernels.filters import chunk_agreement
+from ...estimation.goodness import local_excess
+from ...estimation.phase import smooth_phase
+from ...kernels.filters import chunk_agreement, convolve_valid
 from ...kernels.messages import Array
-from .carrier import CHUNK, Carrier
-from .detection import Detected
-from .link import Link
-from .source import coupling_of
-from .taps import Channel, colour_of, fit, follow, gather, hermitian_toeplitz
+from ...kernels.tracking import CHUNK, each_symbol, undo_gains
+from .channel import Channel, power_of
+from .correlation import noise_colour, passed_power, source_coupling
+from .detection import error_correlation
+from .locking import FOREIGN, POINT, Window
+from .request import Request
+from .settings import Settings
+from .state import History
+from .taps import Observed, time_basis, update_taps
 
-SETTLED = 0.03
-"""A window is done when refining moves the expected samples by less than this share of the noise."""
+_SETTLED = 1e-3
+"""A change of the fit matters if it times the symbols' doubt exceeds this, both over the noise. By
+measurement, further passes then mend under 1 % of the errors."""
+_SURE, _LEAST_DOUBT = 1e-5, 1 / 30
+"""Above the first posterior variance, in squared least distances, a change of 0.13 dB always matters."""
+_NOISE_SETTLED = 1.33
+"""So does a change of the noise by this factor."""
+_LEAST_EFFICIENCY = 0.6
+"""Newton's step stays under twice that of expectation maximization, from where it could diverge."""
+_MOST_CHANGE = 2.0
+"""Taps whose power would change by more nepers stay as they are. Taps of zero could never grow back."""
+_LEAST_NOISE = 1e-8
+"""Over the signal's power: what single precision can show."""
 
 
-@dataclass(frozen=True)
-class State:
-    """What is known as a window begins.
+class Fit(NamedTuple):
+    """What is believed of a window of m periods, and of its history.
 
     Args:
-        past: The `memory` symbols before it.
-        trained: Whether it begins with the training that the channel came from, and so replaces that.
-        skipped: Its first symbol periods, which hold the echoes of unknown symbols.
+        channel: With the mean of the window's taps.
+        gains: [B, Q, S, L]: the taps, on `time_basis`.
+        common: [B, chunks]: the log gain that all taps share, beyond the forecast.
+        signal: History and window together, with that gain taken out.
+        data: [B, m]: marks the unknown points.
+        residual: [B, S, m]: what is left of the window's samples.
+        trust: [B, chunks]: 1 over the squared excess of that, of which wrong decisions hide as much again.
     """
 
     channel: Channel
-    carrier: Carrier
-    past: Array
-    trained: bool = False
-    skipped: int = 0
+    gains: Array
+    common: Array
+    signal: History
+    data: Array
+    residual: Array
+    trust: Array
 
 
-class Lesson(NamedTuple):
-    """The new estimates, and whether they are so near the old that detecting again would change nothing.
+def first_fit(request: Request, window: Window) -> Fit:
+    """Return the forecast taps, with the loop's gain and the linear estimates."""
+    settings, channel, history = request.settings, window.state.channel, window.state.history
+    past, n, time = history.weights.shape[1], len(request.known), np.arange(window.samples.shape[2])
+    basis = time_basis(past + len(time))
+    moving = channel.slope * (basis.shape[1] - 1) / float(basis[1, -1] - basis[1, 0])
+    gains = np.stack([channel.taps - moving * float(basis[1, past]), moving, 0 * moving], axis=1)
+    # A period counts if its samples are good, and hold no echo of a foreign symbol.
+    counts = (window.faults == 0) & (time >= window.state.skipped[:, None])
+    counts[:, request.count + settings.memory :] = False
+    if (foreign := window.labels == FOREIGN).any():
+        echoes = maximum_filter1d(foreign, settings.span, mode="constant", origin=settings.memory // 2)
+        counts[:, :n] &= ~echoes
+    data = np.zeros_like(counts)
+    data[:, :n] = (window.labels == POINT) & np.isnan(request.known)
+    common = window.track.gains[:, np.minimum(time[::CHUNK], n - 1) // CHUNK]
+    parts = undo_gains(window.samples, common), window.symbols, counts.astype(np.float32)
+    signal = History(*(np.concatenate(pair, axis=-1) for pair in zip(history, parts, strict=True)))
+    channel = channel._replace(taps=channel.taps + channel.slope * (request.count / 2))
+    return Fit(channel, gains, common, signal, data, _residual(window, gains, signal), np.ones(common.shape))
 
-    `excess` is the factor by which the unexplained power around each symbol exceeds what noise may reach.
-    It is None if there is nothing of the kind.
-    """
 
-    channel: Channel
-    carrier: Carrier
-    settled: bool
-    excess: Array | None = None
-
-
-def bearable(link: Link, channel: Channel) -> float:
-    """Return the channel's disturbance, or one that would cause no errors if that is larger."""
-    return max(channel.disturbance(link.energy), 2e-3 * link.spacing * link.energy * channel.gain)
-
-
-def learn(
-    state: State,
-    channel: Channel,
-    carrier: Carrier,
-    detected: Detected,
-    raw: Array,
-    turned: Array,
-    bad: Array | None,
-) -> Lesson:
-    """Update the state with symbols that were detected under this channel and carrier.
+class _Doubt(NamedTuple):
+    """What follows from the symbols' posterior variances `var` [B, m].
 
     Args:
-        raw: The samples of the symbol periods to learn from.
-        turned: The same, turned back by the carrier.
-        bad: Marks the periods whose samples cannot be trusted.
+        sizes, power: [B, chunks]: the periods that count, and the power of the symbols' errors in them.
+        mean, lags: The errors' variance [B] and correlation [B, L].
+        shares: [B, m]: a period's information on the channel, over that of one with known symbols.
     """
-    link, count, start = detected.link, len(raw), state.skipped
-    edges = np.arange(start, count, CHUNK)
-    sizes, ignored = np.minimum(count - edges, CHUNK), np.zeros(len(edges), bool)
-    if bad is not None and len(edges):
-        ignored = np.logical_or.reduceat(maximum_filter1d(bad, 2 * link.span + 1)[:count], edges)
-    if sizes @ ~ignored < CHUNK:
-        return Lesson(channel, carrier, True)
-    symbols = np.concatenate([state.past, detected.mean[:count]])[start:]
-    expected, noise_var = channel.respond(symbols), channel.disturbance(link.energy)
 
-    def compare(samples: Array) -> tuple[Array | None, Array, Array]:
-        left, slopes, power = chunk_agreement(samples.ravel(), expected.ravel(), CHUNK * link.sps) / link.sps
-        return _excess(left / sizes, link.span, bearable(link, channel), ignored), slopes, power
-
-    excess, slopes, power = compare(turned[start:count])
-    weight = 2 / noise_var * ~ignored / (1 if excess is None else np.maximum(excess, 1) ** 2)
-    # Doubtful decisions follow the phase that they were made at, and so tell less of it.
-    var = float(detected.var[:count].sum()) / count
-    candour = 1 / (1 + 2 * channel.gain * var / noise_var)
-    times = edges + (sizes - 1) / 2
-    used = carrier.at(times)
-    carrier = state.carrier.refined(times, used, weight * slopes, weight * candour * power)
-    samples = carrier.undone(raw)[start:]
-
-    if excess is not None and (excess := compare(samples)[0]) is not None:
-        ignored = ignored | (excess > 1)
-        excess = np.pad(np.repeat(excess, sizes), (start, 0), "edge")
-    usable = int(sizes @ ~ignored)
-    if usable < max(2 * link.span, 32, count // 8):
-        return Lesson(channel, carrier, True, excess)
-    residual = samples - expected
-    if usable < len(residual):
-        residual[np.repeat(ignored, sizes)] = 0
-    evidence, doubt = gather(symbols, residual, channel.taps), detected.doubt(var)
-    evidence = evidence._replace(gram=evidence.gram + hermitian_toeplitz(usable * doubt), periods=usable)
-    if evidence.gram[0, 0].real < 1e-3 * usable * link.energy or evidence.energy <= 0:
-        return Lesson(channel, carrier, True, excess)  # Nothing was sent.
-    new = fit(evidence, channel) if state.trained else follow(evidence, state.channel)
-    if not link.energy * new.gain > 1e-4 * new.noise_var:
-        new = replace(channel, noise_var=new.noise_var)  # Taps of zero could never grow back.
-    coupling = coupling_of(link, detected.mean[:count], detected.known[:count], doubt)
-    new = replace(new, colour=colour_of(residual), coupling=coupling)
-
-    correction = carrier.at(times) - used
-    common = correction.sum() / len(times)
-    change = new.taps * np.exp(1j * common) - channel.taps
-    moved = np.vdot(change, evidence.gram @ change).real / samples.size
-    moved += link.energy * new.gain * (correction @ correction / len(times) - common**2)
-    noise_var = bearable(link, new)
-    sure = excess is None and var < 1e-5 * link.spacing * link.energy
-    settled = moved < (1 if sure else SETTLED * candour) * noise_var
-    settled &= 0.75 < bearable(link, channel) / noise_var < 1.33
-    settled &= sure or (coupling is None) == (channel.coupling is None)
-    return Lesson(new, carrier, settled, excess)
+    var: Array
+    sizes: Array
+    power: Array
+    mean: Array
+    lags: Array
+    shares: Array
 
 
-def _excess(left: Array, span: int, noise_var: float, ignored: Array) -> Array | None:
-    """Find bursts of unexplained power among chunks, as wrong decisions and impulses leave them."""
-    width = -(-span // CHUNK)
-    local = uniform_filter1d(np.where(ignored, noise_var, left), width)
-    chance = 1 + 6.5 / np.sqrt(width * CHUNK)
-    if local.max() <= chance * noise_var:
-        return None
-    # Noise that is higher everywhere is no burst.
-    usual = max(noise_var, np.partition(local, len(local) // 3)[len(local) // 3])
-    return maximum_filter1d(local, width + 2) / (chance * usual)
+def learn(request: Request, window: Window, old: Fit, symbols: Array, var: Array) -> tuple[Fit, Array]:
+    """Take new `symbols` for the signal's, with the variances [B, m]. Also tell where that mattered."""
+    settings, channel, own = request.settings, old.channel, np.s_[..., -var.shape[1] :]
+    counts, doubt, working = old.signal.weights[own], _doubt(settings, old, var), channel.working_noise
+    basis = time_basis(old.signal.weights.shape[1])
+    expected = convolve_valid(old.gains.astype(np.complex64), basis, symbols)
+    left, *agreement = chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.sps
+    trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
+    common = _common_gain(old, doubt, np.array(agreement), 2 * trust / working[:, None])
+    samples = np.concatenate([window.state.history.samples, undo_gains(window.samples, common)], axis=2)
+    gains, taps, error_var, spare = _taps(old, doubt, samples - expected, symbols, trust, agreement[2])
+
+    signal = History(samples, symbols, old.signal.weights)
+    residual, before = _residual(window, gains, signal), old.signal.samples[own] - expected[own]
+    moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / settings.sps
+    trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
+    trusted = (trust * doubt.sizes).sum(axis=1) + 1e-30
+    noise_var = (trust * (left / spare[:, None] + doubt.power)).sum(axis=1) / trusted
+    noise_var = np.where(trusted * spare < CHUNK, channel.noise_var, noise_var + _LEAST_NOISE * channel.power)
+    colour = noise_colour(residual * _weights(counts, trust)[:, None]) if settings.sps > 1 else channel.colour
+    kept = symbols[own][:, : request.count], old.data[:, : request.count]
+    coupling = source_coupling(*kept, doubt.lags * doubt.mean[:, None])
+    new = Channel.of(taps, error_var, noise_var, colour, settings.spacing)._replace(coupling=coupling)
+
+    sure = (doubt.mean < _SURE * settings.spacing) & (trust.min(axis=1) == 1)
+    unsure = np.where(sure, _SETTLED, np.maximum(doubt.mean * channel.power / working, _LEAST_DOUBT))
+    matters = moved.sum(axis=1) * unsure > _SETTLED * working * doubt.sizes.sum(axis=1)
+    matters |= np.abs(np.log(new.working_noise / working)) > np.log(_NOISE_SETTLED)
+    matters |= ~sure & (coupling.any(axis=1) != channel.coupling.any(axis=1))
+    return Fit(new, gains, common, signal, old.data, residual, trust), matters
+
+
+def _doubt(settings: Settings, fit: Fit, var: Array) -> _Doubt:
+    counts = fit.signal.weights[:, -var.shape[1] :]
+    sizes, sums = _chunked(counts), _chunked(counts * var)
+    mean = sums.sum(axis=1) / np.maximum((counts * fit.data).sum(axis=1), 1)
+    lags = error_correlation(fit.channel, settings.is_real, mean)
+    passed = passed_power(fit.channel.taps, lags)
+    # Doubtful decisions follow the channel that they were made with, and so hide a share of its error.
+    hidden = np.minimum(passed * mean / fit.channel.working_noise, 1 - _LEAST_EFFICIENCY).astype(np.float32)
+    return _Doubt(var, sizes, passed[:, None] * sums, mean, lags, 1 - fit.data * hidden[:, None])
+
+
+def _common_gain(fit: Fit, doubt: _Doubt, agreement: Array, weight: Array) -> Array:
+    """Measure level and phase in each chunk by a Newton step, and smooth each."""
+    rise, turn, power = agreement
+    information = np.array([power, power * doubt.shares[:, ::CHUNK]]) + 1e-30
+    steps = np.clip(np.array([rise - doubt.power, turn]) / information, -1, 1)
+    measured = np.vstack([fit.common.real + steps[0], fit.common.imag + steps[1]])
+    level, phase = np.split(smooth_phase(measured, np.vstack(weight * information))[0], 2)
+    return np.clip(level, -2 * _MOST_CHANGE, 2 * _MOST_CHANGE) + 1j * phase
+
+
+def _taps(
+    fit: Fit, doubt: _Doubt, left: Array, symbols: Array, trust: Array, power: Array
+) -> tuple[Array, ...]:
+    """Return the new gains, the window's mean taps, their error, and the share of periods left spare."""
+    channel, weights, (m, total) = fit.channel, fit.signal.weights.copy(), (doubt.var.shape[1], left.shape[2])
+    weights[:, -m:], var = _weights(weights[:, -m:], trust), np.zeros_like(weights)
+    slopes, periods, var[:, -m:] = left * weights[:, None], weights.sum(axis=1), doubt.var * weights[:, -m:]
+    weights[:, -m:] *= doubt.shares
+    seen = Observed(slopes, symbols, weights, var, doubt.lags)
+    gains, error_var, freedom = update_taps(fit.gains, seen, channel.noise_var)
+    centres, power = np.minimum(np.arange(total - m, total, CHUNK) + CHUNK // 2, total - 1), power + 1e-30
+    middle = (power[:, None] @ time_basis(total)[:, centres].T)[:, 0] / power.sum(axis=1, keepdims=True)
+    taps = (middle[..., None, None] * gains).sum(axis=1)
+    # Too few periods teach less than is known.
+    support = power.sum(axis=1) / channel.power + weights[:, :-m].sum(axis=1)
+    kept = support < min(2 * taps.shape[2], total / 8)
+    kept |= ~(np.abs(np.log(power_of(taps) / channel.power + 1e-30)) < _MOST_CHANGE)
+    gains[kept], taps[kept], error_var[kept] = fit.gains[kept], channel.taps[kept], channel.error_var[kept]
+    return gains, taps, error_var, np.maximum(1 - ~kept * freedom / np.maximum(periods, 1), 1e-3)
+
+
+def _chunked(values: Array) -> Array:
+    return np.add.reduceat(values, np.arange(0, values.shape[1], CHUNK), axis=1).astype(float)
+
+
+def _weights(counts: Array, trust: Array) -> Array:
+    return counts * each_symbol(trust.astype(np.float32), counts.shape[1])
+
+
+def _residual(window: Window, gains: Array, signal: History) -> Array:
+    past, basis = window.state.history.weights.shape[1], time_basis(signal.weights.shape[1])
+    expected = convolve_valid(gains.astype(np.complex64), basis[:, past:], signal.symbols[:, past:])
+    residual = signal.samples[..., past:] - expected
+    np.copyto(residual, 0, where=window.faults[:, None] != 0)
+    return residual

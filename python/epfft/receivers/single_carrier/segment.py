@@ -3,25 +3,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.messages import Array
-from .detection import Detected
-from .link import Link
+from .settings import Settings
+
+
+class Symbols(NamedTuple):
+    """Posterior means and variances, the most probable points, and the extrinsic LLRs [..., bits]."""
+
+    mean: Array
+    var: Array
+    indices: Array
+    llr: Array
+
+    @classmethod
+    def erased(cls, settings: Settings, *shape: int) -> Symbols:
+        """Return symbols of which nothing is known."""
+        var = np.full(shape, settings.amplitude**2, np.float32)
+        llr = np.zeros((*shape, settings.constellation.bits), np.float32)
+        return cls(np.zeros(shape, np.complex64), var, np.zeros(shape, np.int32), llr)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Symbols]) -> Symbols:
+        """Return the parts one after another."""
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Estimate(NamedTuple):
-    """The channel at the start of a window.
-
-    Args:
-        taps: At the sample rate. Samples are the symbols convolved with them, without a conjugate.
-        noise_var: Of one complex sample.
-        snr_db: Es/N0.
-        frequency_offset: In cycles a symbol.
-    """
+    """The channel at the start of a window, as `Reception` describes it."""
 
     taps: Array
     noise_var: float
@@ -31,62 +45,33 @@ class Estimate(NamedTuple):
 
 @dataclass
 class Segment:
-    """The symbols `skipped` to `stop` of a window. Without `detected`, nothing is known of them.
+    """Symbols as they are handed out.
 
     Args:
-        trust: A factor on each symbol's LLRs; 0 erases the symbol. None stands for 1.
-        faults: For each cause of bad input, the first symbol of the window that it touches.
+        faults: For each cause of bad input, the first of these symbols that it touches.
+        estimate: None if no symbol fitted.
         start: Where the first symbol stands in its burst's payload, or in the stream.
         origin: The sample of the first symbol, were it tagged.
         lead: The samples of training just before that, in the first segment of a burst.
         total: The length of its burst's payload.
     """
 
-    link: Link
-    stop: int
-    detected: Detected | None = None
-    trust: Array | None = None
+    symbols: Symbols
     faults: dict[str, int] = field(default_factory=dict)
     estimate: Estimate | None = None
-    skipped: int = 0
     start: int = 0
     origin: int = 0
     lead: int = 0
     total: int = 0
 
     def __len__(self) -> int:
-        return self.stop - self.skipped
+        return len(self.symbols.mean)
+
+    def joined(self, later: Segment) -> Segment:
+        """Return both in one, with the first of each fault and the first estimate."""
+        faults = {cause: len(self) + at for cause, at in later.faults.items()} | self.faults
+        return Segment(Symbols.joined([self.symbols, later.symbols]), faults, self.estimate or later.estimate)
 
     def located_faults(self) -> list[tuple[int, str]]:
         """Return each cause of bad input with its place in the payload or stream."""
-        return sorted((self.start + max(at - self.skipped, 0), cause) for cause, at in self.faults.items())
-
-    def mean(self) -> Array:
-        """Return the posterior means, 0 where nothing is known."""
-        if self.detected is None:
-            return np.zeros(len(self), np.complex64)
-        return self._kept(self.detected.mean, 0).astype(np.complex64)
-
-    def var(self) -> Array:
-        """Return the posterior variances."""
-        energy = self.link.energy
-        if self.detected is None:
-            return np.full(len(self), energy, np.float32)
-        return self._kept(self.detected.var, energy).astype(np.float32)
-
-    def indices(self) -> Array:
-        """Return the most probable points."""
-        if self.detected is None:
-            return np.zeros(len(self), np.int32)
-        return self._kept(self.detected.indices(self.stop), 0)
-
-    def llr(self) -> Array:
-        """Return the extrinsic LLRs, [symbols, bits]."""
-        if self.detected is None:
-            return np.zeros((len(self), self.link.constellation.bits), np.float32)
-        llr = self.detected.llr(self.stop)
-        return (llr if self.trust is None else llr * self.trust[:, None].astype(np.float32))[self.skipped :]
-
-    def _kept(self, values: Array, erased: float) -> Array:
-        values = values[: self.stop]
-        return (values if self.trust is None else np.where(self.trust > 0, values, erased))[self.skipped :]
+        return sorted((self.start + at, cause) for cause, at in self.faults.items())

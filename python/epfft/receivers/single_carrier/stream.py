@@ -7,12 +7,18 @@ import itertools
 from collections import deque
 from typing import Any
 
+import numpy as np
+
+from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from .acquisition import acquire, assume, extent
-from .framing import HISTORY, Receiver, place, unknown
-from .link import MAX_TAPS, Link, sequence
-from .segment import Segment
-from .tracker import Tracker
+from .changes import reconsidered
+from .framing import HISTORY, Receiver
+from .request import Request, placed
+from .segment import Segment, Symbols
+from .settings import MAX_TAPS, Settings, sequence
+from .state import State
+from .tracker import advance
 
 
 def length_of(n_taps: int, taps: Any) -> int:
@@ -23,12 +29,12 @@ def length_of(n_taps: int, taps: Any) -> int:
     return length
 
 
-def checked_taps(link: Link, taps: Any) -> Array:
+def checked_taps(settings: Settings, taps: Any) -> Array:
     """Return a user's starting taps, which may be empty, or raise a ValueError."""
     taps = sequence("taps", taps, MAX_TAPS)
-    if len(taps) > link.n_taps:
-        raise ValueError(f"{len(taps)} taps were given, but n_taps is {link.n_taps}")
-    if not len(taps) and not len(link.training):
+    if len(taps) > settings.n_taps:
+        raise ValueError(f"{len(taps)} taps were given, but n_taps is {settings.n_taps}")
+    if not len(taps) and not len(settings.training):
         raise ValueError("give taps to start from, or a training_sequence to learn them from")
     return taps
 
@@ -36,85 +42,88 @@ def checked_taps(link: Link, taps: Any) -> Array:
 class StreamReceiver(Receiver):
     """Symbol k is the one whose response begins at sample k * sps, or one later, less the precursors."""
 
-    def __init__(self, link: Link, taps: Any = None) -> None:
-        super().__init__(link)
+    def __init__(self, settings: Settings, taps: Any = None) -> None:
+        super().__init__(settings)
         self.position = 0
+        self._marks: deque[int] = deque()
         self._given: deque[tuple[int, Array]] = deque()
         self.restart(taps)
-        self._tracker: Tracker | None = None
-        self._training_at: int | None = None
+        self._state: State | None = None
+        self._origin = 0
+        self._training_at = -len(settings.training)
         self._faults: dict[str, int] = {}
 
     def restart(self, taps: Any) -> None:
         """Go on from these taps, if there are any, at the next sample that is pushed."""
-        taps, position = checked_taps(self.link, taps), self.buffer.end // self.link.sps
+        taps, position = checked_taps(self.settings, taps), self.buffer.end // self.settings.sps
         if len(taps):
             if self._given and self._given[-1][0] == position:
                 self._given.pop()
             self._given.append((position, taps))
 
     def oldest(self) -> int:
-        return self.position * self.link.sps
+        return self.position * self.settings.sps
+
+    def _mark(self, mark: int) -> None:
+        self._marks.append(mark)
 
     def pull(self) -> Segment | None:
-        link, buffer, marks = self.link, self.buffer, self._marks
-        buffer.drop_before(self.oldest() - HISTORY)
-        left = buffer.end // link.sps - self.position
-        if left <= 0:
-            return None
-        if self._given and self._given[0][0] == self.position:
-            if not self._arrived(link.shortest):
+        settings, marks, segment, strange = self.settings, self._marks, None, False
+        self.buffer.drop_before(self.oldest() - HISTORY)
+        while segment is None:
+            left = self.buffer.end // settings.sps - self.position
+            if left <= 0:
                 return None
-            origin = self.position * link.sps - link.n_precursors
-            start = assume(link, self._given.popleft()[1], buffer, origin)
-            self._tracker = Tracker(link, start, origin)
-        if marks and marks[0] // link.sps == self.position:
-            if not self._arrived(extent(link) - link.margin):
+            if self._given and self._given[0][0] == self.position:
+                self._state = assume(settings, self._given.popleft()[1])
+                self._origin = self.oldest() - settings.n_precursors
+            if self._given:
+                left = min(left, self._given[0][0] - self.position)
+            if marks and self._ahead(marks[0]) == 0 and (self._state is None or strange):
+                if not self._arrived(extent(settings) - settings.margin):
+                    return None
+                self._acquire(marks.popleft())
+                strange = False
+            elif self._state is None:
+                count = min(left, self._ahead(marks[0]) if marks else left, settings.longest)
+                segment = Segment(Symbols.erased(settings, count))
+            elif self._arrived(count := min(int(self._state.length[0]), settings.longest)):
+                segment = self._track(self._state, min(count, left))
+                strange = segment is None
+            else:
                 return None
-            self._train(marks.popleft())
-
-        if self._given:
-            left = min(left, self._given[0][0] - self.position)
-        if self._tracker is None:
-            segment = Segment(
-                link, min(left, marks[0] // link.sps - self.position if marks else left, link.longest)
-            )
-        elif self._arrived(self._tracker.wanted()):
-            segment = self._track(self._tracker, min(self._tracker.wanted(), left))
-        else:
-            return None
         segment.faults.pop("truncated", None)  # Every stream ends somewhere.
-        segment.start, segment.faults, self._faults = self.position, {**self._faults, **segment.faults}, {}
-        segment.origin = self.oldest()
+        segment.faults, self._faults = self._faults | segment.faults, {}
+        segment.start, segment.origin = self.position, self.oldest()
         self.position += len(segment)
-        while marks and marks[0] // link.sps < self.position:
-            self._training_at = marks.popleft() // link.sps
+        self._origin += len(segment) * settings.sps
+        while marks and self._ahead(marks[0]) < 0:
+            self._training_at = marks.popleft() // settings.sps
         return segment
 
+    def _ahead(self, mark: int) -> int:
+        return mark // self.settings.sps - self.position
+
     def _arrived(self, count: int) -> bool:
-        return self.buffer.reaches((self.position + count + self.link.margin) * self.link.sps + 1)
+        return self.buffer.reaches((self.position + count + self.settings.margin) * self.settings.sps + 1)
 
-    def _train(self, mark: int) -> None:
-        """Keep the tracked channel if it fits the training that begins here. Else start afresh."""
-        if self._tracker is None or not self._tracker.recognises(self.buffer, 0):
-            origin = mark - self.link.n_precursors
-            acquired, screened = acquire(self.link, self.buffer, origin)
-            if acquired is None:
-                self._faults = dict.fromkeys(screened.faults or ["no_training"], 0)
-                return
-            self._tracker = Tracker(self.link, acquired, origin)
-        self._training_at = self.position
+    def _acquire(self, mark: int) -> None:
+        """Start afresh from the training that begins here, if it is there."""
+        origin = mark - self.settings.n_precursors
+        state, faults = acquire(self.settings, self.buffer, np.array([origin]))
+        if faults[0]:
+            self._faults = {Fault(faults[0]).name.lower(): 0}
+        else:
+            self._state, self._origin, self._training_at = state, origin, self.position
 
-    def _track(self, tracker: Tracker, count: int) -> Segment:
-        """Run a window, which ends early at training that does not fit."""
-        link = self.link
-        known = unknown(count + link.overlap)
-        if self._training_at is not None:
-            place(known, link.training, self._training_at - self.position)
-        aheads = (mark // link.sps - self.position for mark in self._marks)
-        for ahead in itertools.takewhile(lambda ahead: ahead < len(known), aheads):
-            if not tracker.recognises(self.buffer, ahead):
-                count = min(count, ahead)
-                break
-            place(known, link.training, ahead)
-        return tracker.advance(self.buffer, known[: count + link.overlap])
+    def _track(self, state: State, count: int) -> Segment | None:
+        """Run a window, unless it begins with training that does not fit the tracked channel."""
+        length = count + self.settings.overlap
+        marks = list(itertools.takewhile(lambda ahead: ahead < length, map(self._ahead, self._marks)))
+        known = placed(length, self.settings.training, [self._training_at - self.position, *marks])
+        inside = tuple(ahead for ahead in marks if ahead < count)
+        request = Request(self.settings, self.buffer, np.array([self._origin]), count, known, marks=inside)
+        for segment, forecast in advance(request, reconsidered(request, state)).values():
+            self._state = forecast()
+            return segment
+        return None

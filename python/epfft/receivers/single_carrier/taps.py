@@ -1,178 +1,124 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Learns taps and noise from samples and the symbols, known or soft, that caused them."""
+"""Learns moving taps from samples and the symbols, known or soft, that caused them.
+
+The normal equations are taken as Toeplitz. Their right-hand side comes from the residual of the present taps,
+so what that neglects only slows the approach to the exact solution.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
-from ...kernels.filters import convolve_valid, correlate_valid
-from ...kernels.messages import Array
-from .samples import powers
+from ...estimation.doppler import doppler_basis
+from ...estimation.gains import NormalEquations, solve_gains
+from ...estimation.profile import DelayGrid, Profile, delay_powers, discover
+from ...kernels.filters import correlate_valid
+from ...kernels.messages import Array, energy
+from .correlation import autocorrelation
 
-LEAST_NOISE = 1e-8
-"""The least noise variance, over the signal's power."""
+ORDER = 3
+"""The taps are quadratic in time."""
+_KNOTS = 257
+"""Straight lines between so many values of a parabola are right to -80 dB."""
+_STANDING = 3.0
+"""A tap keeps its own power less so many error variances, which noise reaches once in 20 taps."""
+_MOVING = 1.0
+"""The deviations above noise from which the taps are taken to move: Akaike's price for one parameter."""
+_ROUNDING = 1e-5
+"""On the diagonal of the normal equations, which keeps them positive despite sums in single precision."""
+_LEAST_SPREAD = np.diag([0, 1e-2, 1e-2])
+"""Added to the mean square of each moving function of time, which bounds it where no period counts."""
 
-LEAST_DRIFT = 0.02
-"""The least change of the taps that is allowed for, over the error of one window's estimate."""
 
-COLOUR_LAGS = 8
+@functools.lru_cache(maxsize=4)
+def time_basis(length: int) -> Array:
+    """Return the functions of time for so many periods, float32 [ORDER, length]."""
+    places, knots = np.linspace(0, _KNOTS - 1, length), np.arange(_KNOTS)
+    return np.array([np.interp(places, knots, row) for row in doppler_basis(_KNOTS, ORDER).T], np.float32)
 
 
-@dataclass(frozen=True)
-class Channel:
-    """A Gaussian belief about the taps, and the noise.
+class Observed(NamedTuple):
+    """What n periods say of the taps.
 
     Args:
-        taps: Their mean, [span, sps].
-        cov: The covariance of each column, [span, span].
-        noise_var: Of one sample.
-        colour: The noise's tapered, normalized autocorrelation at lags 1, 2, ...; None for white noise.
-        coupling: Between the symbols that are sent; see `source`.
-        drift: By how much the taps changed in the last window, as a power in one sample.
+        residual: [B, S, n]: what the present taps leave unexplained, times how far each period counts.
+        symbols: [B, L - 1 + n]: posterior means.
+        weights: [B, n]: each period's information, over that of one with known symbols.
+        var: [B, n]: the symbols' variances, times how far they count.
+        lags: [B, L]: the correlation of their errors.
     """
 
-    taps: Array
-    cov: Array
-    noise_var: float
-    colour: Array | None = None
-    drift: float = 0.0
-    coupling: Array | None = None
-
-    @cached_property
-    def gain(self) -> float:
-        """The power in one sample from symbols of unit energy."""
-        return float(np.vdot(self.taps, self.taps).real) / self.taps.shape[1]
-
-    @cached_property
-    def _error(self) -> float:
-        return float(self.cov.trace().real)
-
-    def disturbance(self, energy: float) -> float:
-        """Return the variance of noise and of the taps' error together, for symbols of this energy."""
-        return self.noise_var + energy * self._error
-
-    def profile(self) -> Array:
-        """Return the power to expect of each tap: its own, and a little of its neighbours'."""
-        power = powers(self.taps) + self.cov.diagonal().real
-        return np.convolve(power, [0.15, 0.7, 0.15])[1:-1]
-
-    def scaled(self, factor: float) -> Channel:
-        """Return the channel of samples that are multiplied by this factor."""
-        return replace(
-            self, taps=self.taps * factor, cov=self.cov * factor**2, noise_var=self.noise_var * factor**2
-        )
-
-    def trimmed(self) -> Channel:
-        """Drop outer taps that may well be zero. A short channel admits better detectors."""
-        power, doubt = powers(self.taps), self.cov.diagonal().real
-        real = power > 8 * doubt
-        kept = np.logical_or.accumulate(real) & np.logical_or.accumulate(real[::-1])[::-1]
-        if kept.all() or not kept.any() or power[~kept].sum() > 2 * doubt.sum():
-            return self
-        return replace(self, taps=self.taps * kept[:, None])
-
-    def respond(self, symbols: Array) -> Array:
-        """Return the samples that depend on these symbols alone: span - 1 periods fewer than symbols."""
-        rows = convolve_valid(self.taps.T.astype(np.complex64), symbols.astype(np.complex64, copy=False))
-        return np.ascontiguousarray(rows.T)
-
-    def onset(self, symbols: Array) -> Array:
-        """Return the samples of the periods of symbols that follow silence."""
-        return self.respond(np.concatenate([np.zeros(len(self.taps) - 1), symbols]))
-
-    def echo(self, symbols: Array) -> Array:
-        """Return the samples that at least span - 1 symbols leave in the span - 1 periods after them."""
-        span = len(self.taps)
-        return self.respond(np.concatenate([symbols[len(symbols) - span + 1 :], np.zeros(span)]))[:-1]
+    residual: Array
+    symbols: Array
+    weights: Array
+    var: Array
+    lags: Array
 
 
-class Evidence(NamedTuple):
-    """The normal equations of some symbol periods: gram @ taps = cross. `energy` is the samples'."""
+def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, Array, Array]:
+    """Take one Newton step from `gains` [B, Q, S, L] on `time_basis`, learning the delay profile on the way.
 
-    gram: Array
-    cross: Array
-    energy: float
-    periods: float
-
-    def residual(self, taps: Array) -> float:
-        """Return the energy that these taps leave unexplained."""
-        return self.energy - float(np.vdot(taps, 2 * self.cross - self.gram @ taps).real)
-
-
-@lru_cache(maxsize=8)
-def _lags(span: int) -> Array:
-    return np.subtract.outer(np.arange(span), np.arange(span))
-
-
-def hermitian_toeplitz(column: Array) -> Array:
-    """Return the matrix with this first column."""
-    return np.concatenate([column, column[:0:-1].conj()])[_lags(len(column))]
-
-
-def gather(symbols: Array, residual: Array, taps: Array) -> Evidence:
-    """Sum up n + span - 1 symbols, and what these taps leave unexplained of their samples [n, sps].
-
-    The long sums are in single precision. Starting from the residual keeps that from limiting the SNR.
+    Returns:
+        The new gains, the taps' error variance [B, L], and the periods [B] that the fit has used up.
     """
-    span, count = len(taps), len(residual)
-    sums = correlate_valid(np.concatenate([symbols[None, span - 1 :], residual.T]), symbols).astype(complex)
-    # Down a diagonal of the Gram matrix, each sum gains a term at its start and loses one at its end.
-    gained, lost = (
-        np.append(0, part[::-1]).astype(complex) for part in (symbols[: span - 1], symbols[count:])
-    )
-    lags, columns = _lags(span), np.arange(span)
-    steps = np.zeros((2 * span - 1, span), complex)
-    steps[lags, columns] = np.outer(gained.conj(), gained) - np.outer(lost.conj(), lost)
-    gram = hermitian_toeplitz(sums[0]) + np.cumsum(steps, axis=1)[lags, columns]
-    gram[columns, columns] = gram.diagonal().real + 1e-5 * sums[0, 0].real  # positive despite rounding
+    (order, branches, span), basis = gains.shape[1:], time_basis(seen.weights.shape[1])
+    counted = seen.symbols[:, span - 1 :] * np.sqrt(seen.weights)
+    powers = np.stack([energy(counted) + seen.var, seen.var], axis=1)
+    sums = (powers @ (basis[:, None] * basis).reshape(order**2, -1).T).astype(float)
+    moments, doubts = sums.reshape(-1, 2, order, order).swapaxes(0, 1)
+    lags = autocorrelation(counted, span) + seen.lags * doubts[:, :1, 0]
+    lags[:, 0] = total = moments[:, 0, 0] = moments[:, 0, 0] * (1 + _ROUNDING) + _ROUNDING
+    # Functions of time that are orthonormal where the symbols count have equations of their own.
+    root = np.linalg.cholesky(moments / total[:, None, None] + _LEAST_SPREAD)
+    inverse, own = np.linalg.inv(root), _mix(root.swapaxes(1, 2), gains)
+    slope = correlate_valid(seen.residual, basis, seen.symbols) - _times(seen.lags, _mix(doubts, gains))
+    slope, precision = _mix(inverse, slope), (total / noise_var)[:, None, None]
 
-    surprise, explained = sums[1:].T, gram @ taps
-    energy = float(powers(residual).sum()) * residual.shape[1] + np.vdot(taps, 2 * surprise + explained).real
-    return Evidence(gram, surprise + explained, energy, count)
-
-
-def colour_of(residual: Array) -> Array | None:
-    """Describe the noise between samples. A matched filter correlates it at 2 samples a symbol."""
-    if residual.shape[1] == 1 or residual.size < 8 * COLOUR_LAGS or not residual.any():
-        return None
-    flat = residual.ravel()
-    lags = correlate_valid(flat[None, COLOUR_LAGS:], flat)[0]
-    return lags[1:] / (lags[0].real + 1e-30) * (1 - np.arange(1, COLOUR_LAGS + 1) / (COLOUR_LAGS + 1))
+    alone = energy(own + slope / total[:, None, None, None]).sum(axis=2) / branches
+    power = np.repeat((_tap_powers(alone * precision) / precision)[:, :, None], branches, axis=2)
+    gram = np.repeat(_circle(lags) / noise_var[:, None], order * branches, axis=0)[:, None, None]
+    shift = _doubled((slope + _times(lags, own)) / noise_var[:, None, None, None])
+    posterior = solve_gains(NormalEquations(gram, shift[:, None]), _doubled(power)[:, None])
+    mean, var = (part[..., :span].reshape(gains.shape) for part in posterior[:2])
+    freedom = ((power - var) / (power + 1e-300)).sum(axis=(1, 2, 3)) / branches
+    return _mix(inverse.swapaxes(1, 2), mean), var.sum(axis=(1, 2)) / branches, freedom
 
 
-def fit(evidence: Evidence, guess: Channel) -> Channel:
-    """Estimate a channel from this evidence alone. The guess supplies the delay profile and the noise."""
-    prior = np.diag(guess.profile())
-    return _update(evidence, replace(guess, taps=np.zeros_like(guess.taps), cov=prior, drift=0.0))
+def _tap_powers(spectrum: Array) -> Array:
+    """Return the prior for gains whose estimates have these energies [B, Q, L], both in error variances.
+
+    Paths move in proportion to their power, and that shows in all of them together before it does in any one.
+    """
+    span, rows = spectrum.shape[2], _doubled(spectrum)
+    grid, possible = DelayGrid(2 * span), np.arange(2 * span) < span
+    profile = discover(Profile.empty(len(rows), grid), grid, rows, np.ones((1, 1)), possible[None])
+    power = delay_powers(profile, grid, possible)[:, :span].reshape(spectrum.shape)
+    power[:, 0] = np.maximum(power[:, 0], spectrum[:, 0] - _STANDING)
+    paths = power[:, :1] / np.sqrt((power[:, :1] ** 2).sum(axis=2, keepdims=True) + 1e-300)
+    deviations = (paths * (spectrum[:, 1:] - 1)).sum(axis=2, keepdims=True)
+    power[:, 1:] = np.maximum(power[:, 1:], paths * deviations * (deviations > _MOVING))
+    return power
 
 
-def follow(evidence: Evidence, before: Channel) -> Channel:
-    """Update a channel with later evidence, forgetting as much as the evidence shows it to have changed."""
-    gram, (span, sps) = evidence.gram, before.taps.shape
-    weight = float(np.trace(gram).real) / span
-    surprise: Array = evidence.cross - gram @ before.taps
-    free_fit = np.linalg.solve(gram + 1e-6 * weight * np.eye(span), surprise)
-    explained = float(np.vdot(surprise, free_fit).real)
-    noise_var = (evidence.residual(before.taps) - explained) / (sps * max(evidence.periods - span, 1))
-    noise_var = max(noise_var, LEAST_NOISE * evidence.energy / (sps * evidence.periods))
-    by_chance = noise_var * (span + 2 * np.sqrt(span)) + float(np.vdot(gram, before.cov).real)
-    change = max(explained / sps - by_chance, 0.0) / weight
-    profile = before.profile()
-    # A third of the change may be in paths that were not there before.
-    shares = (2 * profile / profile.sum() + 1 / span) / 3
-    cov = before.cov + np.diag((change + LEAST_DRIFT * span * noise_var / weight) * shares)
-    return _update(evidence, Channel(before.taps, cov, noise_var, None, change * weight / evidence.periods))
+def _times(lags: Array, gains: Array) -> Array:
+    """Multiply gains [B, Q, S, L] by Hermitian Toeplitz matrices with the first columns `lags` [B, L]."""
+    span = lags.shape[1]
+    return fft.ifft(fft.fft(_circle(lags))[:, None, None] * fft.fft(gains, 2 * span))[..., :span]
 
 
-def _update(evidence: Evidence, prior: Channel) -> Channel:
-    gram, (span, sps) = evidence.gram, prior.taps.shape
-    gain = np.linalg.solve(prior.cov @ gram + prior.noise_var * np.eye(span), prior.cov)
-    gain = (gain + gain.conj().T) / 2
-    taps = prior.taps + gain @ (evidence.cross - gram @ prior.taps)
-    freedom = max(evidence.periods - float(np.vdot(gram, gain).real), 0.5)
-    noise_var = max(evidence.residual(taps), LEAST_NOISE * evidence.energy) / (sps * freedom)
-    return replace(prior, taps=taps, cov=gain * prior.noise_var, noise_var=noise_var)
+def _mix(matrices: Array, gains: Array) -> Array:
+    return (matrices @ gains.reshape(*gains.shape[:2], -1)).reshape(gains.shape)
+
+
+def _circle(lags: Array) -> Array:
+    """Lay lags [B, L] and their conjugates on a circle of 2 L."""
+    return np.concatenate([lags, 0 * lags[:, :1], lags[:, :0:-1].conj()], axis=1)
+
+
+def _doubled(taps: Array) -> Array:
+    """Lay taps [..., L] on that circle, [rows, 2 L]."""
+    return np.concatenate([taps, 0 * taps], axis=-1).reshape(-1, 2 * taps.shape[-1])

@@ -1,103 +1,91 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The receiver: it carries channel and carrier from window to window, and chooses the windows' length."""
+"""The receiver: lock, settle and judge a window, and forecast the next."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
-from ...kernels.messages import Array
-from .acquisition import Acquired
-from .carrier import turn
-from .learning import Lesson, State, bearable
-from .linear import Spectrum
-from .link import Link
-from .samples import SampleBuffer, Screened, powers, screen
-from .segment import Estimate, Segment
-from .window import Window
+from ...estimation.screening import QUIET_RUN
+from ...kernels.messages import energy
+from ...kernels.tracking import CHUNK
+from .changes import first_change, sound_part
+from .channel import power_of
+from .learning import Fit
+from .locking import POINT, Window, lock
+from .passes import settle
+from .request import Request
+from .segment import Segment
+from .state import History, State, first_length, rows_of
+from .taps import time_basis
+from .verdict import judged
+
+_TRIES = 3
+"""How often a window may be shortened."""
+_SWING = 0.8
+"""How far the taps may be from their mean at a window's ends, as a power over the working noise."""
+_MEMORY = 64
+"""Periods of history for each tap, at which the taps' error costs under 0.1 dB."""
 
 
-class Tracker:
-    """Follows one transmission from sample `origin` on. It scales the samples to about unit power."""
+Step = tuple[Segment, Callable[[], State]]
 
-    def __init__(self, link: Link, start: Acquired, origin: int) -> None:
-        self.link, self.origin = link, origin
-        power = link.energy * start.channel.gain + start.channel.noise_var
-        self._scale = 2.0 ** int(np.clip(-np.log2(power) / 2, -120, 120))
-        channel = start.channel.scaled(self._scale)
-        past, skipped = np.zeros(link.memory, np.complex64), link.memory * start.crowded
-        self._state = State(channel, start.carrier, past, start.carrier.trained > 0, skipped)
-        # Only the second window can tell how fast the channel changes, so the first is of modest length.
-        self._length, self._first = min(link.longest, max(2048, 32 * link.span)), True
 
-    def wanted(self) -> int:
-        """Return how many symbols the next window should hold."""
-        link = self.link
-        reach = link.longest if self._first else 3 * self._state.carrier.reach(link.phase_slack)
-        return int(min(self._length, max(reach, link.shortest)))
+def advance(request: Request, state: State, tries: int = _TRIES) -> dict[int, Step]:
+    """Return for each row its symbols, and how to get the state after them.
 
-    def recognises(self, buffer: SampleBuffer, ahead: int) -> bool:
-        """Tell whether training that begins so many symbols ahead arrives as channel and carrier foretell."""
-        link, channel = self.link, self._state.channel
-        symbols = link.training[: link.lookahead]
-        skipped = min(link.memory, len(symbols) // 2)
-        expected, first = channel.onset(symbols)[skipped:], ahead + skipped
-        samples = buffer.take(self.origin + first * link.sps, len(expected), link.sps, self._scale)
-        power = float(powers(samples).mean(dtype=float))
-        if not power < 1e30:
-            return False
-        agreement = np.vdot(
-            expected, samples * turn(-self._state.carrier.at(first + np.arange(len(expected))))
-        )
-        left = power + powers(expected).mean() - 2 * abs(agreement) / samples.size
-        least, most = channel.noise_var / 4 - power / 100, min(2 * bearable(link, channel), 0.7 * power)
-        return bool(least < left < most and abs(np.angle(agreement)) < 3 * link.phase_slack)
+    A window whose signal changes is done again, by itself and shorter. One that begins with training which
+    does not fit is left out.
+    """
+    window, count = lock(request, state), request.count
+    steps: dict[int, Step] = {}
+    stops = first_change(request, window) if tries else np.full(len(request.origins), count)
+    if len(rows := np.flatnonzero(whole := stops == count)):
+        some, window = request._replace(origins=request.origins[whole]), rows_of(window, whole)
+        fit, found, trust = settle(some, window)
+        stops[whole] = sound_part(some, window, fit) if tries else count
+        for i, segment in enumerate(judged(some, window, fit, found, trust)):
+            if stops[rows[i]] == count:
+                steps[rows[i]] = segment, functools.partial(_forecast, some, window, fit, i)
+    for row in np.flatnonzero((stops > 0) & (stops < count)):
+        if shorter := advance(request.cut(int(stops[row]), [row]), rows_of(state, [row]), tries - 1):
+            steps[row] = shorter[0]
+    return steps
 
-    def advance(
-        self, buffer: SampleBuffer, known: Array, prior_llr: Array | None = None, closing: bool = False
-    ) -> Segment:
-        """Find the next symbols: all of `known` but the overlap, or fewer if the channel changes within them.
 
-        The arguments are those of `Window`.
-        """
-        link, state = self.link, self._state
-        chance = 1.3 + self._first * 3 / np.sqrt(max(len(link.training), 16))
-        while True:
-            count = len(known) - link.overlap
-            window = Window(link, state, self._screen(buffer, known, closing), known, prior_llr, closing)
-            detected, lesson = window.settle()
-            if count <= link.shortest or lesson.channel.noise_var < chance * bearable(link, state.channel):
-                break
-            known, closing = known[: count // 2 + link.overlap], False
-            self._length = max(count // 2, link.shortest)
+def _rounded(length: float) -> float:
+    """Return the nearest length below that is 2 or 3 times a power of two: those transform fast."""
+    power = 2.0 ** np.floor(np.log2(length))
+    return float(1.5 * power if length >= 1.5 * power else power)
 
-        segment, channel = window.segment(detected, lesson), lesson.channel
-        segment.estimate = self._estimate(lesson)
-        error = link.span * channel.noise_var / count
-        if channel.drift > max(bearable(link, channel) / 2, 4 * error):
-            self._length = max(self._length // 2, link.shortest)
-        elif channel.drift < max(bearable(link, channel) / 10, error):
-            self._length = min(2 * self._length, link.longest)
-        past = np.concatenate([state.past, detected.mean[: segment.stop]])[segment.stop :]
-        self._state, self._first = State(channel, lesson.carrier.later(segment.stop), past), False
-        self.origin += segment.stop * link.sps
-        return segment
 
-    def _screen(self, buffer: SampleBuffer, known: Array, closing: bool) -> Screened:
-        link, channel = self.link, self._state.channel
-        samples = buffer.take(self.origin, len(known) + link.lookahead, link.sps, self._scale)
-        busy = np.isnan(known.real)
-        busy = busy[: -link.overlap] if closing else np.append(busy, np.ones(link.lookahead, bool))
-        power = link.energy * channel.gain + channel.noise_var
-        return screen(samples, (buffer.end - self.origin) // link.sps, busy, power, channel.noise_var)
+def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
+    window, fit = rows_of(window, np.s_[row : row + 1]), rows_of(fit, np.s_[row : row + 1])
+    settings, count, past = request.settings, request.count, window.state.history.weights.shape[1]
+    (samples, symbols, weights), channel, end = fit.signal, fit.channel, past + count
+    # Taps and gain are taken where they were last measured, and nothing is foretold past a gap.
+    heard = np.flatnonzero(weights[0, :end] * energy(symbols[0, settings.memory :][:end]) > 0.01)
+    last, basis = int(heard[-1]) if len(heard) else past, time_basis(weights.shape[1])
+    taps, slope = np.tensordot([basis[:, last], basis[:, last + 1] - basis[:, last]], fit.gains, (1, 1))
+    # What all taps do together is the carrier's.
+    slope = (slope - taps * np.vdot(taps, slope) / np.vdot(taps, taps)) * (end - last < QUIET_RUN)
+    taps, chunk = taps + slope * (end - last), max(last - past, 0) // CHUNK
+    bearable = _SWING * min(channel.working_noise[0], channel.power[0] / 10)
+    steady = _rounded(2 * np.sqrt(bearable / (power_of(slope)[0] + 1e-30)))
 
-    def _estimate(self, lesson: Lesson) -> Estimate:
-        link, channel, carrier = self.link, lesson.channel, lesson.carrier
-        snr = link.energy * link.sps * channel.gain / channel.noise_var
-        if channel.colour is not None:
-            snr = link.energy * Spectrum(channel, channel.noise_var, 2 * link.overlap).information.mean()
-        return Estimate(
-            taps=channel.taps.ravel()[: link.n_taps] * (np.exp(1j * carrier.at(0)) / self._scale),
-            noise_var=channel.noise_var / self._scale**2,
-            snr_db=float(10 * np.log10(max(snr, 1e-10))),
-            frequency_offset=carrier.frequency / (2 * np.pi),
-        )
+    norm = float(np.sqrt(power_of(taps)[0] + channel.noise_var[0]))
+    variances = {"error_var": channel.error_var / norm**2, "noise_var": channel.noise_var / norm**2}
+    channel = channel._replace(taps=taps / norm, slope=slope / norm, **variances)
+    gain = window.track.later.gain + fit.common[:, chunk] - window.track.gains[:, chunk] + np.log(norm)
+    first = max(end - int(min(max(3 * steady, 8 * settings.span), _MEMORY * max(settings.span, CHUNK))), 0)
+    weights = weights * np.append(np.ones(past), np.repeat(fit.trust[0], CHUNK))[: weights.shape[1]]
+    samples, weights = samples[..., first:end] / np.float32(norm), weights[:, first:end].astype(np.float32)
+    history = History(samples, symbols[:, first : end + settings.memory], weights)
+    doubtful = (window.labels[:, count : count + CHUNK] != POINT).any(axis=1)
+    # Windows grow threefold, but what does not fit is cheap and need not start short.
+    extra = settings.overlap + settings.padding
+    length = min(steady, _rounded(max(3 * (count + extra), first_length(settings.span) * doubtful[0])))
+    lengths = np.array([max(int(length) - extra, settings.shortest)])
+    return State(channel, window.track.later._replace(gain=gain), history, 0 * lengths, lengths, doubtful)

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "gnuradio/epfft/tracking.h"
+
+#include <complex>
+
+#include "arguments.h"
+
+namespace epfft::bindings {
+namespace {
+
+py::object track_carrier(py::handle symbols, py::handle known, py::handle weights, py::handle noise,
+                         py::handle points, py::handle starts) {
+    return in_precision_of(symbols, "symbols", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const size_t n = extent(symbols, "symbols", 1), count = extent(points, "points", 0);
+        const size_t loops = extent(starts, "starts", 1), chunks = (n + kTrackChunk - 1) / kTrackChunk;
+        require(count > 0, "points must not be empty");
+        py::array_t<T> scores(Shape{args.batch, n, loops}),
+            states(Shape{args.batch, chunks, kTrackState, loops});
+        run_without_gil(TrackCarrier<T>{
+            args.in(symbols, "symbols", {n}, kComplex), args.in(known, "known", {n}, kComplex),
+            args.in(weights, "weights", {n}), args.in(noise, "noise", {2}),
+            args.table(points, "points", {count}, kComplex), args.in(starts, "starts", {loops, kTrackStart}),
+            args.batch, n, count, loops, chunks, args.out(scores, "scores", {n, loops}),
+            args.out(states, "states", {chunks, kTrackState, loops})});
+        return py::make_tuple(scores, states);
+    });
+}
+
+py::object undo_gains(py::handle samples, py::handle gains) {
+    return in_precision_of(samples, "samples", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const size_t branches = extent(samples, "samples", 1), n = extent(samples, "samples", 2);
+        const size_t chunks = extent(gains, "gains", 1);
+        Arguments<double> wide(args.batch);
+        py::array_t<std::complex<T>> out(Shape{args.batch, branches, n});
+        run_without_gil(UndoGains<T>{args.in(samples, "samples", {branches, n}, kComplex),
+                                     wide.in(gains, "gains", {chunks}, kComplex), args.batch, branches, n,
+                                     chunks, args.out(out, "out", {branches, n}, kComplex)});
+        return out;
+    });
+}
+
+py::object label_runs(py::handle scores, py::handle penalties) {
+    return in_precision_of(scores, "scores", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const size_t count = extent(scores, "scores", 1), n = extent(scores, "scores", 2);
+        require(count <= kMostLabels, "scores has too many labels");
+        py::array_t<std::int8_t> labels(Shape{args.batch, n});
+        run_without_gil(LabelRuns<T>{args.in(scores, "scores", {count, n}),
+                                     args.table(penalties, "penalties", {n}), args.batch, count, n,
+                                     labels.mutable_data()});
+        return labels;
+    });
+}
+
+const Registrar registrar([](py::module_& module) {
+    module.def("track_carrier", &track_carrier);
+    module.def("undo_gains", &undo_gains);
+    module.def("label_runs", &label_runs);
+});
+
+}  // namespace
+}  // namespace epfft::bindings

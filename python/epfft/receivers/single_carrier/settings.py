@@ -1,0 +1,101 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the user says about a link, checked, and the sizes that follow from it."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ...kernels.messages import Array
+from ...model.checks import whole
+from ...model.constellation import Constellation
+
+MAX_TAPS = 1024
+MAX_TRAINING = 1 << 20
+MAX_PAYLOAD = 1 << 24
+MAX_WINDOW = 1 << 16
+MAX_OFFSET = 0.1
+SOLVERS = ("auto", "uniform", "gabp")
+
+
+def sequence(name: str, values: Any, most: int) -> Array:
+    """Return a copy of a finite vector of at most `most` numbers that is empty or not all zero."""
+    try:
+        if values is not None and len(values) > most:
+            raise OverflowError
+        vector = np.array(() if values is None else values, complex)
+    except OverflowError:
+        raise ValueError(f"{name} may hold at most {most} numbers, not {len(values)}") from None
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a sequence of numbers, not {values!r:.60}") from None
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, not of shape {vector.shape}")
+    if len(vector) and not 1e-36 < np.abs(vector).max() < 1e36:
+        raise ValueError(f"{name} must be finite, within single precision and not all zero")
+    return vector
+
+
+class Settings:
+    """What bursts and streams share. `equalize_burst` describes it; a ValueError names the first bad value.
+
+    Attributes:
+        frequency_var: Of the carrier before any sample is seen, in (radians a symbol)².
+        amplitude: The RMS of the user's points. `constellation` and `training` are divided by it.
+        span: The length of the channel in symbols, and `memory` one less.
+        spacing: The squared least distance between points.
+        overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
+        padding: Zeros after the overlap, which keep its edge from wrapping around to the window's start.
+        margin: Symbols that must have arrived beyond a window: the overlap, and more to cancel linearly.
+        shortest, longest: The limits of a window. The automatic one makes its transform a power of two.
+        opening: The part of the training that acquisition uses. The windows use all of it.
+    """
+
+    def __init__(
+        self,
+        constellation: Any,
+        training_sequence: Any,
+        n_taps: int,
+        sps: int = 1,
+        n_precursors: int = 0,
+        max_offset: Any = 0.01,
+        window: int = 0,
+        solver: str = "auto",
+    ) -> None:
+        self.n_taps, self.sps = whole("n_taps", n_taps, 1, MAX_TAPS), whole("sps", sps, 1, 2)
+        if not isinstance(max_offset, numbers.Real) or not 0 <= float(max_offset) <= MAX_OFFSET:
+            raise ValueError(f"max_offset must be from 0 to {MAX_OFFSET} cycles a symbol, not {max_offset!r}")
+        if solver not in SOLVERS:
+            raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
+        self.max_offset, self.solver = float(max_offset), solver
+        self.frequency_var = (2 * np.pi * self.max_offset) ** 2 / 3
+        given = Constellation.of(constellation)
+        self.amplitude = given.energy**0.5
+        self.constellation = Constellation.of(given.points / self.amplitude)
+        self.training = sequence("training_sequence", training_sequence, MAX_TRAINING) / self.amplitude
+        self.n_precursors = whole("n_precursors", n_precursors, 0, self.n_taps - 1)
+        window = whole("window", window, 0, MAX_WINDOW)
+
+        self.span = -(-self.n_taps // self.sps)
+        self.memory, self.opening = self.span - 1, self.training[: max(512, 6 * self.span)]
+        self.spacing = self.constellation.least_distance**2
+        self.is_real = not np.iscomplexobj(self.constellation.canonical[1].points)
+        self.overlap = max(self.span * int(np.clip(np.ceil(3 / np.sqrt(self.spacing) - 0.2), 2, 12)), 48)
+        self.padding, self.margin = self.memory + self.overlap // 2, 5 * self.overlap // 2
+        self.shortest = max(2 * self.overlap, 128)
+        self.longest = (
+            window or max(16384, 1 << (8 * self.overlap - 1).bit_length()) - self.overlap - self.padding
+        )
+
+        if 0 < len(self.training) < self.span:
+            raise ValueError(
+                f"training_sequence has {len(self.training)} symbols, too few to learn a channel of "
+                f"{self.span} symbols (n_taps={n_taps}); lower n_taps, or send more training"
+            )
+        if len(self.training) and not 1e-3 < np.abs(self.training).max() < 1e3:
+            raise ValueError(
+                "training_sequence must be on the constellation's scale, within a factor of 1000"
+            )
+        if 0 < window < self.shortest:
+            raise ValueError(f"window must be 0 (automatic) or at least {self.shortest}, not {window}")

@@ -1,0 +1,76 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What one window hands to the next. Every array has a row for each transmission of the batch."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...kernels.messages import Array
+from ...sync.carrier import Carrier
+from .channel import Channel
+
+
+class History(NamedTuple):
+    """The periods just before a window, which help to learn its taps.
+
+    Args:
+        samples: [B, S, H], with the carrier taken out.
+        symbols: [B, memory + H]: the posterior means.
+        weights: [B, H]: how far each period counts.
+    """
+
+    samples: Array
+    symbols: Array
+    weights: Array
+
+
+class State(NamedTuple):
+    """What is known as a window begins.
+
+    Args:
+        skipped: Its first periods, which hold the echoes of unknown symbols.
+        length: The most symbols that it should hold.
+        doubtful: Whether the signal may have changed its level, or its noise.
+    """
+
+    channel: Channel
+    carrier: Carrier
+    history: History
+    skipped: Array
+    length: Array
+    doubtful: Array
+
+    @classmethod
+    def fresh(cls, channel: Channel, carrier: Carrier, crowded: Array, doubtful: bool = False) -> State:
+        """Return the state of transmissions without a past. Another signal's echoes overlap the crowded."""
+        batch, branches, span = channel.taps.shape
+        shapes = (batch, branches, 0), (batch, span - 1)
+        samples, symbols = (np.zeros(shape, np.complex64) for shape in shapes)
+        history = History(samples, symbols, np.zeros((batch, 0), np.float32))
+        length = np.full(batch, first_length(span))
+        return cls(channel, carrier, history, crowded * (span - 1), length, np.full(batch, doubtful))
+
+
+def first_length(span: int) -> int:
+    """Return the length of a first window. It is modest, since nothing tells yet how fast the taps move."""
+    return max(2048, 32 * span)
+
+
+def rows_of(parts: Any, rows: Any) -> Any:
+    """Select rows of an array, or of all those in nested named tuples. A full mask copies nothing."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        return parts
+    return type(parts)(*(rows_of(part, rows) for part in parts)) if isinstance(parts, tuple) else parts[rows]
+
+
+def with_rows(parts: Any, mask: Array, values: Any) -> Any:
+    """Return the parts with the masked rows replaced."""
+    if mask.all():
+        return values
+    if isinstance(parts, tuple):
+        return type(parts)(*(with_rows(part, mask, new) for part, new in zip(parts, values, strict=True)))
+    parts = parts.copy()
+    parts[mask] = values
+    return parts

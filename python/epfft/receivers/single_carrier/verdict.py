@@ -1,0 +1,92 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The test of fit: how far each symbol of a window can be trusted, and why not."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ...estimation.screening import QUIET_RUN, Fault, long_runs, screen
+from ...kernels.messages import Array
+from ...kernels.tracking import CHUNK, each_symbol
+from .channel import interleaved
+from .learning import Fit
+from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
+from .request import Request
+from .segment import Estimate, Segment, Symbols
+from .taps import time_basis
+
+CERTAIN = 30.0
+"""The size of a known symbol's LLRs."""
+LEAST_TRUST, _MOST_SLIP = 1 / 16, 0.02
+"""A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
+_CLEAN_SNR = 100.0
+"""Above it, samples may sit at their peak only because the signal is discrete."""
+
+
+def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Array) -> list[Segment]:
+    """Return each window's output, with LLRs that are no surer than the fit allows."""
+    settings, count, points = request.settings, request.count, request.settings.constellation
+    mean, var, indices, llr = (part[:, :count].copy() for part in found)
+    llr *= each_symbol(trust.astype(np.float32), llr[0].size, CHUNK * points.bits).reshape(llr.shape)
+    given = np.flatnonzero(~np.isnan(request.known[:count]))
+    indices[:, given] = nearest = points.nearest(request.known[given])
+    llr[:, given] = np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
+    # After a slip, a bit is as often wrong as right.
+    ceilings = np.log(2 / np.minimum(window.track.slips + 1e-300, 1) - 1)
+    for row in np.flatnonzero(ceilings.min(axis=1) < CERTAIN):
+        ceiling = np.repeat(np.where(ceilings[row] < CERTAIN, ceilings[row], np.inf), CHUNK)[:count, None]
+        llr[row] = np.maximum(np.minimum(llr[row], ceiling), -ceiling)
+    for row in np.flatnonzero(window.labels[:, :count].any(axis=1) | window.lost[:, :count].any(axis=1)):
+        lost, others = window.lost[row, :count], window.labels[row, :count] != POINT
+        # What a symbol had in bad samples counts as noise.
+        llr[row] /= 1 + lost[:, None] * fit.channel.power[row] / fit.channel.working_noise[row]
+        mean[row, lost > HIDDEN], others = 0, others | (lost > HIDDEN)
+        var[row, others], llr[row, others] = 1, 0
+        indices[row, others] = points.nearest(mean[row, others]) * (mean[row, others] != 0)
+    symbols = mean * np.complex64(settings.amplitude), var * np.float32(settings.amplitude**2), indices, llr
+    rest = _faults(request, window, fit), _estimates(request, window, fit)
+    return [Segment(Symbols(*row[:4]), *row[4:]) for row in zip(*symbols, *rest, strict=True)]
+
+
+def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
+    """Return for each window the causes of bad input, each with the first symbol that it touches."""
+    settings, count, labels, slips = request.settings, request.count, window.labels, window.track.slips
+    # Bad samples after the kept symbols are the next window's, if there is one.
+    touched = (window.lost > TOUCHED) & (labels != SILENT)
+    echoed = request.last & touched[:, max(count - settings.span, 0) : count].any(axis=1)
+    causes = window.faults[:, : count + settings.memory].copy()
+    causes[~echoed, count:] = 0
+    doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > _MOST_SLIP)
+    raw = request.samples(count)
+    np.copyto(raw, 0, where=causes[:, None, :count] != 0)
+    clipped = screen(raw.reshape(len(raw), -1), np.inf) == Fault.CLIPPED
+    for row in np.flatnonzero(clipped & (fit.channel.power > _CLEAN_SNR * fit.channel.noise_var)):
+        clipped[row] = len(np.unique(raw[row])) > raw[row].size / 4
+    faults: list[dict[str, int]] = [{"clipped": 0} if each else {} for each in clipped]
+    for row in np.flatnonzero(causes.any(axis=1) | labels[:, :count].any(axis=1) | doubted.any(axis=1)):
+        bad = maximum_filter1d(window.faults[row] != 0, 2 * settings.span + 1)[: labels.shape[1]]
+        poor = (labels[row] == FOREIGN) | np.repeat(doubted[row], CHUNK)[: len(bad)]
+        # The edges of a dropout fit poorly, and say nothing new.
+        poor &= ~(maximum_filter1d(bad | (labels[row] == SILENT), 2 * settings.overlap + 1) | clipped[row])
+        found = {
+            Fault.SILENT: long_runs((labels[row] == SILENT) & ~bad, QUIET_RUN)[:count],
+            Fault.POOR_FIT: poor[:count],
+        }
+        found |= {Fault(cause): causes[row] == cause for cause in np.unique(causes[row]) if cause}
+        faults[row] |= {
+            c.name.lower(): min(int(at.argmax()), count - 1) for c, at in found.items() if at.any()
+        }
+    return faults
+
+
+def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | None]:
+    basis = time_basis(fit.signal.weights.shape[1])[:, window.state.history.weights.shape[1], None, None]
+    gain = np.exp(window.state.carrier.gain + 1.5 * fit.common[:, 0] - 0.5 * fit.common[:, 1])
+    channel, offset = fit.channel, window.track.later.frequency / (2 * np.pi)
+    taps = interleaved((basis * fit.gains).sum(axis=1)) * (gain[:, None] / request.settings.amplitude)
+    snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
+    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2, snr_db, offset])
+    fitted = (window.labels[:, : request.count] == POINT).any(axis=1)
+    rows = zip(taps[:, : request.settings.n_taps], figures.tolist(), fitted, strict=True)
+    return [Estimate(taps, *rest) if some else None for taps, rest, some in rows]
