@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..kernels.messages import Array
+from ..kernels.messages import Array, energy
 from .doppler import MAX_ORDER
 
 _WIDTHS = (0, 5, 20)
@@ -168,4 +168,4 @@ def evidence_slopes(
     pull, trust, order = pull.copy(), np.broadcast_to(trust, pull.shape).copy(), power.shape[1]
     np.divide(gains, power, out=pull[:, :order], where=power > 0)
     np.divide(np.abs(power - gain_var), power**2, out=trust[:, :order], where=power > 0)
-    return pull.real**2 + pull.imag**2, trust
+    return energy(pull), trust

@@ -39,6 +39,8 @@ _PILOT_ROUNDS, _GROWTH_ROUNDS = 4, 1
 """On the pilots alone, and on a span that will still grow. More gained nothing on TDL channels."""
 _RETRIES = 2
 """The most estimates of a frame that allow for interference. At first, the strong hides the weak."""
+_BORNE_OUT = 0.5
+"""The most noise, of the power, with which data confirm a channel: 0 dB. A fit to noise alone leaves more."""
 _STEP_PRICE = 0.1
 """In nats a cell, for a gain step. Two estimates of a frame without one differ by up to so much."""
 _FIRST_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.3, 1e-6
@@ -78,21 +80,21 @@ class Attempts:
         if done.all():
             return
 
-        spurs = np.zeros(frames.received.shape, frames.role.dtype)
-        spurs[~done] = find_spurs(frames.where(~done))
-        frames, doubted[:] = frames.disturbed(spurs), False
-        for found in self._repeated(self._afresh, frames.where(~done), _RETRIES):
+        frames, doubted[:] = frames.where(~done), False
+        frames = frames.disturbed(find_spurs(frames))
+        for found in self._repeated(self._afresh, frames, _RETRIES):
             doubted[found.frames.rows] = ~found.fits & found.heard
             score[found.frames.rows] = np.where(found.fits, found.log_likelihood(), -np.inf)
             yield found
 
         gain = find_gain_step(frames)
-        if (stepped := ~done & (gain[:, -1] != 1)).any():
-            for found in self._across_step(frames.where(stepped), gain[stepped], score[stepped]):
+        if (stepped := gain[:, -1] != 1).any():
+            for found in self._across_step(frames.where(stepped), gain[stepped], score[frames.rows[stepped]]):
                 doubted[found.frames.rows[found.kept]] = False
                 yield found
         if doubted.any():
-            yield from self._repeated(partial(self._afresh, use_data=False), frames.where(doubted), 1)
+            from_pilots = partial(self._afresh, use_data=False)
+            yield from self._repeated(from_pilots, frames.where(doubted[frames.rows]), 1)
 
     def _across_step(self, frames: Frames, gain: Array, score: Array) -> Iterator[Tracked]:
         """Take the quieter side for a pause, then for a lower gain. Either must match the `score` so far."""
@@ -174,8 +176,8 @@ class Attempts:
         model = self.given or LearnedProfile(band, _by_row(frames, expected), possible, self.solver)
         course = self._course(pattern.reach, _PILOT_ROUNDS, _LEARNING, use_data)
         found = track(frames, pattern, band, model, rotation, start.noise_var, course, self.given is not None)
-        # Pilots that look like white noise need the data to bear them out, with more signal than noise.
-        borne_out = use_data & (found.windows[0].estimate.noise_var < frames.power / 2)
+        # Pilots that look like white noise need the data to bear them out.
+        borne_out = use_data & (found.windows[0].estimate.noise_var < _BORNE_OUT * frames.power)
         return self._judged(frames, found, borne_out | ~start.guessed, course)
 
 

@@ -15,9 +15,11 @@ from ...model.constellation import Constellation, usable_llrs
 
 LEAST_NOISE = 1e-8
 """Of the received power. The gains' normal equations are then still well within double precision."""
+MOST_NOISE = 4.0
+"""Likewise. The noise is part of that power, so only an estimate that has run away measures more."""
 _LOUDEST = 1e16
 """Far above this amplitude, powers no longer fit the float32 that streams carry."""
-_PAUSE_DEPTH = 1e3
+_DEEPEST_PAUSE = 1e3
 """The pilots may be so many times the size of most symbols, which are then a pause. More is huge."""
 _LEVEL_SYMBOLS, _LEVEL_CARRIERS = 5, 24
 """So many, spread over the frame, show its level. Two of the symbols may be wild, and three cells of each."""
@@ -164,17 +166,13 @@ class Frames:
 
     def cells(self, noise_var: Array) -> Cells:
         """Return the cells in the kernels' form, with the noise variances [B]."""
-
-        def flat(values: Any) -> Any:
-            return None if values is None else values.reshape(*values.shape[:-2], -1)
-
         return Cells(
-            flat(self.received),
-            flat(self.pilots),
-            flat(self.role),
+            flat_cells(self.received),
+            flat_cells(self.pilots),
+            flat_cells(self.role),
             noise_var.astype(self.role.dtype, copy=False)[:, None],
-            flat(self.log_prior),
-            flat(self.interference),
+            flat_cells(self.log_prior),
+            flat_cells(self.interference),
         )
 
 
@@ -197,16 +195,16 @@ def _expected_power(received: Array, role: Array) -> Array:
     levels = _level(received[:, symbols[:, None], _spread(used.any(axis=0), _LEVEL_CARRIERS)])
     middle = np.sort(levels)[np.arange(len(levels)), len(symbols) - 1 - np.count_nonzero(levels, axis=1) // 2]
     level = np.clip(
-        _level(received[:, anchor, _spread(known[anchor], _LEVEL_CARRIERS)]), middle, _PAUSE_DEPTH * middle
+        _level(received[:, anchor, _spread(known[anchor], _LEVEL_CARRIERS)]), middle, _DEEPEST_PAUSE * middle
     )
     if not level.all():
         level = np.where(level > 0, level, np.nan_to_num(np.abs(received), posinf=0).max(axis=(1, 2)))
     return np.clip(np.where(level > 0, level, 1), np.finfo(np.float32).tiny, _LOUDEST) ** 2
 
 
-def flat_cells(cells: Array) -> Array:
-    """Return cells [B, T, n] as the kernels take them, [B, T * n]."""
-    return cells.reshape(len(cells), -1)
+def flat_cells(cells: Any) -> Any:
+    """Return cells [..., T, n], if any, as the kernels take them: [..., T * n]."""
+    return None if cells is None else cells.reshape(*cells.shape[:-2], -1)
 
 
 def observe(

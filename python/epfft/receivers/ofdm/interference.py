@@ -13,7 +13,7 @@ from scipy import ndimage
 from ...core.medians import median_where
 from ...estimation.goodness import chance_level
 from ...kernels.cells import PILOT, UNUSED
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .frames import LEAST_NOISE, Frames
 
 HARMFUL = 1 / 50
@@ -42,7 +42,7 @@ def find_spurs(frames: Frames) -> Array:
     A strong, steady tone leaves no large error, since an estimate takes it for part of the channel.
     """
     used, sent = frames.role != UNUSED, frames.sent_energy().sum(axis=1, keepdims=True)
-    power = np.sum(frames.received.real**2 + frames.received.imag**2, axis=1, keepdims=True)
+    power = np.sum(energy(frames.received), axis=1, keepdims=True)
     gain = power / np.where(sent > 0, sent, np.inf)
     rank = max(gain.shape[2] - 2 - np.count_nonzero(np.any(frames.pilots != 0, axis=1)[0]) // 16, 0)
     usual = np.partition(gain, rank, axis=2)[..., rank, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile, delay_powers, discover, evidence_slopes, refine, smooth
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .band import Band
 from .taps import GaussianTaps, Sites, Taps
 
@@ -53,7 +53,7 @@ class KnownProfile(GaussianTaps):
 
     def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
         delays = self.band.to_delays(residual.astype(np.complex64))
-        return (delays.real**2 + delays.imag**2) / (taps.carrier_precision.sum(axis=1) + 1)[:, None, None]
+        return energy(delays) / (taps.carrier_precision.sum(axis=1) + 1)[:, None, None]
 
     def lacks_path(self, taps: Taps, false_alarm: float) -> Array:
         """Tell in which frames the pilots show another path. Weak data would only confirm a wrong channel."""

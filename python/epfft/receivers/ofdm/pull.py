@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ...estimation.goodness import chance_level
 from ...kernels.cells import DATA, PILOT
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .frames import Frames
 from .rotation import PILOTS_HOLD
 from .rounds import Estimate
@@ -64,10 +64,7 @@ def is_pulled(
     def in_data(values: Array) -> Array:
         return np.einsum("btn,btn->bt", *np.broadcast_arrays(values, data))
 
-    def energy(values: Array) -> Array:
-        return in_data(np.square(values.real) + np.square(values.imag))
-
-    power, moved = energy(alone.channel.mean), energy(mean - alone.channel.mean)
+    power, moved = in_data(energy(alone.channel.mean)), in_data(energy(mean - alone.channel.mean))
     var = in_data(alone.channel.var) + alone.rotation.var * power
 
     def near_pilots(reach: int) -> Array:
@@ -76,7 +73,7 @@ def is_pulled(
     near = near_pilots(_POWER_HOLDS)
     cells = data[:, near].sum(axis=(1, 2))
     sent = np.mean(np.abs(frames.points) ** 2) * power[:, near].sum(axis=1)
-    lacking = sent + cells * noise_var - energy(frames.received)[:, near].sum(axis=1)
+    lacking = sent + cells * noise_var - in_data(energy(frames.received))[:, near].sum(axis=1)
     chance = chance_level(np.minimum(cells, frames.count(PILOT)), _FALSE_ALARM) - 1
     pulled = lacking > np.maximum(_EMPTY_SHARE * sent, (sent + cells * noise_var) * chance / 2)
     pulled &= moved.sum(axis=1) > chance_level(alone.freedom + UNSEEN_PATHS, _FALSE_ALARM) * var.sum(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.factors import Shape
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
 from ...kernels.cells import DATA, cell_decisions, cell_llrs
-from ...kernels.messages import Array, Message, Moments, pick
+from ...kernels.messages import Array, Message, Moments, energy, pick
 from .frames import Frames
 
 _RUNAWAY = 1e6
@@ -153,7 +153,7 @@ class Estimates:
 
         def equalized(solution: Solution) -> Array:
             (mean, var, _), frames = solution.channel(), solution.frames
-            return frames.received * mean.conj() * (frames.unit / (mean.real**2 + mean.imag**2 + var))
+            return frames.received * mean.conj() * (frames.unit / (energy(mean) + var))
 
         return self._gather(self._cells, self._complex, equalized, band=True)
 

@@ -15,7 +15,7 @@ from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
 from ...kernels.expansion import expand_response
 from ...kernels.messages import Array, Message, Moments, each, pick
 from .band import Band
-from .frames import LEAST_NOISE, Frames, flat_cells
+from .frames import LEAST_NOISE, MOST_NOISE, Frames, flat_cells
 from .rotation import Rotation
 from .taps import Sites, TapModel, Taps
 
@@ -163,7 +163,7 @@ def next_noise(frames: Frames, noise_var: Array, sums: SymbolSums) -> Array:
     """Return the residual's energy over its degrees of freedom."""
     residual, freedom = (part[:, frames.estimated :].sum(axis=1) for part in (sums.residual, sums.freedom))
     measured = noise_var * (residual + _INERTIA) / (freedom + _INERTIA)
-    measured = np.clip(measured, LEAST_NOISE * frames.power, 4 * frames.power)
+    measured = np.clip(measured, LEAST_NOISE * frames.power, MOST_NOISE * frames.power)
     credible = measured < frames.given_noise * _WRONG_NOISE * chance_level(freedom, _FALSE_ALARM)
     return np.where(credible, frames.given_noise, measured)
 

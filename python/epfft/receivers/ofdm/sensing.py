@@ -18,7 +18,7 @@ from ...kernels.cells import UNUSED, cell_moments
 from ...kernels.messages import Array, Message, Moments, store
 from ...kernels.sites import update_sites
 from ...kernels.spectral import uniform_cavities
-from .frames import LEAST_NOISE, Frames
+from .frames import LEAST_NOISE, MOST_NOISE, Frames
 from .given import SCHEDULE, UNSEEN, tap_moments, tap_side
 from .result import Solution
 
@@ -87,7 +87,7 @@ def sense(frames: Frames, prior: Domain, solver: str, tuning: Tuning) -> Solutio
         growth = cell_moments(cavity, cells, frames.points, out, rows)
         if learns.any():
             learned = np.clip(
-                noise_var[rows] * growth, LEAST_NOISE * frames.power[rows], 4 * frames.power[rows]
+                noise_var[rows] * growth, LEAST_NOISE * frames.power[rows], MOST_NOISE * frames.power[rows]
             )
             noise_var[rows] = np.where(learns[rows], learned, noise_var[rows])
 

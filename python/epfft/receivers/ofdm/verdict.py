@@ -9,7 +9,7 @@ import numpy as np
 
 from ...estimation.goodness import ratio_level
 from ...kernels.cells import DATA, PILOT
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .frames import Frames
 from .interference import HARMFUL, find_interference, is_suspect
 
@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 def judge(frames: Frames, mean: Array, error: Array, noise_var: Array) -> Verdict:
     """Test an estimate of the channel [B, T, n] by the errors that it leaves."""
-    gain, interference = mean.real**2 + mean.imag**2, None
+    gain, interference = energy(mean), None
     suspects = np.flatnonzero(is_suspect(frames, error, noise_var))
     if len(suspects):
         interference = np.zeros_like(error)

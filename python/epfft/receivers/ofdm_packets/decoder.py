@@ -14,7 +14,7 @@ from scipy.special import erfc
 
 from ...core.ep import Tuning
 from ...estimation.phase import smooth_phase
-from ...kernels.messages import Array, Message
+from ...kernels.messages import Array, Message, energy
 from ...kernels.points import point_decisions
 from ...model.constellation import Constellation
 from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
@@ -35,16 +35,12 @@ _LEAST_NOISE = 1e-7
 _TINY = np.finfo(float).tiny
 
 
-def _power(values: Array) -> Array:
-    return values.real**2 + values.imag**2
-
-
 def _snr(grid: Array, sent: Array, channel: Array) -> Array:
     """Return the channel's mean power over that of the residual in the known cells, with a phase a symbol."""
     expected, known = channel[:, None] * sent, sent != 0
-    residual = np.sum(_power(grid) * known + _power(expected), axis=(1, 2))
+    residual = np.sum(energy(grid) * known + energy(expected), axis=(1, 2))
     residual -= 2 * np.abs(np.sum(grid * expected.conj(), axis=2)).sum(axis=1)
-    gain = _power(channel).mean(axis=1)
+    gain = energy(channel).mean(axis=1)
     return gain / np.maximum(residual / known.sum(axis=(1, 2)), 1e-10 * gain + _TINY)
 
 
@@ -63,18 +59,18 @@ class PacketDecoder:
 
     def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
         """Return a constant channel [B, N] and a noise variance [B, 1], from the cells known in `sent`."""
-        cells = grid * sent.conj(), np.broadcast_to(_power(sent), grid.shape)
-        matched, energy = (part.sum(axis=1)[:, self._band.columns] for part in cells)
-        spectrum = self._band.delay_spectrum(matched, energy)
-        repeats = np.count_nonzero(cells[1], axis=(1, 2)) - np.count_nonzero(energy, axis=1)
-        left = np.sum(_power(grid) * (sent != 0), axis=(1, 2)) - np.sum(
-            _power(matched) / (energy + _TINY), axis=1
+        cells = grid * sent.conj(), np.broadcast_to(energy(sent), grid.shape)
+        matched, sent_energy = (part.sum(axis=1)[:, self._band.columns] for part in cells)
+        spectrum = self._band.delay_spectrum(matched, sent_energy)
+        repeats = np.count_nonzero(cells[1], axis=(1, 2)) - np.count_nonzero(sent_energy, axis=1)
+        left = np.sum(energy(grid) * (sent != 0), axis=(1, 2)) - np.sum(
+            energy(matched) / (sent_energy + _TINY), axis=1
         )
         scatter = np.where(repeats >= ENOUGH_REPEATS, left / np.maximum(repeats, 1), np.inf)
         noise_var, _ = guess_noise(spectrum, scatter)
         noise_var = np.maximum(noise_var, _LEAST_NOISE * spectrum.max(axis=1) + 1e-200)[:, None]
         profile = np.maximum(spectrum, noise_var) * self._window
-        return interpolate(self._band, matched, energy, profile, noise_var) * self._used, noise_var
+        return interpolate(self._band, matched, sent_energy, profile, noise_var) * self._used, noise_var
 
     def _known(self, headers: Array, symbols: int) -> Array:
         known = np.tile(self._form.pilots[:symbols], (len(headers), 1, 1))
@@ -86,7 +82,7 @@ class PacketDecoder:
         form = self._form
         channel, noise_var = self._channel(grid, form.pilots[None, : form.lead])
         cells, gains = grid[:, -1, form.header_columns, None], channel[:, form.header_columns, None]
-        metrics = -_power(cells - gains * form.header_points) / noise_var[..., None]
+        metrics = -energy(cells - gains * form.header_points) / noise_var[..., None]
         headers, found = parse_headers(form.header_llrs(metrics))
         # Noise passes a CRC-8 now and then, but does not fit the sync words as well.
         return headers, found & (_snr(grid, self._known(headers, form.lead), channel) > 0.5)
@@ -113,7 +109,7 @@ class PacketDecoder:
         payloads, snr = form.payloads(indices, lengths), _snr(grid, with_data(indices), channel)
 
         # Where a constant channel fits and still leaves many errors, no estimate can help.
-        gains = _power(channel).take(places % grid.shape[2], axis=1)
+        gains = energy(channel).take(places % grid.shape[2], axis=1)
         errors = np.sum(
             erfc(np.sqrt(gains * self._constellation.least_distance**2 / 4 / misfit)) * filled, axis=1
         )
@@ -132,7 +128,7 @@ class PacketDecoder:
                 for row, payload in zip(rows, form.payloads(indices, lengths[rows]), strict=True):
                     payloads[row] = payload
                 snr[rows] = (
-                    _power(estimates.channel()[..., self._used]).mean(axis=(1, 2)) / estimates.noise_var()
+                    energy(estimates.channel()[..., self._used]).mean(axis=(1, 2)) / estimates.noise_var()
                 )
         return payloads, 10 * np.log10(snr * self._constellation.energy + _TINY)
 
@@ -146,7 +142,7 @@ class PacketDecoder:
         now, before, both = grid[:, 1:], grid[:, :-1], data_mask[:, 1:] & data_mask[:, :-1]
         overlap = both * now * before.conj()
         overlap *= np.exp(-1j * step * np.round(np.angle(overlap) / step))
-        power = both * (_power(now) + _power(before)) / 2
+        power = both * (energy(now) + energy(before)) / 2
         noise_var = (power.sum(axis=2) - np.abs(overlap.sum(axis=2))) / np.maximum(both.sum(axis=2), 1)
         margin = power * np.sin(step / 2) ** 2 / np.maximum(noise_var[..., None], _TINY)
         errors = both * erfc(np.sqrt(margin))
@@ -160,5 +156,5 @@ class PacketDecoder:
 
     def _decide(self, grid: Array, channel: Array, places: Array) -> Array:
         gains = channel.take(places % grid.shape[2], axis=1)
-        cavity = Message(grid.reshape(len(grid), -1).take(places, axis=1) * gains.conj(), _power(gains))
+        cavity = Message(grid.reshape(len(grid), -1).take(places, axis=1) * gains.conj(), energy(gains))
         return point_decisions(cavity, self._constellation.points, None)
