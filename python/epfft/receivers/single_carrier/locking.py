@@ -125,7 +125,7 @@ def _equalize(
     heard = (good & (time >= state.skipped[:, None])).astype(np.complex64)[:, None]
     heard[..., -edge:] *= np.cos(np.pi / 2 / edge * time[:edge]) ** 2  # An abrupt end would ring.
     middle = channel.taps + channel.slope * (length / 2)
-    noise_var = channel.working_noise + power_of(channel.slope) * length**2 / 48  # for a slope half wrong
+    noise_var = channel.working_noise + power_of(channel.slope) * length**2 / 4  # for a slope half wrong
     spectrum = Spectrum(middle, channel.colour, noise_var, fft.next_fast_len(length + edge, True))
     errors = 1 / (spectrum.information + np.float32(1 / prior_var))
 
