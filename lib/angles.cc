@@ -9,7 +9,7 @@ namespace epfft {
 namespace {
 
 using std::size_t;
-constexpr double kDiffuse = 1e-6;
+constexpr double kDiffuse = 1e-6, kLeastProduct = 1e-100;
 
 // The filtered angle and ramp, and their precision.
 struct State {
@@ -22,17 +22,19 @@ struct Model {
 
 Model Filter(const SmoothAngles& k, size_t row, double walk, std::vector<State>& states) {
     State state{0, 0, 0};
-    double ahead = kDiffuse, cost = 0, cross = 0, ramp = kDiffuse;
+    // The cost takes the log of what each step keeps of the variance. Their product needs far fewer.
+    double ahead = kDiffuse, cost = 0, cross = 0, ramp = kDiffuse, kept = 1;
     for (size_t t = 0; t < k.length; ++t) {
         state.known = ahead + k.precision[row][t];
-        const double gain = k.precision[row][t] / state.known, weight = ahead * gain;
+        const double var = 1 / state.known, gain = k.precision[row][t] * var, weight = ahead * gain;
         const double surprise = k.measured[row][t] - state.angle, rise = static_cast<double>(t) - state.ramp;
-        cost += weight * surprise * surprise + std::log(state.known / ahead);
-        cross += weight * surprise * rise, ramp += weight * rise * rise;
+        if ((kept *= ahead * var) < kLeastProduct) cost -= std::log(kept), kept = 1;
+        cost += weight * surprise * surprise, cross += weight * surprise * rise, ramp += weight * rise * rise;
         state.angle += gain * surprise, state.ramp += gain * rise;
         states[t] = state;
         ahead = state.known / (1 + walk * state.known);
     }
+    cost -= std::log(kept);
     const double score = std::max(cross * cross / (ramp * k.threshold), 1.0),
                  drift_var = (1 - 1 / score) / ramp;
     return {walk, cost - k.threshold * (score - 1) + std::log(score), cross * drift_var, drift_var};

@@ -46,6 +46,40 @@ void Transform(const Fft<T>& fft, size_t n) {
     if (!kForward) fft.Adjoint();
 }
 
+// Transforms the `given` complex samples, with zeros after them.
+template <class T>
+void TransformPadded(const Fft<T>& fft, const T* samples, size_t given, size_t n) {
+    std::fill(std::copy_n(samples, 2 * given, static_cast<T*>(fft.time)), fft.time + 2 * n, T(0));
+    fft.Forward();
+}
+
+template <class T>
+void Run(const MatchedFilter<T>& k) {
+    const Fft<T> fft(k.n, false);
+    for (size_t row = 0; row < k.batch; ++row) {
+        TransformPadded(fft, k.taps[row], k.given, k.n);
+        ForLanes<T>(k.n, [&](auto at) EPFFT_LAMBDA {
+            const auto response = at.template Load<Complex<T>>(static_cast<const T*>(fft.freq));
+            const auto weight = at.Load(Row<const T>(k.weights, row));
+            at.Store(weight * Conj(response), k.filter[row]);
+            at.Store(weight * Norm(response), k.information[row]);
+        });
+    }
+}
+
+template <class T>
+void Run(const WeightedSamples<T>& k) {
+    const Fft<T> fft(k.n, false);
+    for (size_t row = 0; row < k.batch; ++row) {
+        ForLanes<T>(k.n, [&](auto at) EPFFT_LAMBDA {
+            const auto weight = at.Load(k.weights[row]) * Splat<T>(1.0 / k.n);
+            at.Store(weight * at.template Load<Complex<T>>(k.spectrum[row]), fft.freq);
+        });
+        fft.Adjoint();
+        std::copy_n(static_cast<const T*>(fft.time), 2 * k.n, k.out[row]);
+    }
+}
+
 template <class T>
 void Run(const WeightedSpectrum<T>& k) {
     using Z = Complex<T>;
@@ -53,11 +87,13 @@ void Run(const WeightedSpectrum<T>& k) {
     const Fft<T> fft(n, false);
     T* const bins = fft.freq;
     for (size_t row = 0; row < k.batch; ++row) {
-        std::copy_n(k.samples[row], 2 * n, static_cast<T*>(fft.time));
-        Transform<true>(fft, n);
+        TransformPadded(fft, k.samples[row], k.given, n);
         T* const out = k.out[row];
         ForLanes<T>(n, [&](auto at) EPFFT_LAMBDA {
-            at.Store(at.template Load<Z>(k.weights[row]) * at.template Load<Z>(bins), k.folded ? bins : out);
+            const Z bin = at.template Load<Z>(bins);
+            at.Store(
+                k.real_weights ? at.Load(k.weights[row]) * bin : at.template Load<Z>(k.weights[row]) * bin,
+                k.folded ? bins : out);
         });
         if (!k.folded) continue;
         std::copy_n(bins, 2, bins + 2 * n);
@@ -196,6 +232,8 @@ void Run(const ConjugateGradients<T>& k) {
     });
 }
 
+EPFFT_INSTANTIATE(MatchedFilter)
+EPFFT_INSTANTIATE(WeightedSamples)
 EPFFT_INSTANTIATE(WeightedSpectrum)
 EPFFT_INSTANTIATE(UniformCavities)
 EPFFT_INSTANTIATE(ConjugateGradients)
@@ -206,6 +244,8 @@ HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
 namespace epfft {
+EPFFT_DISPATCH(MatchedFilter)
+EPFFT_DISPATCH(WeightedSamples)
 EPFFT_DISPATCH(WeightedSpectrum)
 EPFFT_DISPATCH(UniformCavities)
 EPFFT_DISPATCH(ConjugateGradients)

@@ -15,7 +15,8 @@ HWY_BEFORE_NAMESPACE();
 namespace epfft::HWY_NAMESPACE {
 namespace {
 
-constexpr double kOutlier = 0.01, kChunkOdds = 4, kGateOdds = 5, kCentre = (kTrackChunk - 1) / 2.0;
+constexpr double kOutlier = 0.01, kChunkOdds = 4, kGateOdds = 5, kCaution = 2,
+                 kCentre = (kTrackChunk - 1) / 2.0;
 
 // log(x) for x >= 1. In single precision it is right to 2e-5, at a third of the cost of Highway's.
 template <class T>
@@ -33,6 +34,50 @@ HWY_INLINE Real<T> RoughLog(Real<T> x) {
     }
 }
 
+// The points as a symbol sees them: the squared distance to the nearest, and the sums of their likelihoods
+// over its own, alone, times the points, and times their energies.
+template <class T, class X>
+struct Demapped {
+    Real<T> nearest, total;
+    X sum;
+    Real<T> power;
+};
+
+template <class T, class X>
+HWY_INLINE Demapped<T, X> Demap(X seen, const T* points, size_t count, Real<T> sharp) {
+    const auto zero = Splat<T>(0), one = Splat<T>(1);
+    if (count == 2) {  // The nearer point needs no exponential.
+        const X a = Broadcast<X>(points, 0), b = Broadcast<X>(points, 1);
+        const auto to_a = Norm(seen - a), to_b = Norm(seen - b);
+        const auto share = Decay<T>(sharp * hn::Neg(hn::Abs(to_a - to_b)));
+        const X near = Choose(to_a < to_b, a, b), far = Choose(to_a < to_b, b, a);
+        return {hn::Min(to_a, to_b), one + share, near + share * far, Norm(near) + share * Norm(far)};
+    }
+    Demapped<T, X> out{Norm(seen - Broadcast<X>(points, 0)), zero, Zeros<X, T>(), zero};
+    for (size_t m = 1; m < count; ++m)
+        out.nearest = hn::Min(out.nearest, Norm(seen - Broadcast<X>(points, m)));
+    for (size_t m = 0; m < count; ++m) {
+        const X point = Broadcast<X>(points, m);
+        const auto share = Decay<T>(sharp * (out.nearest - Norm(seen - point)));
+        out.total = out.total + share, out.sum = out.sum + share * point,
+        out.power = out.power + share * Norm(point);
+    }
+    return out;
+}
+
+// The values along one axis if the points are a square grid of them, whose sums are then products.
+template <class T>
+std::vector<T> GridLevels(const T* points, size_t count) {
+    std::vector<T> levels;
+    for (size_t m = 0; m < 2 * count && levels.size() * levels.size() <= count; ++m) {
+        const auto same = [&](T level) {
+            return std::abs(level - points[m]) < 8 * std::numeric_limits<T>::epsilon();
+        };
+        if (std::none_of(levels.begin(), levels.end(), same)) levels.push_back(points[m]);
+    }
+    return levels.size() * levels.size() == count ? levels : std::vector<T>();
+}
+
 // One loop to a lane, so that neither the sums over a chunk nor the filter's update leave the vector.
 template <class T>
 class Loops {
@@ -40,22 +85,32 @@ class Loops {
     using Z = Complex<T>;
 
   public:
-    Loops(const TrackCarrier<T>& k, size_t row, size_t first)
-        : k_(k), row_(row), first_(first), lanes_(std::min(kLanes<T>, k.loops - first)) {}
+    explicit Loops(const TrackCarrier<T>& k)
+        : k_(k),
+          width_((k.loops + kLanes<T> - 1) / kLanes<T> * kLanes<T>),
+          levels_(GridLevels(k.points, k.count)),
+          scores_(k.n * width_),
+          states_(k.chunks * kTrackState * width_) {}
 
-    void Run(T* metrics) {
+    // Runs the loops from `first` on that fill a vector.
+    void Run(size_t row, size_t first) {
         const Tag<T> d;
-        const V zero = Splat<T>(0), one = Splat<T>(1), walk = Start(6), level_walk = Start(7);
-        V frequency = Start(1), phase_var = Start(2), cov = Start(3), frequency_var = Start(4);
-        V level = zero, phase = Start(0), evidence = zero;
-        V level_var = Start(5);
-        const double var = k_.noise[row_][0], floor = std::log(kOutlier);
-        const V sharp = Splat<T>(1 / var), wide = Splat<T>(1 / (1 + var)),
-                efficiency = Splat<T>(k_.noise[row_][1]);
+        const auto start = [&](size_t field) EPFFT_LAMBDA {
+            T values[kLanes<T>];
+            for (size_t j = 0; j < kLanes<T>; ++j)
+                values[j] = k_.starts[row][std::min(first + j, k_.loops - 1) * kTrackStart + field];
+            return hn::LoadU(d, values);
+        };
+        const V zero = Splat<T>(0), one = Splat<T>(1), walk = start(6), level_walk = start(7);
+        V frequency = start(1), phase_var = start(2), cov = start(3), frequency_var = start(4);
+        V level = zero, phase = start(0), level_var = start(5), evidence = zero;
+        const double var = k_.noise[row][0], floor = std::log(kOutlier);
+        const V sharp = Splat<T>(1 / var), wide = Splat<T>(1 / (1 + var));
         const double odds = std::log((1 - kOutlier) * (1 + var) / var) - floor;
         const V known_odds = Splat<T>(odds), point_odds = Splat<T>(odds - std::log(k_.count));
         const V closed = Splat<T>(std::exp(-kGateOdds));
         const V neutral = Splat<T>(std::log1p(std::exp(kChunkOdds)));
+        const T efficiency = k_.noise[row][1];
         for (size_t chunk = 0; chunk < k_.chunks; ++chunk) {
             const V step = Splat<T>(chunk ? kTrackChunk : kCentre);
             phase = phase + step * frequency, level_var = level_var + step * level_walk;
@@ -65,41 +120,40 @@ class Loops {
             const V angle = Splat<T>(kCentre) * frequency - phase;
             const Z turn{hn::Cos(d, frequency), hn::Neg(hn::Sin(d, frequency))};
             const V shrink = hn::Exp(d, hn::Neg(level));
-            Z undo = shrink * Z{hn::Cos(d, angle), hn::Sin(d, angle)}, cross{zero, zero};
-            V belief = Splat<T>(kChunkOdds), complete = zero, information = zero, size = zero, heard = zero;
-            for (size_t i = chunk * kTrackChunk; i < std::min((chunk + 1) * kTrackChunk, k_.n); ++i) {
-                const Z seen = Broadcast<Z>(k_.symbols[row_], i) * undo;
-                undo = undo * turn;
-                const bool given = !std::isnan(k_.known[row_][2 * i]);
-                const T* const points = given ? k_.known[row_] + 2 * i : k_.points;
-                const size_t count = given ? 1 : k_.count;
-                V nearest = Splat<T>(std::numeric_limits<T>::max()), total = zero, power = zero;
-                for (size_t m = 0; m < count; ++m) {
-                    const V distance = Norm(seen - Broadcast<Z>(points, m));
-                    hn::Store(distance, d, metrics + m * kLanes<T>);
-                    nearest = hn::Min(nearest, distance);
-                }
-                Z mean{zero, zero};
-                for (size_t m = 0; m < count; ++m) {
-                    const V share = Decay<T>(sharp * (nearest - hn::Load(d, metrics + m * kLanes<T>)));
-                    const Z point = Broadcast<Z>(points, m);
-                    total = total + share, mean = mean + share * point, power = power + share * Norm(point);
-                }
+            Z undo = shrink * Z{hn::Cos(d, angle), hn::Sin(d, angle)};
+            const size_t from = chunk * kTrackChunk, count = std::min(kTrackChunk, k_.n - from);
+            const T *const symbols = k_.symbols[row] + 2 * from, *const known = k_.known[row] + 2 * from;
+            // Two short loops, since the processor cannot overlap the rounds of one long one.
+            V leads[kTrackChunk];
+            Demapped<T, Z> all[kTrackChunk];
+            for (size_t i = 0; i < count; ++i) {
+                const Z seen = Broadcast<Z>(symbols, i) * undo;
+                const bool given = !std::isnan(known[2 * i]);
+                const Demapped<T, Z> found =
+                    given ? Demap(seen, known + 2 * i, 1, sharp) : Unknown(seen, sharp);
+                all[i] = {found.nearest, found.total, seen * Conj(found.sum), found.power};
                 // The odds against an outlier are total * exp(lead).
-                const V lead = wide * Norm(seen) - sharp * nearest + (given ? known_odds : point_odds);
-                const V small = Decay<T>(hn::Neg(hn::Abs(lead))), own = Choose(lead > zero, one, small);
-                const V sum = own * total + Choose(lead > zero, small, one),
-                        used = Splat<T>(k_.weights[row_][i]);
-                const V score = used * (RoughLog<T>(sum) + hn::Max(lead, zero) + Splat<T>(floor));
-                Write(score, k_.scores[row_], i);
-                const V weight = used * own / sum;
-                size = size + used, heard = heard + used * Norm(Broadcast<Z>(k_.symbols[row_], i));
-                belief = belief + score, cross = cross + weight * (seen * Conj(mean));
-                complete = complete + weight * power;
-                information = information + weight * power * (given ? one : efficiency);
+                leads[i] = wide * Norm(seen) - sharp * found.nearest + (given ? known_odds : point_odds);
+                undo = undo * turn;
             }
-            const V ratio = (heard / hn::Max(size, one) + Splat<T>(1e-6)) * shrink * shrink * wide;
-            belief = belief + size * (Splat<T>(1 + 0.5 / kTrackChunk) + hn::Log(d, ratio) - ratio);
+            Z cross{zero, zero};
+            V belief = Splat<T>(kChunkOdds), complete = zero, information = zero;
+            T size = 0, heard = 0;
+            for (size_t i = 0; i < count; ++i) {
+                const T used = k_.weights[row][from + i];
+                const V lead = leads[i], small = Decay<T>(hn::Neg(hn::Abs(lead))),
+                        own = Choose(lead > zero, one, small);
+                const V sum = own * all[i].total + Choose(lead > zero, small, one);
+                const V score = Splat<T>(used) * (RoughLog<T>(sum) + hn::Max(lead, zero) + Splat<T>(floor));
+                hn::Store(score, d, scores_ + (from + i) * width_ + first);
+                const V weight = Splat<T>(used) * own / sum, power = weight * all[i].power;
+                size += used, heard += used * (symbols[2 * i] * symbols[2 * i] +
+                                               symbols[2 * i + 1] * symbols[2 * i + 1]);
+                belief = belief + score, cross = cross + weight * all[i].sum, complete = complete + power;
+                information = information + power * Splat<T>(std::isnan(known[2 * i]) ? efficiency : 1);
+            }
+            const V ratio = Splat<T>(heard / std::max(size, T(1)) + 1e-6) * shrink * shrink * wide;
+            belief = belief + Splat<T>(size) * (Splat<T>(1 + 0.5 / kTrackChunk) + hn::Log(d, ratio) - ratio);
             const V small = Decay<T>(hn::Neg(hn::Abs(belief)));
             const V weight = (sharp + sharp) * Choose(belief > zero, one, small) /
                              Choose(belief > zero, one + small * closed, small + closed);
@@ -112,33 +166,68 @@ class Loops {
             level = level + level_var * rise, phase = phase + phase_var * slope;
             frequency = frequency + cov * slope;
             const V state[kTrackState] = {level, phase, frequency, phase_var, cov, frequency_var, evidence};
+            for (size_t j = 0; j < kTrackState; ++j) hn::Store(state[j], d, State(chunk, j) + first);
+        }
+    }
+
+    // Writes what the likeliest loop found.
+    void Report(size_t row) const {
+        std::vector<T> odds(width_, -std::numeric_limits<T>::infinity());
+        for (size_t j = 0; j < k_.loops; ++j) {
+            k_.ends[row][j] = State(k_.last, kEvidence)[j];
+            k_.ends[row][k_.loops + j] = State(k_.last, kFrequency)[j];
+            odds[j] = static_cast<T>(k_.ends[row][j] / kCaution + k_.starts[row][(j + 1) * kTrackStart - 1]);
+        }
+        const size_t best = static_cast<size_t>(std::max_element(odds.begin(), odds.end()) - odds.begin());
+        T total = 0, before = 0;
+        std::transform(odds.begin(), odds.end(), odds.begin(),
+                       [top = odds[best]](T x) { return std::exp(x - top); });
+        for (const T share : odds) total += share;
+        for (size_t chunk = 0; chunk < k_.chunks; ++chunk) {
             for (size_t j = 0; j < kTrackState; ++j)
-                Write(state[j], k_.states[row_], chunk * kTrackState + j);
+                k_.states[row][j * k_.chunks + chunk] = State(chunk, j)[best];
+            const T *const phases = State(chunk, kPhase), evidence = State(chunk, kEvidence)[best];
+            V rivals = Splat<T>(0);
+            ForLanes<T>(width_, [&](auto at) EPFFT_LAMBDA {
+                const auto far = hn::Abs(at.Load(phases) - Splat<T>(phases[best])) > Splat<T>(k_.limit);
+                rivals = rivals + hn::IfThenElseZero(far, at.Load(odds.data()));
+            });
+            k_.rivals[row][chunk] = Total<T>(rivals) / total;
+            const T doubt = std::min(evidence - before, T(0)) / kTrackChunk;
+            for (size_t i = chunk * kTrackChunk; i < std::min((chunk + 1) * kTrackChunk, k_.n); ++i)
+                k_.scores[row][i] = scores_[i * width_ + best] + doubt;
+            before = evidence;
         }
     }
 
   private:
-    HWY_INLINE V Start(size_t field) const {
-        T values[kLanes<T>];
-        for (size_t j = 0; j < kLanes<T>; ++j)
-            values[j] = k_.starts[row_][(first_ + std::min(j, lanes_ - 1)) * kTrackStart + field];
-        return hn::LoadU(Tag<T>(), values);
-    }
-    HWY_INLINE void Write(V lanes, T* array, size_t place) const {
-        T* const to = array + place * k_.loops + first_;
-        lanes_ == kLanes<T> ? At<T, true>{0, lanes_}.Store(lanes, to)
-                            : At<T, false>{0, lanes_}.Store(lanes, to);
+    static constexpr size_t kPhase = 1, kFrequency = 2, kEvidence = 6;
+
+    T* State(size_t chunk, size_t field) const { return states_ + (chunk * kTrackState + field) * width_; }
+
+    HWY_INLINE Demapped<T, Z> Unknown(Z seen, V sharp) const {
+        if (levels_.empty()) return Demap(seen, k_.points, k_.count, sharp);
+        const auto x = Demap(seen.re, levels_.data(), levels_.size(), sharp),
+                   y = Demap(seen.im, levels_.data(), levels_.size(), sharp);
+        return {x.nearest + y.nearest,
+                x.total * y.total,
+                {x.sum * y.total, y.sum * x.total},
+                x.power * y.total + y.power * x.total};
     }
 
     const TrackCarrier<T>& k_;
-    size_t row_, first_, lanes_;
+    const size_t width_;
+    const std::vector<T> levels_;
+    const Scratch<T> scores_, states_;
 };
 
 template <class T>
 void Run(const TrackCarrier<T>& k) {
-    const Scratch<T> metrics(k.count * kLanes<T>);
-    for (size_t row = 0; row < k.batch; ++row)
-        for (size_t first = 0; first < k.loops; first += kLanes<T>) Loops<T>(k, row, first).Run(metrics);
+    Loops<T> loops(k);
+    for (size_t row = 0; row < k.batch; ++row) {
+        for (size_t first = 0; first < k.loops; first += kLanes<T>) loops.Run(row, first);
+        loops.Report(row);
+    }
 }
 
 template <class T>
@@ -169,6 +258,22 @@ void Run(const UndoGains<T>& k) {
     }
 }
 
+// Whether some stretch could gain what it costs to leave the first label and to come back.
+template <class T>
+bool MayLeave(const LabelRuns<T>& k, size_t row) {
+    const T* const scores = k.scores[row];
+    double gained = 0, least = k.penalties[0];
+    for (size_t i = 0; k.count > 1 && i < k.n; ++i) {
+        T other = scores[k.n + i];
+        for (size_t j = 2; j < k.count; ++j) other = std::max(other, scores[j * k.n + i]);
+        const double penalty = i + 1 < k.n ? k.penalties[i + 1] : 0;
+        gained += other - scores[i];
+        if (!(gained - penalty < least)) return true;
+        least = std::min(least, gained + penalty);
+    }
+    return false;
+}
+
 template <class T>
 void Run(const LabelRuns<T>& k) {
     struct Step {
@@ -176,6 +281,10 @@ void Run(const LabelRuns<T>& k) {
     };
     std::vector<Step> steps(k.n);
     for (size_t row = 0; row < k.batch; ++row) {
+        if (!MayLeave(k, row)) {
+            std::fill_n(k.out + row * k.n, k.n, 0);
+            continue;
+        }
         double totals[kMostLabels] = {0}, best = 0;
         std::fill_n(totals + 1, kMostLabels - 1, -std::numeric_limits<double>::infinity());
         std::uint8_t label = 0;

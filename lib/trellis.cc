@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "gnuradio/epfft/trellis.h"
 
+#include <functional>
+
 #include "dispatch.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -21,10 +23,46 @@ HWY_INLINE Real<T> LogSum(size_t count, Term term) {
     return best + hn::Log(Tag<T>(), sum);
 }
 
+// With a memory of one symbol there is a single middle, so the vectors run along the points.
+template <class T>
+void RunAlongPoints(const TrellisPosteriors<T>& k) {
+    const size_t count = k.count;
+    const Scratch<T> turned(count * count), state(count), behind(count);
+    const auto advance = [&](const T* from, const T* branches, T* to) EPFFT_LAMBDA {
+        ForLanes<T>(count, [&](auto at) EPFFT_LAMBDA {
+            at.Store(LogSum<T>(count,
+                               [&](size_t j) EPFFT_LAMBDA {
+                                   return Splat<T>(from[j]) + at.Load(branches + j * count);
+                               }),
+                     to);
+        });
+    };
+    // Writes a + b, less its largest.
+    const auto join = [&](const T* a, const T* b, T* to) {
+        std::transform(a, a + count, b, to, std::plus<T>());
+        const T top = *std::max_element(to, to + count);
+        std::transform(to, to + count, to, [top](T value) { return value - top; });
+    };
+    for (size_t row = 0; row < k.batch; ++row) {
+        for (size_t j = 0; j < count * count; ++j) turned[j] = k.branches[row][j % count * count + j / count];
+        std::fill_n(&behind[0], count, T{0});
+        for (size_t i = 0; i < k.n; ++i) {
+            advance(i ? k.out[row] + (i - 1) * count : &behind[0], turned, state);
+            join(state, k.symbols[row] + i * count, k.out[row] + i * count);
+        }
+        for (size_t i = k.n; i-- > 0;) {
+            join(k.out[row] + i * count, behind, k.out[row] + i * count);
+            join(behind, k.symbols[row] + i * count, state);
+            advance(state, k.branches[row], behind);
+        }
+    }
+}
+
 // A state is [symbol][middle], with the middles padded to whole vectors. The symbol is the newest one in
 // `ahead` and `behind`, and the oldest one in `state`; the shift register turns one order into the other.
 template <class T>
 void Run(const TrellisPosteriors<T>& k) {
+    if (k.middles == 1 && k.count >= kLanes<T>) return RunAlongPoints(k);
     const size_t count = k.count, middles = k.middles,
                  pitch = (middles + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
     const size_t size = count * pitch;

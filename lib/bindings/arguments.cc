@@ -64,6 +64,11 @@ Selection Checker::selection(py::handle rows) {
     return result;
 }
 
+Rows<const char> Checker::mask(py::handle array, const char* name, size_t n) {
+    const Rows<char> raw = check(array, name, py::dtype::of<bool>(), {n}, kReal, true);
+    return {raw.data, raw.stride};
+}
+
 Rows<char> Checker::check(py::handle handle, const std::string& name, const py::dtype& type,
                           const Shape& shape, unsigned traits, bool batched) {
     if (handle.is_none() && traits & kOptional) return {};

@@ -41,6 +41,7 @@ class Checker {
   public:
     explicit Checker(size_t rows) : batch(rows) {}
     Selection selection(py::handle rows);
+    Rows<const char> mask(py::handle array, const char* name, size_t n);
     const size_t batch;
 
   protected:

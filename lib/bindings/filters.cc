@@ -36,25 +36,9 @@ py::object correlate_valid(py::handle samples, py::handle basis, py::handle symb
     return slide<Correlate>(samples, "samples", basis, symbols, false);
 }
 
-py::object chunk_agreement(py::handle samples, py::handle expected, py::handle weights, size_t size) {
-    return in_precision_of(samples, "samples", [&](auto args) {
-        using T = typename decltype(args)::Scalar;
-        require(size > 0, "size must be positive");
-        const size_t branches = extent(samples, "samples", 1), n = extent(samples, "samples", 2);
-        const size_t chunks = n / size + (n % size != 0);
-        py::array_t<double> out(Shape{4, args.batch, chunks});
-        run_without_gil(ChunkAgreement<T>{args.in(samples, "samples", {branches, n}, kComplex),
-                                          args.in(expected, "expected", {branches, n}, kComplex),
-                                          args.in(weights, "weights", {n}), args.batch, branches, n, size,
-                                          chunks, out.mutable_data()});
-        return out;
-    });
-}
-
 const Registrar registrar([](py::module_& module) {
     module.def("convolve_valid", &convolve_valid);
     module.def("correlate_valid", &correlate_valid);
-    module.def("chunk_agreement", &chunk_agreement);
 });
 
 }  // namespace

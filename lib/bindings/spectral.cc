@@ -11,12 +11,41 @@ size_t bins_of(size_t n, bool real) { return real ? n / 2 + 1 : n; }
 py::object weighted_spectrum(py::handle samples, py::handle weights, bool folded) {
     return in_precision_of(samples, "samples", [&](auto args) {
         using T = typename decltype(args)::Scalar;
-        const size_t n = extent(samples, "samples", 1), bins = bins_of(n, folded);
-        py::array_t<std::complex<T>> out(Shape{args.batch, bins});
-        run_without_gil(WeightedSpectrum<T>{args.in(samples, "samples", {n}, kComplex),
-                                            args.in(weights, "weights", {n}, kComplex), args.batch, n, folded,
-                                            args.out(out, "out", {bins}, kComplex)});
+        const size_t given = extent(samples, "samples", 1), n = extent(weights, "weights", 1);
+        require(given <= n, "samples must be no longer than weights");
+        const bool real = !is_complex(weights);
+        py::array_t<std::complex<T>> out(Shape{args.batch, bins_of(n, folded)});
+        run_without_gil(WeightedSpectrum<T>{args.in(samples, "samples", {given}, kComplex),
+                                            args.in(weights, "weights", {n}, real ? kReal : kComplex),
+                                            args.batch, given, n, real, folded,
+                                            args.out(out, "out", {bins_of(n, folded)}, kComplex)});
         return out;
+    });
+}
+
+py::object weighted_samples(py::handle spectrum, py::handle weights) {
+    return in_precision_of(spectrum, "spectrum", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const size_t n = extent(spectrum, "spectrum", 1);
+        py::array_t<std::complex<T>> out(Shape{args.batch, n});
+        run_without_gil(WeightedSamples<T>{args.in(spectrum, "spectrum", {n}, kComplex),
+                                           args.in(weights, "weights", {n}), args.batch, n,
+                                           args.out(out, "out", {n}, kComplex)});
+        return out;
+    });
+}
+
+py::object matched_filter(py::handle taps, py::handle weights, int length) {
+    return in_precision_of(taps, "taps", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const size_t given = extent(taps, "taps", 1), n = static_cast<size_t>(std::max(length, 0));
+        require(given <= n, "taps must be no longer than n");
+        py::array_t<std::complex<T>> filter(Shape{args.batch, n});
+        py::array_t<T> information(Shape{args.batch, n});
+        run_without_gil(MatchedFilter<T>{
+            args.in(taps, "taps", {given}, kComplex), args.in(weights, "weights", {n}, kPoolable), args.batch,
+            given, n, args.out(filter, "filter", {n}, kComplex), args.out(information, "information", {n})});
+        return py::make_tuple(filter, information);
     });
 }
 
@@ -66,6 +95,8 @@ py::object conjugate_gradients(py::handle time, py::handle freq, py::handle beli
 
 const Registrar registrar([](py::module_& module) {
     module.def("weighted_spectrum", &weighted_spectrum);
+    module.def("weighted_samples", &weighted_samples);
+    module.def("matched_filter", &matched_filter);
     module.def("uniform_cavities", &uniform_cavities);
     module.def("conjugate_gradients", &conjugate_gradients);
 });

@@ -9,21 +9,25 @@ namespace epfft::bindings {
 namespace {
 
 py::object track_carrier(py::handle symbols, py::handle known, py::handle weights, py::handle noise,
-                         py::handle points, py::handle starts) {
+                         py::handle points, py::handle starts, size_t last, double limit) {
     return in_precision_of(symbols, "symbols", [&](auto args) {
         using T = typename decltype(args)::Scalar;
         const size_t n = extent(symbols, "symbols", 1), count = extent(points, "points", 0);
         const size_t loops = extent(starts, "starts", 1), chunks = (n + kTrackChunk - 1) / kTrackChunk;
         require(count > 0, "points must not be empty");
-        py::array_t<T> scores(Shape{args.batch, n, loops}),
-            states(Shape{args.batch, chunks, kTrackState, loops});
+        require(last < chunks, "last must be one of the chunks");
+        Arguments<double> wide(args.batch);
+        py::array_t<T> scores(Shape{args.batch, n});
+        py::array_t<double> states(Shape{args.batch, kTrackState, chunks}), rivals(Shape{args.batch, chunks}),
+            ends(Shape{args.batch, 2, loops});
         run_without_gil(TrackCarrier<T>{
             args.in(symbols, "symbols", {n}, kComplex), args.in(known, "known", {n}, kComplex),
             args.in(weights, "weights", {n}), args.in(noise, "noise", {2}),
             args.table(points, "points", {count}, kComplex), args.in(starts, "starts", {loops, kTrackStart}),
-            args.batch, n, count, loops, chunks, args.out(scores, "scores", {n, loops}),
-            args.out(states, "states", {chunks, kTrackState, loops})});
-        return py::make_tuple(scores, states);
+            args.batch, n, count, loops, chunks, last, limit, args.out(scores, "scores", {n}),
+            wide.out(states, "states", {kTrackState, chunks}), wide.out(rivals, "rivals", {chunks}),
+            wide.out(ends, "ends", {2, loops})});
+        return py::make_tuple(scores, states, rivals, ends);
     });
 }
 

@@ -80,9 +80,22 @@ def test_mixture_moments(draw, n, pooled, cavity_form, component_form):
 @lengths
 @pytest.mark.parametrize("folded", [False, True])
 def test_weighted_spectrum(draw, n, folded):
-    assert_twins_agree(
-        spectral.weighted_spectrum, draw.normal(3, n), draw.normal(1, n), folded, tolerance=draw.tolerance
-    )
+    for given, weights in ((n, draw.normal(1, n)), (n // 2 + 1, draw.positive(3, n))):
+        arguments = draw.normal(3, given), weights, folded
+        assert_twins_agree(spectral.weighted_spectrum, *arguments, tolerance=draw.tolerance)
+
+
+@lengths
+def test_weighted_samples(draw, n):
+    arguments = draw.normal(3, n), draw.positive(3, n)
+    assert_twins_agree(spectral.weighted_samples, *arguments, tolerance=draw.tolerance)
+
+
+@lengths
+@pooling
+def test_matched_filter(draw, n, pooled):
+    arguments = draw.normal(3, n // 3 + 1), draw.positive(3, 1 if pooled else n), n
+    assert_twins_agree(spectral.matched_filter, *arguments, tolerance=draw.tolerance)
 
 
 @lengths
@@ -150,7 +163,7 @@ def test_banded_marginals(n, width, band_rows):
     )
 
 
-@pytest.mark.parametrize(("count", "middles"), [(2, 1), (3, 9), (4, 16)])
+@pytest.mark.parametrize(("count", "middles"), [(2, 1), (3, 9), (4, 16), (16, 1), (19, 1)])
 def test_trellis_posteriors(draw, count, middles):
     symbols, branches = draw.normal(3, 20, count, real=True), draw.normal(3, count, count, middles, real=True)
     assert_twins_agree(trellis.trellis_posteriors, 9 * symbols, 9 * branches, tolerance=draw.tolerance)

@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from gnuradio.epfft.kernels.backend import use_backend
-from gnuradio.epfft.kernels.filters import chunk_agreement, convolve_valid, correlate_valid
+from gnuradio.epfft.kernels.filters import convolve_valid, correlate_valid
 from gnuradio.epfft.kernels.tracking import label_runs, track_carrier, undo_gains
 from gnuradio.epfft.sim.channels import CONSTELLATIONS
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
@@ -15,19 +15,20 @@ BOTH = pytest.mark.parametrize("real", [np.float32, np.float64])
 
 @BOTH
 @pytest.mark.parametrize(("n", "span"), [(1, 1), (1, 5), (7, 1), (33, 9), (2051, 32)])
-def test_filters_agree(real, n, span):
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_filters_agree(real, n, span, order):
     draw = Draw(real)
-    gains, basis, samples = draw.normal(span, 2, 3, 4).T, draw.normal(3, n, real=True), draw.normal(4, 2, n)
-    gains[1, 2] = 0
+    gains, basis = draw.normal(span, 2, order, 4).T, draw.normal(order, n, real=True)
+    samples, gains[1, 2], gains[2, 1:], gains[3] = draw.normal(4, 2, n), 0, 0, 0
     for symbols in (draw.normal(4, n + span - 1), draw.normal(1, n + span - 1)):
         assert_twins_agree(convolve_valid, gains, basis, symbols, tolerance=draw.tolerance)
         assert_twins_agree(correlate_valid, samples, basis, symbols, tolerance=draw.tolerance)
-    arguments = samples, draw.normal(4, 2, n), draw.positive(4, n), span
-    assert_twins_agree(chunk_agreement, *arguments, tolerance=draw.tolerance)
 
 
 @BOTH
-@pytest.mark.parametrize(("n", "loops", "name"), [(1, 1, "bpsk"), (37, 19, "qpsk"), (200, 5, "16qam")])
+@pytest.mark.parametrize(
+    ("n", "loops", "name"), [(1, 1, "bpsk"), (37, 19, "qpsk"), (200, 5, "16qam"), (70, 16, "8psk")]
+)
 def test_carrier_loops_agree(real, n, loops, name):
     draw, points = Draw(real), CONSTELLATIONS[name]
     sent = draw.rng.choice(points, (3, n))
@@ -36,9 +37,10 @@ def test_carrier_loops_agree(real, n, loops, name):
     known = draw.cast(np.where(np.arange(n) < 20, sent, np.nan))
     weights, noise = draw.cast(1.0 * (draw.rng.random((3, n)) < 0.9)), draw.cast(np.tile([0.03, 0.8], (3, 1)))
     starts = draw.cast(
-        draw.rng.uniform(0.8, 1.2, (3, loops, 8)) * [0.05, 1e-3, 1e-3, -1e-5, 1e-6, 1e-3, 1e-5, 1e-6]
+        draw.rng.uniform(0.8, 1.2, (3, loops, 9)) * [0.05, 1e-3, 1e-3, -1e-5, 1e-6, 1e-3, 1e-5, 1e-6, -20]
     )
-    arguments = symbols, known, weights, noise, draw.cast(points), starts
+    starts[:, 1::2, 0] += 2 * np.pi
+    arguments = symbols, known, weights, noise, draw.cast(points), starts, n // 40, 1.0
     assert_twins_agree(track_carrier, *arguments, tolerance=draw.tolerance)
 
 
@@ -46,7 +48,9 @@ def test_carrier_loops_agree(real, n, loops, name):
 @pytest.mark.parametrize(("n", "count"), [(1, 1), (1, 3), (300, 3), (50, 8)])
 def test_labels_agree(real, n, count):
     draw = Draw(real)
-    assert_twins_agree(label_runs, draw.normal(2, count, n, real=True), draw.positive(n), tolerance=0)
+    scores = draw.normal(4, count, n, real=True)
+    scores[:, 0] += [[0], [2], [3], [9]]
+    assert_twins_agree(label_runs, scores, draw.positive(n), tolerance=0)
 
 
 @BOTH
@@ -61,6 +65,9 @@ def ones(*shape):
     return np.ones(shape, complex)
 
 
+LOOP = np.ones((1, 4)), np.ones((1, 2)), ones(2)
+
+
 @pytest.mark.parametrize(
     ("kernel", "arguments"),
     [
@@ -69,16 +76,9 @@ def ones(*shape):
         (convolve_valid, (ones(1, 1, 1, 2), np.ones((1, 3)), ones(1, 4).astype(np.complex64))),
         (correlate_valid, (ones(1, 1, 5), np.ones((1, 5)), ones(1, 4))),
         (correlate_valid, (ones(2, 1, 3), np.ones((1, 3)), ones(3, 4))),
-        (chunk_agreement, (ones(1, 1, 4), ones(1, 1, 3), np.ones((1, 4)), 2)),
-        (chunk_agreement, (ones(1, 1, 4), ones(1, 1, 4), np.ones((1, 4)), 0)),
-        (
-            track_carrier,
-            (ones(1, 4), ones(1, 4), np.ones((1, 4)), np.ones((1, 2)), ones(2), np.ones((1, 1, 4))),
-        ),
-        (
-            track_carrier,
-            (ones(1, 4), ones(1, 3), np.ones((1, 4)), np.ones((1, 2)), ones(2), np.ones((1, 1, 8))),
-        ),
+        (track_carrier, (ones(1, 4), ones(1, 4), *LOOP, np.ones((1, 1, 4)), 0, 1.0)),
+        (track_carrier, (ones(1, 4), ones(1, 3), *LOOP, np.ones((1, 1, 9)), 0, 1.0)),
+        (track_carrier, (ones(1, 4), ones(1, 4), *LOOP, np.ones((1, 1, 9)), 1, 1.0)),
         (undo_gains, (ones(2, 1, 4), ones(3, 1))),
         (label_runs, (np.ones((1, 9, 4)), np.ones(4))),
         (label_runs, (np.ones((1, 2, 4)), np.ones(3))),

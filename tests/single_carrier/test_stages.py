@@ -5,26 +5,33 @@ import itertools
 
 import numpy as np
 import pytest
+from gnuradio.epfft.detection.problem import Problem
+from gnuradio.epfft.detection.trellis import search
 from gnuradio.epfft.estimation.goodness import local_excess
 from gnuradio.epfft.estimation.screening import Fault, long_runs, screen_periods
 from gnuradio.epfft.kernels.filters import convolve_valid
-from gnuradio.epfft.kernels.messages import Moments
+from gnuradio.epfft.kernels.messages import Message, Moments
 from gnuradio.epfft.kernels.tracking import CHUNK, label_runs, undo_gains
 from gnuradio.epfft.model.constellation import Constellation
 from gnuradio.epfft.receivers.single_carrier.acquisition import acquire
 from gnuradio.epfft.receivers.single_carrier.buffer import SampleBuffer
 from gnuradio.epfft.receivers.single_carrier.bursts import BurstReceiver
 from gnuradio.epfft.receivers.single_carrier.changes import first_change
-from gnuradio.epfft.receivers.single_carrier.channel import Spectrum
-from gnuradio.epfft.receivers.single_carrier.correlation import noise_colour, source_coupling
+from gnuradio.epfft.receivers.single_carrier.channel import Channel, Spectrum
+from gnuradio.epfft.receivers.single_carrier.correlation import noise_colour, passed_power, source_coupling
+from gnuradio.epfft.receivers.single_carrier.detection import error_correlation
 from gnuradio.epfft.receivers.single_carrier.locking import FOREIGN, POINT, SILENT, lock
+from gnuradio.epfft.receivers.single_carrier.marks import is_strange
+from gnuradio.epfft.receivers.single_carrier.passes import settle
 from gnuradio.epfft.receivers.single_carrier.request import Request, placed
 from gnuradio.epfft.receivers.single_carrier.settings import Settings
 from gnuradio.epfft.receivers.single_carrier.taps import Observed, time_basis, update_taps
 from gnuradio.epfft.receivers.single_carrier.training import regressors
+from gnuradio.epfft.receivers.single_carrier.verdict import judged
 from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise, random_taps
 from gnuradio.epfft.sim.single_carrier import through
 from gnuradio.epfft.sync.carrier import WALKS, Carrier, track
+from scipy.linalg import circulant
 from single_carrier.helpers import QPSK, burst_of, transmission
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -38,7 +45,7 @@ def test_the_spectrum_is_that_of_the_circular_channel(branches):
     adjoint = np.conj(columns) / 0.5
     spectrum = Spectrum(taps, np.zeros((1, 0)), np.array([0.5]), n)
     np.testing.assert_allclose(
-        np.fft.ifft(spectrum.matched(samples))[0], adjoint @ samples.ravel(), atol=1e-4
+        np.fft.ifft(spectrum.matched(samples.astype(np.complex64)))[0], adjoint @ samples.ravel(), atol=1e-4
     )
     np.testing.assert_allclose(np.fft.ifft(spectrum.information)[0], adjoint @ columns[0], atol=1e-4)
 
@@ -58,6 +65,44 @@ def test_moving_taps_approach_dense_least_squares():
     np.testing.assert_allclose(gains.ravel(), np.linalg.pinv(counted) @ samples[weights[0] > 0], atol=1e-3)
     assert error_var.sum() == pytest.approx(1e-4 * 3 * span / len(counted), rel=0.1)
     assert freedom == pytest.approx(3 * span, abs=0.1)
+
+
+def test_echoes_before_a_silence_do_not_make_the_taps_diverge():
+    rng, n, span = np.random.default_rng(0), 2400, 19
+    symbols, taps = rng.choice(QPSK, (1, n + span - 1)).astype(np.complex64), random_taps(rng, span)
+    symbols[:, span - 1 : 1000], basis, weights = 0, time_basis(n), np.ones((1, n), np.float32)
+    symbols[:, 1600:] = 0
+    samples = np.convolve(symbols[0], taps, "valid") + complex_noise(rng, n, 0.01)
+    gains = np.array([taps, 0.1 * taps, 0.1 * taps]).reshape(1, 3, 1, span)
+    for _ in range(6):
+        left = (samples - convolve_valid(gains.astype(np.complex64), basis, symbols)).astype(np.complex64)
+        seen = Observed(left, symbols, weights, 0 * weights, np.eye(1, span))
+        gains = update_taps(gains, seen, np.array([0.01]))[0]
+    assert np.mean(np.abs(left) ** 2) < 0.011
+
+
+def test_the_errors_are_correlated_as_those_of_the_linear_estimate():
+    taps, n = random_taps(np.random.default_rng(0), 6)[None, None], 512
+    channel = Channel.of(taps, np.zeros((1, 6)), np.array([0.1]), np.zeros((1, 0)), 2.0)
+    matrix = circulant(np.pad(taps[0, 0], (0, n - 6)))
+    cov = np.linalg.inv(3 * np.eye(n) + matrix.conj().T @ matrix / 0.1)
+    lags = error_correlation(channel, False, cov[:1, 0].real)
+    np.testing.assert_allclose(lags[0], cov[:6, 0] / cov[0, 0], atol=5e-3)
+    passed = (matrix @ cov @ matrix.conj().T)[0, 0] / cov[0, 0]
+    assert passed_power(taps, lags) == pytest.approx(passed.real, rel=0.01)
+
+
+@pytest.mark.parametrize(("name", "n"), [("qpsk", 2300), ("16qam", 200)])
+def test_the_trellis_may_stop_at_the_gaps(name, n):
+    rng, points = np.random.default_rng(0), Constellation.of(CONSTELLATIONS[name])
+    absent = (np.arange(n) < [[30], [41]]) | (np.arange(n) >= n - 9)
+    response = np.fft.fft([0.7, 0.7j], n)
+    seen = np.fft.fft(rng.choice(points.points, (2, n)) * ~absent) * response + complex_noise(
+        rng, (2, n), n / 9
+    )
+    likelihood = Message(response.conj() * seen * 9 / n, np.abs(response[None]) ** 2 * 9 / n)
+    whole, part = (search(Problem(likelihood, points, absent, None, gapped), 1) for gapped in (False, True))
+    np.testing.assert_allclose(part.moments.mean, whole.moments.mean, atol=1e-6)
 
 
 def test_correlation_is_found_where_there_is_some():
@@ -84,6 +129,17 @@ def test_the_loops_find_phase_frequency_and_walk(name, var, walk):
     assert np.std(found.gains[0].imag - phase[CHUNK // 2 :: CHUNK]) < 0.1 and found.slips.max() < 0.01
     assert found.later.frequency == pytest.approx(3e-3, abs=1e-5 + 3 * np.sqrt(walk / n))
     assert walk / 6 <= WALKS[found.later.evidence.argmax()] <= 6 * walk + 1e-6
+
+
+def test_a_link_without_an_offset_is_not_lost_among_the_loops():
+    """On 8-PSK at 7 dB, the loops that must find the frequency from short training slip half of the time."""
+    rng, points, (batch, n) = np.random.default_rng(0), CONSTELLATIONS["8psk"], (40, 800)
+    sent, var = rng.choice(points, (batch, n)), np.full(batch, 0.18)
+    seen = Moments((sent + complex_noise(rng, sent.shape, 0.18)).astype(np.complex64), var)
+    known = np.where(np.arange(n) < 16, sent, np.nan).astype(np.complex64)
+    forecast = Carrier.measured(np.zeros(batch), np.zeros(batch), np.full(batch, 3e-4), 8)
+    found = track(forecast, Constellation.of(points), seen, known, np.ones(sent.shape), n)
+    assert np.mean(np.abs(found.gains.imag).max(axis=1) > np.pi / 8) <= 0.2
 
 
 def test_labels_are_the_best_of_all_paths():
@@ -143,6 +199,32 @@ def test_training_gives_taps_noise_and_offset(gap):
     np.testing.assert_allclose(state.channel.taps[:, 0] * gains, np.tile(tx.taps, (3, 1)), atol=0.04)
     np.testing.assert_allclose(state.channel.noise_var * np.abs(gains[:, 0]) ** 2, tx.noise_var, rtol=0.3)
     np.testing.assert_allclose(state.carrier.frequency / (2 * np.pi), -7e-3, atol=6e-5)
+
+
+def test_one_weak_path_is_found_among_many_taps_and_noise_is_not():
+    """At -4 dB on 40 symbols. A fit of all 12 taps would miss over half of them."""
+    tx = transmission(taps=np.eye(12)[5], training=40, payload_len=60, count=200, snr_db=-4)
+    for samples, least, most in ((tx.samples, 0.75, 1), (complex_noise(tx.rng, len(tx.samples)), 0, 0.05)):
+        buffer = SampleBuffer()
+        buffer.push(samples)
+        faults = acquire(Settings(tx.points, tx.training, 12), buffer, tx.starts)[1]
+        assert least <= np.mean(faults == 0) <= most
+
+
+def test_training_is_strange_if_it_does_not_fit_or_follows_a_likely_slip():
+    request, window = locked(transmission(), 300)
+    adrift = window.state._replace(carrier=window.state.carrier._replace(slip=np.ones(1)))
+    turned = window.state._replace(channel=window.state.channel.with_taps(-window.state.channel.taps))
+    verdicts = [is_strange(request, lock(request, state), 0, 300) for state in (window.state, adrift, turned)]
+    assert np.ravel(verdicts).tolist() == [False, True, True]
+
+
+def test_the_llrs_of_a_detector_that_has_diverged_are_not_sure():
+    request, window = locked(transmission(), 300)
+    fit, found, trust = settle(request, window)
+    found.llr[:] *= 1e4
+    (segment,) = judged(request, window, fit, found, trust * 1e-4)
+    assert np.abs(segment.symbols.llr[96:]).max() < 1
 
 
 def test_locking_labels_runs_and_a_lasting_one_ends_the_window():

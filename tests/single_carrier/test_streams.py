@@ -46,6 +46,15 @@ def test_a_drifting_channel_is_tracked_from_one_training():
     assert wrong(stream_of(tx).mean, tx.symbols)[:-8].sum() <= 3
 
 
+@pytest.mark.many_scenes
+@pytest.mark.parametrize("seed", range(3))
+def test_taps_that_outrun_their_forecast_are_no_foreign_signal(seed):
+    tx = transmission(seed, taps=32, training=256, payload_len=60_000, gap=0, snr_db=13)
+    tx.samples = through(tx.rng, tx.symbols, drifting(tx.rng, tx.taps, len(tx.symbols), 3e-5), tx.noise_var)
+    found = stream_of(tx)
+    assert found.llr[256:60_000].any(axis=1).all() and wrong(found.mean, tx.symbols[:60_000]).sum() < 10
+
+
 def test_a_slow_drift_costs_little_from_the_start():
     tx = transmission(taps=32, training=256, payload_len=17000, gap=0, snr_db=13)
     paths = drifting(tx.rng, tx.taps, len(tx.symbols), 1e-5)

@@ -172,9 +172,8 @@ def test_the_data_tells_an_offset_from_its_aliases(training, gap, offset):
 
 
 def test_short_bursts_are_never_lost_with_sure_llrs():
-    for seed in range(60):
-        tx = transmission(
-            seed, training=24, payload_len=200, gap=seed % 2 * 40, snr_db=9, offset=seed % 9 * 1e-3
-        )
+    for seed in [*range(60), 1084]:  # 58 and 1084 lock to a false frequency.
+        offset = (seed % 19 - 9) * 1e-3
+        tx = transmission(seed, training=24, payload_len=200, gap=seed % 2 * 40, snr_db=9, offset=offset)
         result = burst_of(tx)
         assert sure_and_wrong(result.llr, tx.indices) < 20, seed

@@ -25,13 +25,4 @@ template <class T>
 struct Correlate : Sliding<T> {};
 EPFFT_DECLARE(Correlate);
 
-// `out` is [4, batch, chunks].
-template <class T>
-struct ChunkAgreement {
-    Rows<const T> samples, expected, weights;
-    std::size_t batch, branches, n, size, chunks;
-    double* out;
-};
-EPFFT_DECLARE(ChunkAgreement);
-
 }  // namespace epfft

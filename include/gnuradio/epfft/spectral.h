@@ -8,11 +8,27 @@ namespace epfft {
 template <class T>
 struct WeightedSpectrum {
     Rows<const T> samples, weights;
-    std::size_t batch, n;
-    bool folded;
+    std::size_t batch, given, n;
+    bool real_weights, folded;
     Rows<T> out;
 };
 EPFFT_DECLARE(WeightedSpectrum);
+
+template <class T>
+struct WeightedSamples {
+    Rows<const T> spectrum, weights;
+    std::size_t batch, n;
+    Rows<T> out;
+};
+EPFFT_DECLARE(WeightedSamples);
+
+template <class T>
+struct MatchedFilter {
+    Rows<const T> taps, weights;
+    std::size_t batch, given, n;
+    Rows<T> filter, information;
+};
+EPFFT_DECLARE(MatchedFilter);
 
 template <class T>
 struct UniformCavities {

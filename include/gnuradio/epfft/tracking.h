@@ -5,15 +5,17 @@
 
 namespace epfft {
 
-constexpr std::size_t kTrackChunk = 16, kTrackStart = 8, kTrackState = 7;
+constexpr std::size_t kTrackChunk = 16, kTrackStart = 9, kTrackState = 7;
 
 template <class T>
 struct TrackCarrier {
     Rows<const T> symbols, known, weights, noise;
     const T* points;
     Rows<const T> starts;
-    std::size_t batch, n, count, loops, chunks;
-    Rows<T> scores, states;
+    std::size_t batch, n, count, loops, chunks, last;
+    double limit;
+    Rows<T> scores;
+    Rows<double> states, rivals, ends;
 };
 EPFFT_DECLARE(TrackCarrier);
 

@@ -21,7 +21,7 @@ CHANNEL_PORT = pmt.intern("channel")
 PATIENCE = 1 << 20
 """Samples after which the lack of any training tag is reported."""
 
-_BATCH = 1 << 16
+_BATCH = 1 << 17
 
 
 def tag_key(name: str, value: Any) -> Any:

@@ -24,7 +24,7 @@ def blank(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     if size < _SMALL:
         return np.empty(shape, dtype)
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw.data, -raw.ctypes.data % _CACHE_LINE)
+    return np.ndarray(shape, dtype, raw.data, -raw.__array_interface__["data"][0] % _CACHE_LINE)
 
 
 def for_each_block(values: Array, batch: int) -> Array:

@@ -26,7 +26,7 @@ _SHORT_REACH = 16
 
 
 class Detected(NamedTuple):
-    """The `result`, and for each block whether the trellis has `searched` it, or a slower EP was `deferred`.
+    """For each block, whether the trellis `searched` it, or a slower EP was `iterated` or `deferred`.
 
     EP overlooks the error events that a null admits, so its LLRs are as sound as the channel's linear
     `efficiency` is high.
@@ -35,6 +35,7 @@ class Detected(NamedTuple):
     result: Equalized
     efficiency: Array
     searched: Array
+    iterated: Array
     deferred: Array
 
 
@@ -45,6 +46,7 @@ def detect(
     prior_llr: Array | None,
     solver: str,
     final: Array,
+    least_reach: Array | int = 0,
 ) -> Detected:
     """Detect all N symbols of each block, of which the last and long runs of others are absent.
 
@@ -54,9 +56,12 @@ def detect(
         prior_llr: None or [B, N, bits].
         solver: One of `SOLVERS`.
         final: [B]: the blocks on which "auto" may spend a slower EP. The others will be detected again.
+        least_reach: [B]: the likelihood is known to tie symbols that are so far apart.
     """
     gain, symbols = unit_symbols(points, solver)
-    shift, precision = likelihood.shift * gain.conjugate(), likelihood.precision * abs(gain) ** 2
+    shift, precision, _ = likelihood
+    if np.complex64(gain) != 1:
+        shift, precision = shift * gain.conjugate(), precision * abs(gain) ** 2
     if not np.iscomplexobj(symbols.points):
         shift, precision = fold(shift), fold(precision)
     log_prior = None
@@ -66,11 +71,13 @@ def detect(
     problem = Problem(Message(shift, precision), symbols, absent, log_prior, gapped=True)
     with np.errstate(all="ignore"):
         first = iterate(problem, "uniform" if solver == "auto" else solver, Tuning())
-        plan = _plan(problem, first, solver == "auto")
-        found = [(slice(None), first), *_retry(problem, plan._replace(slow=plan.slow & final), Tuning())]
+        plan = _plan(problem, first, solver == "auto", least_reach)
+        # Decisions that never settled on a null would teach a wrong channel, and the band is cheap.
+        now = final | (~first.outcome.converged & (plan.efficiency < _NULLED) & (plan.reach <= _SHORT_REACH))
+        found = [(slice(None), first), *_retry(problem, plan._replace(slow=plan.slow & now), Tuning())]
     parts = [Part(rows, beliefs, symbols, gain) for rows, beliefs in found]  # type: ignore[arg-type]
     result = Equalized(parts, likelihood.shift.shape, shift.dtype, points, prior_llr)
-    return Detected(result, plan.efficiency, plan.searched, plan.slow & ~final)
+    return Detected(result, plan.efficiency, plan.searched, plan.slow & now, plan.slow & ~now)
 
 
 def unit_symbols(constellation: Constellation, solver: str) -> tuple[complex, Constellation]:
@@ -102,17 +109,17 @@ class _Plan(NamedTuple):
     slow: Array
 
 
-def _plan(problem: Problem, first: Beliefs, wanted: bool = True) -> _Plan:
+def _plan(problem: Problem, first: Beliefs, wanted: bool = True, least_reach: Array | int = 0) -> _Plan:
     """Find the blocks that `uniform` serves badly. docs/solvers.md has the evidence."""
     efficiency, n, count = _linear_efficiency(problem), problem.absent.shape[1], len(problem.symbols.points)
-    rough, reach = wanted & (efficiency < _ROUGH), np.zeros(len(efficiency), int)
-    if rough.any():
-        reach[rough] = channel_reach(problem.of_rows(np.flatnonzero(rough)))
-    reach = np.broadcast_to(reach, first.outcome.rounds.shape)
+    rough, reach = wanted & (efficiency < _ROUGH), np.zeros(len(efficiency), int) + least_reach
     slow = rough & (first.outcome.rounds >= _SLOW_ROUNDS)
-    searched = rough & trellis.suits(reach, count, n, _SMALL_TRELLIS)
-    searched |= (slow | (efficiency < _NULLED)) & trellis.suits(reach, count, n, _LARGE_TRELLIS)
-    return _Plan(efficiency, reach, searched, slow & ~searched)
+    searched, near = np.zeros_like(slow), np.flatnonzero(rough & (reach <= _SHORT_REACH))
+    if len(near):
+        reach[near] = channel_reach(problem.of_rows(near))
+        searched |= rough & trellis.suits(reach, count, n, _SMALL_TRELLIS)
+        searched |= (slow | (efficiency < _NULLED)) & trellis.suits(reach, count, n, _LARGE_TRELLIS)
+    return _Plan(efficiency, reach + np.zeros(len(slow), int), searched, slow & ~searched)
 
 
 def _retry(problem: Problem, plan: _Plan, tuning: Tuning) -> Iterator[tuple[Array, Beliefs]]:
@@ -138,4 +145,4 @@ def _linear_efficiency(problem: Problem) -> Array:
     """Return an LMMSE equalizer's SINR over that of a symbol sent alone: 1 if flat, near 0 with nulls."""
     snr = float(problem.absent.shape[1]) * problem.likelihood.precision
     error = 1 / (1 + snr)
-    return (snr * error).sum(axis=1) / error.sum(axis=1) / snr.mean(axis=1)
+    return np.einsum("bk,bk->b", snr, error) / error.sum(axis=1) / snr.sum(axis=1) * snr.shape[1]

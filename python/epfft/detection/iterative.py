@@ -13,6 +13,7 @@ from ..core.solvers import BUTTERFLY_SOLVERS, PUBLISHED_SOLVERS, banded, make_so
 from ..core.solvers.coupling import lags, reach
 from ..core.solvers.gabp import Effort
 from ..core.solvers.uniform import Uniform
+from ..kernels.gaps import clear_gaps, fill_gaps
 from ..kernels.messages import Array, Message, Moments, each, to_message
 from .problem import Beliefs, Problem
 
@@ -70,9 +71,7 @@ def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
     if not (gapped and pooled):  # `_Gapped` sees to those.
         tilt = _with_absent(tilt, absent)
 
-    if (
-        gapped and pooled and log_prior is None and abs(symbols.points.mean()) < 1e-9
-    ):  # Every prior is N(0, 1).
+    if gapped and pooled and log_prior is None and symbols.is_centred:  # Every prior is N(0, 1).
         site = Message(np.zeros((batch, n), kind), np.ones((batch, 1), real))
         return Side(site, tilt, np.full((1, 1), CLIP_SHARE, real))
 
@@ -91,28 +90,22 @@ def _symbol_side(problem: Problem, pooled: bool, skewed: bool) -> Side:
 class _Gapped(Uniform):
     """The uniform solver between long runs of absent symbols, whose own updates would diverge.
 
-    Their sites stay at 0, and they get the moments that ask for no change. The pooled variance is that of the
-    present symbols: the last, absent one makes up for the others.
+    Their sites stay at 0, and they get the moments that ask for no change.
     """
 
     def __init__(self, time: Side, absent: Array) -> None:
-        tilt, gaps, places = time.tilt, absent.sum(axis=1), np.flatnonzero(absent)
-        self._places, share = places, gaps / np.maximum(absent.shape[1] - gaps, 1)
-        owners = places // absent.shape[1]
+        tilt, site, self._absent = time.tilt, time.site, absent
 
         def filled(cavity: Message, out: Moments, rows: Array) -> None:
             assert tilt is not None
             tilt(cavity, out, rows)
-            out.var.ravel()[places] = 0
-            out.var[:, -1] = out.var.sum(axis=1) * share
-            var = (1 / (cavity.precision + time.site.precision)).astype(out.mean.dtype)
-            out.mean.ravel()[places] = cavity.shift.take(places) * var.take(owners)
+            fill_gaps(cavity, site, out, absent, rows)
 
         time.tilt = filled
 
     def solve(self, time: Side, freq: Side, rows: Array) -> bool:
         """Fill the cavities."""
-        time.site.shift.ravel()[self._places] = 0
+        clear_gaps(time.site.shift, self._absent, rows)
         return super().solve(time, freq, rows)
 
 

@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -50,7 +51,7 @@ class Equalized:
         """The posterior means."""
         mean = self._gather(self._dtype, lambda part: part.beliefs.moments.mean)
         gain = self._parts[0].gain if self._parts else 1
-        if gain != 1:
+        if self._dtype.type(gain) != 1:
             mean *= gain
         return self._shaped(mean, 0)
 
@@ -86,7 +87,7 @@ class Equalized:
         return self._per_block(lambda beliefs: beliefs.outcome.solved)
 
     def _per_block(self, flags: Callable[[Beliefs], Array]) -> Array:
-        values = np.empty(int(np.prod(self._shape[:-1])), bool)
+        values = np.empty(math.prod(self._shape[:-1]), bool)
         for part in self._parts:
             values[part.rows] = flags(part.beliefs)
         return values
@@ -100,7 +101,8 @@ class Equalized:
         return out
 
     def _shaped(self, values: Array, unknown: float) -> Array:
-        values[~self._solved] = unknown
+        if not self._solved.all():
+            values[~self._solved] = unknown
         if self._erased is not None:
             values[self._erased[:, : self._shape[-1]]] = unknown
         return values.reshape(self._shape + values.shape[2:])

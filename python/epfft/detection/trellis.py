@@ -25,7 +25,7 @@ def suits(memory: Array, count: int, n: int, branches: int) -> Array:
 
 def search(problem: Problem, memory: int) -> Beliefs:
     """Return the symbols' posteriors."""
-    likelihood, symbols, absent, log_prior, _ = problem
+    likelihood, symbols, absent, log_prior, gapped = problem
     points, real = symbols.points, likelihood.precision.dtype
     batch, n = len(likelihood.shift), absent.shape[1]
     like = np.empty(n, points.dtype)
@@ -46,14 +46,18 @@ def search(problem: Problem, memory: int) -> Beliefs:
     branches = -weight * (points.conj()[:, None] * echo).real
     branches = branches.reshape(len(coupling), len(points), len(points), -1).astype(real)
 
-    posterior = np.empty((batch, len(points), n), real)
-    for start in range(0, n, _SEGMENT):
-        stop = min(start + _SEGMENT, n)
-        window = np.take(scores, np.arange(start - _RUN_IN, stop + _RUN_IN) % n, axis=1).astype(real)
-        for first in range(0, batch, 16):
-            rows = slice(first, first + 16)
+    # Within a long run of absent symbols the state is known, and the search need go no further.
+    present = np.flatnonzero(~absent.all(axis=0)) if gapped else np.arange(n)
+    first, end, run_in = present.min(initial=n), present.max(initial=-1) + 1, memory if gapped else _RUN_IN
+    posterior = np.zeros((batch, len(points), n), real)
+    for segment in range(first - first % _SEGMENT, end, _SEGMENT):
+        start, stop = max(segment, first), min(segment + _SEGMENT, end)
+        steps = np.arange(max(start - _RUN_IN, first - run_in), min(stop + _RUN_IN, end + run_in))
+        window = np.take(scores, steps % n, axis=1).astype(real)
+        for row in range(0, batch, 16):
+            rows = slice(row, row + 16)
             found = trellis_posteriors(window[rows], pick(branches, rows))
-            posterior[rows, :, start:stop] = found[:, _RUN_IN:-_RUN_IN].transpose(0, 2, 1)
+            posterior[rows, :, start:stop] = found[:, start - steps[0] : stop - steps[0]].transpose(0, 2, 1)
 
     nothing = Message(
         np.zeros((batch, n), likelihood.shift.dtype if weight == 2 else real), np.zeros((batch, 1), real)

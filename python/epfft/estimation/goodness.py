@@ -6,15 +6,19 @@ Noise is complex Gaussian, so a mean of n squared errors over their variance is 
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import numpy.typing as npt
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import betainc, fdtri, ndtri
 
+from ..kernels.chunks import moving_excess
 from ..kernels.messages import Array
 
 _FALSE_EXCESS = 1e-6
 """How often noise alone passes for a burst of errors, in a chunk."""
+_FADE = 8
+"""A fade is looked for over so many times the length of a burst of errors: 3 times as sensitive a test."""
 
 
 def chance_level(count: npt.ArrayLike, false_alarm: float) -> Array:
@@ -42,16 +46,14 @@ def local_excess(left: Array, sizes: Array, noise_var: Array, chunk: int, reach:
     Args:
         left: [B, chunks]: the sums of `sizes` squared errors, of at most `chunk` in each.
     """
-    left, excess = (left + (chunk - sizes) * noise_var[:, None]) / chunk, np.ones(left.shape)
-    narrow, third = -(-reach // chunk), left.shape[1] // 3
-    for width in (narrow, 8 * narrow):
-        local = uniform_filter1d(left, width)
-        level = chance_level(min(width, left.shape[1]) * chunk, _FALSE_EXCESS)
-        if (local > level * noise_var[:, None]).any():  # Noise that is higher everywhere is no excess.
-            local /= np.maximum(noise_var, np.partition(local, third, axis=1)[:, third])[:, None]
-            excess = np.maximum(excess, maximum_filter1d(np.where(local > level, local, 1), narrow + 2))
-            left = left / np.where(local > level, local, 1)  # What is found is not spread any wider.
-    return excess
+    narrow, powers = -(-reach // chunk), (left + (chunk - sizes) * noise_var[:, None]) / chunk
+    return moving_excess(powers, noise_var, *_excess_tests(narrow, left.shape[1], chunk), narrow + 2)
+
+
+@functools.lru_cache(maxsize=64)
+def _excess_tests(narrow: int, chunks: int, chunk: int) -> tuple[tuple[int, ...], Array]:
+    widths = narrow, _FADE * narrow
+    return widths, chance_level(np.minimum(widths, chunks) * chunk, _FALSE_EXCESS)
 
 
 def chance_of_fit(unexplained: npt.ArrayLike, count: npt.ArrayLike, freedom: npt.ArrayLike) -> Array:

@@ -30,17 +30,3 @@ def correlate_valid(samples: Array, basis: Array, symbols: Array) -> Array:
     for b, q, s in np.ndindex(out.shape[:3]):
         out[b, q, s] = np.correlate(symbols[b % len(symbols)], basis[q] * samples[b, s], "valid")[::-1].conj()
     return out
-
-
-@kernel
-def chunk_agreement(samples: Array, expected: Array, weights: Array, size: int) -> Array:
-    """Compare two sequences [B, S, n] in chunks of `size`, of which the last may be short.
-
-    Returns:
-        Float64 [4, B, chunks]: with e = samples - expected, the sums over branches and chunk of `weights`
-        [B, n] times |e|², Re(e conj(expected)), Im(e conj(expected)) and |expected|².
-    """
-    error = samples - expected
-    cross = error * expected.conj()
-    terms = np.array([np.abs(error) ** 2, cross.real, cross.imag, np.abs(expected) ** 2], float)
-    return np.add.reduceat(terms.sum(axis=2) * weights, np.arange(0, samples.shape[2], size), axis=2)

@@ -7,7 +7,13 @@ import numpy as np
 from scipy import fft
 
 from .backend import kernel
-from .messages import Array, Message, Moments, apply, pick, store
+from .messages import Array, Message, Moments, apply, energy, pick, store
+
+
+def fast_length(least: int) -> int:
+    """Return a length from `least` on that transforms fast: a power of two times 8, 9, 10, 12 or 14."""
+    step = 1 << max((least - 1).bit_length() - 4, 0)
+    return next(factor * step for factor in (8, 9, 10, 12, 14, 16) if factor * step >= least)
 
 
 def transform(x: Array) -> Array:
@@ -40,9 +46,22 @@ def fold(values: Array) -> Array:
 
 @kernel
 def weighted_spectrum(samples: Array, weights: Array, folded: bool) -> Array:
-    """Return weights * W samples, folded if asked. `samples` is complex [B, n], `weights` [B or 1, n]."""
-    spectrum = weights * transform(samples)
+    """Return weights [B or 1, n] * W samples, folded if asked. The complex samples are padded with zeros."""
+    spectrum = weights * fft.fft(samples, weights.shape[1])
     return fold(spectrum) if folded else spectrum
+
+
+@kernel
+def weighted_samples(spectrum: Array, weights: Array) -> Array:
+    """Return the inverse transform of a spectrum [B, n] times real weights."""
+    return fft.ifft(spectrum * weights)
+
+
+@kernel
+def matched_filter(taps: Array, weights: Array, n: int) -> tuple[Array, Array]:
+    """Return conj(H) and |H|² on n frequencies, both times real weights [B, n or 1]."""
+    response = fft.fft(taps, n)
+    return response.conj() * weights, energy(response) * weights
 
 
 @kernel

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from .backend import kernel
 from .messages import Array, energy
@@ -17,17 +17,21 @@ CHUNK_ODDS = 4.0
 """The prior log odds that a chunk holds points at all."""
 GATE_ODDS = 5.0
 """More of them for a loop's update, which must go on where phase noise has taken it a little astray."""
-
-
-def each_symbol(values: Array, count: int, size: int = CHUNK) -> Array:
-    """Repeat values [B, chunks] for the first `count` entries of chunks of this size."""
-    return np.broadcast_to(values[..., None], (*values.shape, size)).reshape(len(values), -1)[:, :count]
+CAUTION = 2.0
+"""A loop's log likelihood is divided by this, since it rests on a noise variance that may be 1 dB too low."""
 
 
 @kernel
 def track_carrier(
-    symbols: Array, known: Array, weights: Array, noise: Array, points: Array, starts: Array
-) -> tuple[Array, Array]:
+    symbols: Array,
+    known: Array,
+    weights: Array,
+    noise: Array,
+    points: Array,
+    starts: Array,
+    last: int,
+    limit: float,
+) -> tuple[Array, Array, Array, Array]:
     """Run K decision-directed Kalman filters along noisy, unit-energy symbols [B, n], a chunk at a time.
 
     A symbol is exp(level + j phase) times the sum of a point and noise. The phase advances by the frequency,
@@ -39,14 +43,34 @@ def track_carrier(
         weights: [B, n]: 1, or 0 for a symbol to leave out.
         noise: [B, 2]: its variance, and the share of a known symbol's information on the phase that an
             unknown one has.
-        starts: [B, K, 8]: phase and frequency; their variances, with their covariance between; the variance
-            of the level, which starts at 0; and the walks of phase and level, as variances a symbol.
+        starts: [B, K, 9]: phase and frequency; their variances, with their covariance between; the variance
+            of the level, which starts at 0; the walks of phase and level, as variances a symbol; and the log
+            of the loop's prior probability.
+        last: The chunk after which the most probable loop is chosen.
+        limit: The phase by which a rival differs from it.
 
     Returns:
-        Each symbol's log likelihood of being a point rather than Gaussian, [B, n, K]. And the state at the
-        centre of each chunk, [B, chunks, 7, K]: level, phase, frequency, the three (co)variances, and the
-        log likelihood of all symbols so far as they were predicted, over that of Gaussian ones.
+        For that loop, each symbol's log likelihood of being a point rather than Gaussian, less its share of
+        what speaks against its chunk, [B, n]. Then in float64: its state at the centre of each chunk,
+        [B, 7, chunks], of level, phase, frequency, the three (co)variances, and the evidence so far; the
+        probability of its rivals, [B, chunks]; and each loop's evidence and frequency after `last`,
+        [B, 2, K]. Evidence is the log likelihood of the symbols as predicted, over that of Gaussian ones.
     """
+    scores, states = _run_loops(symbols, known, weights, noise, points, starts[..., :8])
+    ends = states[:, last][:, [6, 2]].astype(float)
+    odds = ends[:, 0] / CAUTION + starts[..., 8]
+    rows, best = np.arange(len(odds)), odds.argmax(axis=1)
+    scores, chosen = scores[rows, :, best], states[rows, :, :, best]
+    doubts = np.minimum(np.diff(chosen[..., 6], prepend=0), 0) / CHUNK
+    scores += np.repeat(doubts, CHUNK, axis=1)[:, : scores.shape[1]]
+    rivals = (np.abs(states[:, :, 1] - chosen[..., 1:2]) > limit) @ softmax(odds, 1)[..., None]
+    return scores, chosen.swapaxes(1, 2).astype(float), rivals[..., 0], ends
+
+
+def _run_loops(
+    symbols: Array, known: Array, weights: Array, noise: Array, points: Array, starts: Array
+) -> tuple[Array, Array]:
+    """Return the scores [B, n, K] and the states [B, chunks, 7, K] of all loops."""
     (batch, n), loops = symbols.shape, starts.shape[1]
     scores = np.empty((batch, n, loops), weights.dtype)
     states = np.empty((batch, -(-n // CHUNK), 7, loops), weights.dtype)

@@ -64,6 +64,11 @@ class Constellation:
         """The distance between the two closest points."""
         return float(self._tree.query(self._tree.data, 2)[0][:, 1].min())
 
+    @functools.cached_property
+    def is_centred(self) -> bool:
+        """Whether the points' mean is 0, but for rounding."""
+        return bool(abs(self.points.mean()) < 1e-9 * self.energy**0.5)
+
     def nearest(self, symbols: Array) -> Array:
         """Return the index of the point nearest to each of finite symbols of any shape."""
         return self._tree.query(np.stack([symbols.real, symbols.imag], axis=-1))[1]

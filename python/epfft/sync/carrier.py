@@ -10,25 +10,32 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc, softmax
+from scipy.special import erfc
 
+from ..kernels.chunks import chunk_summary
 from ..kernels.messages import Array, Message, Moments
-from ..kernels.tracking import CHUNK, each_symbol, track_carrier
+from ..kernels.tracking import CAUTION, CHUNK, track_carrier
 from ..model.constellation import Constellation
 
-WALKS = np.array([0, 1e-7, 1e-6, 8e-6, 4e-5, 2e-4, 1e-3, 4e-3])
+WALKS = np.array([0, 5e-7, 6e-6, 4e-5, 2e-4, 1e-3, 4e-3])
 """The strengths of phase noise that are tried, in rad² a symbol. The level may wander as much."""
-_SHIFTS, _SHIFT_SPREAD = np.array([-1.75, -1.25, -0.75, -0.25, 0.25, 0.75, 1.25, 1.75]), 0.25
-"""Further loops start so many deviations off in frequency, each sure of it to this many."""
-_LOOP_ODDS = np.append(-1.1 * np.arange(len(WALKS)), -1.5 - _SHIFTS**2 / 2)
-"""The loops' log prior. Each walk is a third as likely as the one before."""
-_LOOP_WALKS = np.append(np.arange(len(WALKS)), np.zeros(len(_SHIFTS), int))
-_LEVEL_LAG = 64
-"""Every loop follows the level with this time constant in symbols, or more slowly from 6 dB of SNR down."""
-_CAUTION = 2.0
-"""A slip's log odds are divided by this, since they rest on a noise variance that may be 1 dB too low."""
+_SHIFTS = np.array([-1.75, -1.25, -0.75, -0.25, 0.25, 0.75, 1.25, 1.75])
+"""Further loops start so many deviations off in frequency, and a last one starts with no offset at all."""
+_SPREADS = np.append(np.full(len(_SHIFTS), 0.25), 0.02)
+"""In deviations, how sure each is of that: to half the way to the next, and as sure as after a window."""
+_FAR = 6.0
+"""In deviations. An offset beyond is certainly there, and the last loop stays at this distance."""
+_LOOP_ODDS = np.concatenate([-1.3 * np.arange(len(WALKS)), np.full(len(_SHIFTS), -1.5), [0]])
+"""The loops' log prior, but for that of their shift. Each walk is a quarter as likely as the one before. The
+shifted loops together are as likely as the first, and so is a link without any offset."""
+_LOOP_WALKS = np.append(np.arange(len(WALKS)), np.zeros(len(_SPREADS), int))
+_LEVEL_LAG, _MERGING = 64, 0.25
+"""Every loop follows the level with this time constant in symbols. It is twice as long at the error variance
+where points merge, since a level that moved fast would there make a signal of any noise."""
 _RARE_SLIPS = 3.0
 """On short bursts near their limit, slips that seem as rare as 1 % were counted so many times as often."""
+_MOST_RISE = 2.0
+"""About what a false lock was measured to add to the noise. A larger rise has another cause."""
 _RECALL, _CONVINCED = 0.8, 15.0
 """The share of the evidence on the walk that one stretch hands to the next, and the most of it."""
 _UNSURE = 1e-3
@@ -70,17 +77,30 @@ class Track(NamedTuple):
             share of what speaks against its chunk.
         var: [B]: the error variance that the scores assume.
         gains: [B, chunks]: what the forecast's gain lacks at the centre of each chunk.
-        slips: [B, chunks]: the probability of a slip.
+        risks, inherited: [B, chunks]: the probability of a slip in this stretch, and of one before it.
         evidence: [B]: the log likelihood of the counted symbols, over that of Gaussian ones.
-        later: The forecast for the symbols after the counted ones.
+        later: The forecast for the symbols after the counted ones, but for its `slip`.
     """
 
     scores: Array
     var: Array
     gains: Array
-    slips: Array
+    risks: Array
+    inherited: Array
     evidence: Array
     later: Carrier
+
+    @property
+    def slips(self) -> Array:
+        """The probability that the phase is not the right one of those alike, [B, chunks]."""
+        return np.maximum(self.risks, self.inherited)
+
+    def in_more_noise(self, rise: Array) -> Track:
+        """Return the chances of a slip for noise that has turned out higher by this factor [B].
+
+        Their log goes with the square of the SNR where points merge. A false lock itself leaves more noise.
+        """
+        return self._replace(risks=self.risks ** (rise.clip(1, _MOST_RISE)[:, None] ** -2))
 
 
 def track(
@@ -96,48 +116,50 @@ def track(
     spacing, last, walks = points.least_distance**2, (count - 1) // CHUNK, len(WALKS)
     var = np.maximum(seen.var, _NOISES[0] * spacing)
     efficiency = np.interp(var / spacing, _NOISES, _efficiencies(points))
-    real = used, np.transpose([var, efficiency]), _starts(forecast, var, efficiency)
-    used, noise, starts = (part.astype(np.float32) for part in real)
-    scores, states = track_carrier(seen.mean, known, used, noise, points.points.astype(np.complex64), starts)
-
-    evidence = states[:, last, 6].astype(float)
-    odds = evidence / _CAUTION + _LOOP_ODDS + forecast.evidence[:, _LOOP_WALKS]
-    rows, best, limit = np.arange(len(var)), odds.argmax(axis=1), np.pi / _symmetry(points)
-    scores, chosen = scores[rows, :, best], states[rows, :, :, best].astype(float)
-    doubts = np.minimum(np.diff(chosen[..., 6], prepend=0), 0).astype(np.float32) / CHUNK
-    scores += each_symbol(doubts, scores.shape[1])
+    noise, starts = np.array([var, efficiency], np.float32).T, _starts(forecast, var, efficiency)
+    limit, single = np.pi / _symmetry(points), points.points.astype(np.complex64)
+    scores, states, rivals, ends = track_carrier(
+        seen.mean, known, used.astype(np.float32), noise, single, starts, last, limit
+    )
     # A slip lasts until known symbols are seen again.
-    anchors = np.add.reduceat(scores * ~np.isnan(known), np.arange(0, scores.shape[1], CHUNK), axis=1) > 0
-    risk, epochs = erfc(limit / np.sqrt(2 * _CAUTION * np.abs(chosen[..., 3]))), anchors.cumsum(axis=1)
-    risk[:, 0] = np.maximum(risk[:, 0], forecast.slip * ~anchors[:, 0])
-    rivals = (np.abs(states[:, :, 1] - np.float32(chosen[..., 1:2])) > limit) @ softmax(odds, 1)[..., None]
-    slips = np.maximum(np.maximum.accumulate(risk + epochs, axis=1) - epochs, rivals[..., 0])
+    anchors = chunk_summary(scores, (~np.isnan(known.real)).astype(np.float32), CHUNK)[1] > 0
+    risk, epochs = erfc(limit / np.sqrt(2 * CAUTION * np.abs(states[:, 3]))), anchors.cumsum(axis=1)
+    risks = np.maximum(np.maximum.accumulate(risk + epochs, axis=1) - epochs, rivals)
+    risks = np.minimum(_RARE_SLIPS * risks, 1)
+    inherited = forecast.slip[:, None] * (epochs == 0)
 
-    gains = chosen[..., 0] + 1j * chosen[..., 1]
-    frequency, cov = chosen[:, last, 2], np.abs(chosen[:, last, 3:])
+    gains = states[:, 0] + 1j * states[:, 1]
+    frequency, cov = states[:, 2, last], np.abs(states[:, 3:, last])
     turn = forecast.frequency * count + frequency * (count - last * CHUNK - (CHUNK - 1) / 2)
     gain = forecast.gain + gains[:, last] + 1j * turn
     gain.imag %= 2 * np.pi
     # The frequency may drift, so what is heard replaces as much of the past.
     cov[:, 2], cov[:, 3] = cov[:, 2] * (1 + (scores[:, :count] > 0).sum(axis=1) / count), 0
-    walked = forecast.evidence + evidence[:, :walks] / _CAUTION
+    # It is also no surer than the loops agree.
+    odds = ends[:, 0] / CAUTION + starts[..., 8]
+    shares = np.exp(odds - odds.max(axis=1, keepdims=True))
+    cov[:, 2] += (shares * (ends[:, 1] - frequency[:, None]) ** 2).sum(axis=1) / shares.sum(axis=1)
+    walked = forecast.evidence + ends[:, 0, :walks] / CAUTION
     walked = _RECALL * np.maximum(walked - walked.max(axis=1, keepdims=True), -_CONVINCED)
-    later = Carrier(gain, forecast.frequency + frequency, cov, walked, slips[:, last])
-    return Track(scores, var, gains, np.minimum(_RARE_SLIPS * slips, 1), evidence[rows, best], later)
+    later = Carrier(gain, forecast.frequency + frequency, cov, walked, forecast.slip)
+    return Track(scores, var, gains, risks, inherited, states[:, 6, last], later)
 
 
 def _starts(forecast: Carrier, var: Array, efficiency: Array) -> Array:
     """Return the loops' first states, as `track_carrier` takes them."""
-    walks, starts = len(WALKS), np.zeros((len(var), len(_LOOP_ODDS), 8))
+    walks, starts = len(WALKS), np.zeros((len(var), len(_LOOP_ODDS), 9))
     starts[..., 2:6] = (forecast.cov + np.array([_UNSURE, 0, 0, _UNSURE]))[:, None]
     # The shifted loops lie along the line on which the forecast's phase and frequency err together.
-    along = forecast.cov[:, 1:3] / np.sqrt(forecast.cov[:, 2:3] + 1e-30)
-    starts[:, walks:, :2] = along[:, None] * _SHIFTS[:, None]
-    starts[:, walks:, 2:5] -= (along[:, [0, 0, 1]] * along[:, [0, 1, 1]] * (1 - _SHIFT_SPREAD**2))[:, None]
-    # Where the points merge, a level that moved fast would make a signal of any noise.
+    along = forecast.cov[:, 1:3] / (deviation := np.sqrt(forecast.cov[:, 2:3] + 1e-30))
+    shifts = np.empty((len(var), len(_SPREADS)))
+    shifts[:, :-1], shifts[:, -1:] = _SHIFTS, (-forecast.frequency[:, None] / deviation).clip(-_FAR, _FAR)
+    starts[:, walks:, :2], starts[:, walks:, 8] = along[:, None] * shifts[..., None], -(shifts**2) / 2
+    along_cov = along[:, None, [0, 0, 1]] * along[:, None, [0, 1, 1]]
+    starts[:, walks:, 2:5] -= along_cov * (1 - _SPREADS[:, None] ** 2)
     starts[:, :walks, 6], starts[:, :walks, 7] = WALKS, WALKS * efficiency[:, None] ** 2
-    starts[..., 7] += (var / 2 / (_LEVEL_LAG * (1 + 4 * var)) ** 2)[:, None]
-    return starts
+    starts[..., 7] += (var / 2 / (_LEVEL_LAG * (1 + var / _MERGING)) ** 2)[:, None]
+    starts[..., 8] += _LOOP_ODDS + forecast.evidence[:, _LOOP_WALKS]
+    return starts.astype(np.float32)
 
 
 @functools.lru_cache(maxsize=32)

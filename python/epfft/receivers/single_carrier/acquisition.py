@@ -28,6 +28,18 @@ _SIDELOBE, _BETTER_PLACE = 0.4, 10.0
 the training's log likelihood is higher by so much a sidelobe away."""
 _MOST_LEVEL = 85.0
 """In nepers: the range of single precision."""
+_FALSE_ALARMS, _DECADE = (1e-1, 1e-5), 20
+"""How often noise may pass for training, with no spare symbols and at best. Each so many more make it ten
+times as rare, which asks the same SNR of all: short training would otherwise be missed too often."""
+_LEAST_USABLE = 4
+"""One in so many of the training's periods must be good. Fewer would tell the frequency far worse."""
+_LOUDEST_ECHO = 4.0
+"""Over the training's power. Echoes from 6 dB above it on leave its first periods worthless alike."""
+_GIVEN_ERROR, _GIVEN_NOISE, _GIVEN_GAIN, _GIVEN_OFFSET = 1e-3, 0.02, 0.01, 0.2
+"""A user's taps are taken as right to -30 dB, at 17 dB of SNR, with a gain and a phase that are right to 0.1,
+and at an offset within this share of the largest. The data may say no."""
+_MOST_SIDELOBES = 3
+"""On each side. Each costs a pass over the training, and a correlator fires on the highest."""
 
 
 def extent(settings: Settings) -> int:
@@ -44,11 +56,13 @@ def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[S
     before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
     # The upper quartile, since a delayed channel begins with silence.
     sound = np.isfinite(seen) & (seen > 0)
-    usual = np.sort(np.where(sound, seen, np.inf), axis=1)[np.arange(len(seen)), 3 * sound.sum(axis=1) // 4]
+    ranks = 3 * sound.sum(axis=1) // 4
+    usual = np.partition(np.where(sound, seen, np.inf), np.unique(ranks), axis=1)[np.arange(len(seen)), ranks]
     level = np.clip(np.log(np.where(sound.any(axis=1), usual, 1)) / 2, -_MOST_LEVEL, _MOST_LEVEL)
     samples, faults = screen_periods(raw[..., span:], np.exp(-level), (buffer.end - origins) // settings.sps)
     faults[~sound.any(axis=1) & ~faults.any(axis=1)] = Fault.SILENT
-    heard = Heard(samples, faults == 0, np.fmin(before.mean(axis=1) * np.exp(-2 * level), 4), level)
+    echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
+    heard = Heard(samples, faults == 0, echoes, level)
 
     frequencies, scores, noise_var = scan(settings, heard)
     scores[scores < scores[:, :1] - _PLAUSIBLE] = -np.inf
@@ -56,12 +70,13 @@ def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[S
     aliases = rows_of(heard, owners), frequencies[owners, ranks], noise_var[owners]
     states, unexplained = fit_training(settings, *aliases)
     usable, chosen, freedom = heard.usable.sum(axis=1), np.flatnonzero(ranks == 0), min(span, count / 2)
-    # Short training cannot be told from noise so surely, and would be missed too often.
-    false_alarm = 10.0 ** -np.minimum(1 + (usable - freedom) / 20, 5)
-    found = chance_of_fit(unexplained[chosen], usable, freedom) < false_alarm
-    found &= usable >= min(count, max(count // 4, span))
+    false_alarm = np.maximum(_FALSE_ALARMS[0] * 0.1 ** ((usable - freedom) / _DECADE), _FALSE_ALARMS[1])
+    # One strong path shows by itself long before it does among all the taps.
+    dense, sparse = chance_of_fit(unexplained[:, chosen], usable, np.array([[freedom], [1]]))
+    found = np.minimum(dense, span * sparse) < false_alarm
+    found &= usable >= min(count, max(count // _LEAST_USABLE, span))
     if len(rivals := np.flatnonzero((found & (np.bincount(owners) > 1))[owners])):
-        probe = request._replace(origins=origins[owners[rivals]])
+        probe = request.of_rows(owners[rivals])
         scores[owners[rivals], ranks[rivals]] += lock(probe, rows_of(states, rivals)).track.evidence
     state = rows_of(states, chosen + scores.argmax(axis=1))
     causes = np.where(faults.any(axis=1), faults.max(axis=1), Fault.NO_TRAINING)
@@ -69,23 +84,24 @@ def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[S
 
 
 def assume(settings: Settings, taps: Array) -> State:
-    """Start from a user's taps, as if they were right to -30 dB, at 17 dB of SNR. The data may say no."""
+    """Start from a user's taps."""
     span, sps, norm = settings.span, settings.sps, np.linalg.norm(taps, keepdims=True) / settings.sps**0.5
     branches = np.pad(taps / norm, (0, span * sps - len(taps))).reshape(1, span, sps).swapaxes(1, 2)
-    colour, error_var = np.zeros((1, COLOUR_LAGS * (sps > 1)), complex), np.full((1, span), 1e-3 / span)
-    channel = Channel.of(branches, error_var, np.array([0.02]), colour, settings.spacing)
+    colour = np.zeros((1, COLOUR_LAGS * (sps > 1)), complex)
+    error_var = np.full((1, span), _GIVEN_ERROR / span)
+    channel = Channel.of(branches, error_var, np.array([_GIVEN_NOISE]), colour, settings.spacing)
     level = np.clip(np.log(norm * settings.amplitude), -_MOST_LEVEL, _MOST_LEVEL)
-    carrier = Carrier.measured(level, np.zeros(1), np.array([settings.frequency_var / 25]), 0)
-    carrier = carrier._replace(cov=carrier.cov + np.array([0.01, 0, 0, 0.01]))
+    carrier = Carrier.measured(level, np.zeros(1), np.array([settings.frequency_var * _GIVEN_OFFSET**2]), 0)
+    carrier = carrier._replace(cov=carrier.cov + np.array([_GIVEN_GAIN, 0, 0, _GIVEN_GAIN]))
     return State.fresh(channel, carrier, np.ones(1, bool), doubtful=True)
 
 
 @functools.lru_cache(maxsize=8)
 def _sidelobes(settings: Settings) -> Array:
-    """Return the lags, of both signs, of the three highest sidelobes of the training."""
+    """Return the lags, of both signs, of the highest sidelobes of the training."""
     lags = np.abs(autocorrelation(settings.opening.astype(np.complex64)[None], len(settings.opening) + 1)[0])
     peaks = 1 + np.flatnonzero(lags[1:-1] > np.maximum(np.maximum(lags[:-2], lags[2:]), _SIDELOBE * lags[0]))
-    return np.outer(peaks[np.argsort(-lags[peaks])[:3]], [-1, 1]).ravel()
+    return np.outer(peaks[np.argsort(-lags[peaks])[:_MOST_SIDELOBES]], [-1, 1]).ravel()
 
 
 def _on_sidelobe(request: Request, state: State) -> Array:

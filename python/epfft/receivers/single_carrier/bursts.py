@@ -13,8 +13,8 @@ from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from ...model.checks import whole
 from .acquisition import acquire, extent
-from .changes import reconsidered
 from .framing import HISTORY, Receiver
+from .levels import reconsidered
 from .request import Request, placed
 from .segment import Segment, Symbols
 from .settings import MAX_PAYLOAD, Settings
@@ -60,7 +60,7 @@ class _Burst:
     def count(self, length: int) -> int:
         """Return the symbols of the next window, which takes in a short rest."""
         count = min(length, self.settings.longest)
-        return self.left if self.left <= count + self.settings.margin else count
+        return self.left if self.left <= count + min(self.settings.margin, count // 2) else count
 
     def add(self, segment: Segment) -> None:
         self.waiting = segment if self.waiting is None else self.waiting.joined(segment)

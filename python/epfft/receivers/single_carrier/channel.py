@@ -6,15 +6,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...kernels.filters import convolve_valid
-from ...kernels.messages import Array, energy
-from ...kernels.spectral import weighted_spectrum
+from ...kernels.messages import Array
+from ...kernels.spectral import fast_length, matched_filter, weighted_spectrum
 from .correlation import SOURCE_LAGS, lag_spectrum
 
+LEAST_NOISE = 1e-8
+"""Over the signal's power: what single precision can show."""
 _HARMLESS = np.array([1e-2, 3e-3, 1e-3, 3e-4, 1e-4], np.float32)
 """Noise levels to try as the floor, in squared least distances. At the first, no symbol errs."""
+_BINS_A_TAP = 8
+"""Frequencies that are looked at, which miss a null by 1/16 of a cycle over the span at most."""
 _LEAST_COLOUR = 0.05
 """The least noise at any frequency, over the mean. A few tapered lags cannot show a deeper stop band."""
 
@@ -23,6 +26,7 @@ class Channel(NamedTuple):
     """Taps [B, S, L], and what disturbs them.
 
     Args:
+        power: [B]: what they give one sample.
         slope: Their change in a symbol period.
         error_var: [B, L]: the variance of each one's estimate.
         noise_var: [B], of one sample.
@@ -34,6 +38,7 @@ class Channel(NamedTuple):
     """
 
     taps: Array
+    power: Array
     slope: Array
     error_var: Array
     noise_var: Array
@@ -45,17 +50,17 @@ class Channel(NamedTuple):
     @classmethod
     def of(cls, taps: Array, error_var: Array, noise_var: Array, colour: Array, spacing: float) -> Channel:
         """Return a channel that stands still, for white data whose squared least distance is `spacing`."""
-        n, levels = fft.next_fast_len(8 * taps.shape[2] + 64), _HARMLESS * np.float32(spacing)
-        shape = Spectrum(taps, colour, power_of(taps), n).information
+        n, levels = fast_length(_BINS_A_TAP * (taps.shape[2] + 8)), _HARMLESS * np.float32(spacing)
+        shape = Spectrum(taps, colour, power := power_of(taps), n).information
         # A linear estimate is safe when its error is four deviations from half the least distance.
         unsafe = (levels[:-1, None] / (levels[:-1, None] + shape[:, None])).sum(axis=2) > n * spacing / 16
         coupling = np.zeros((len(taps), SOURCE_LAGS), complex)
-        return cls(taps, 0 * taps, error_var, noise_var, colour, coupling, shape, levels[unsafe.sum(axis=1)])
+        floor = levels[unsafe.sum(axis=1)]
+        return cls(taps, power, 0 * taps, error_var, noise_var, colour, coupling, shape, floor)
 
-    @property
-    def power(self) -> Array:
-        """The signal's power in one sample, [B]."""
-        return power_of(self.taps)
+    def with_taps(self, taps: Array) -> Channel:
+        """Return the channel with taps that have moved a little."""
+        return self._replace(taps=taps, power=power_of(taps))
 
     @property
     def working_noise(self) -> Array:
@@ -65,7 +70,7 @@ class Channel(NamedTuple):
 
 def power_of(taps: Array) -> Array:
     """Return the power [B] that taps [B, S, L] give one sample."""
-    return energy(taps).sum(axis=(1, 2)) / taps.shape[1]
+    return np.einsum("bsl,bsl->b", taps, taps.conj()).real / taps.shape[1]
 
 
 def respond(taps: Array, symbols: Array) -> Array:
@@ -87,24 +92,16 @@ class Spectrum:
     """
 
     def __init__(self, taps: Array, colour: Array, noise_var: Array, n: int) -> None:
-        self._branches, self._size = taps.shape[1], n * taps.shape[1]
-        response, weight = (
-            self._transform(taps, np.ones((1, self._size), np.complex64)),
-            1 / noise_var[:, None],
-        )
+        self._branches, size, weight = taps.shape[1], n * taps.shape[1], 1 / noise_var[:, None]
         if colour.size:
-            weight = weight / np.maximum(1 + lag_spectrum(colour, self._size), _LEAST_COLOUR)
-        self._filter = response.conj() * weight.astype(np.complex64)
-        self.information = self._fold((self._filter * response).real.copy())
+            weight = weight / np.maximum(1 + lag_spectrum(colour, size), _LEAST_COLOUR)
+        single = interleaved(taps).astype(np.complex64), weight.astype(np.float32)
+        self._filter, information = matched_filter(*single, size)
+        self.information = self._fold(information)
 
     def matched(self, samples: Array) -> Array:
         """Return the spectrum of the whitened matched filter's output, [B, n]."""
-        return self._fold(self._transform(samples, self._filter))
-
-    def _transform(self, branches: Array, weights: Array) -> Array:
-        padded = np.zeros((len(branches), self._size), np.complex64)
-        padded[:, : branches[0].size] = interleaved(branches)
-        return weighted_spectrum(padded, weights, False)
+        return self._fold(weighted_spectrum(interleaved(samples), self._filter, False))
 
     def _fold(self, bins: Array) -> Array:
         """Average the frequencies that symbol-rate sampling cannot tell apart."""

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import solve_toeplitz
 
-from ...kernels.filters import correlate_valid
-from ...kernels.messages import Array, energy
+from ...kernels.filters import convolve_valid, correlate_valid
+from ...kernels.messages import Array
 
 COLOUR_LAGS = 8
 SOURCE_LAGS = 10
@@ -33,10 +33,16 @@ def lag_spectrum(lags: Array, n: int) -> Array:
     return 2 * fft.fft(np.concatenate([0 * lags[:, :1], lags], axis=1).astype(np.complex64), n).real
 
 
+def toeplitz_product(lags: Array, vectors: Array) -> Array:
+    """Multiply vectors [B, ..., L] by Hermitian Toeplitz matrices with the first columns `lags` [B, L]."""
+    (batch, span), both = lags.shape, np.concatenate([lags[:, :0:-1].conj(), lags], axis=1, dtype=complex)
+    products = convolve_valid(vectors.reshape(batch, 1, -1, span), np.ones((1, span)), both)
+    return products.reshape(vectors.shape)
+
+
 def passed_power(taps: Array, lags: Array) -> Array:
     """Return the power [B] that taps [B, S, L] pass of symbols with the correlation `lags` [B, L]."""
-    size = 2 * taps.shape[2]
-    return (energy(fft.fft(taps, size)).mean(axis=1) * (1 + lag_spectrum(lags[:, 1:], size))).mean(axis=1)
+    return np.einsum("bsl,bsl->b", taps.conj(), toeplitz_product(lags, taps)).real / taps.shape[1]
 
 
 def noise_colour(residual: Array) -> Array:
@@ -55,7 +61,7 @@ def source_coupling(symbols: Array, is_data: Array, error_lags: Array) -> Array:
     sums = autocorrelation(symbols[:, -_ENOUGH:] * is_data[:, -_ENOUGH:], SOURCE_LAGS + 1)
     sums[:, : error_lags.shape[1]] += count[:, None] * error_lags[:, : SOURCE_LAGS + 1]
     lags = sums[:, 1:] / (sums[:, :1].real + 1e-30)
-    strength, coupling = np.sum(np.abs(lags) ** 2, axis=1), np.zeros_like(lags)
+    strength, coupling = (np.abs(lags) ** 2).sum(axis=1), np.zeros(lags.shape, complex)
     # White data exceeds three times its mean strength once in 10⁵ windows, and errors add some.
     chance = 3 * SOURCE_LAGS / np.maximum(count, 1) + (error_lags[:, 0].real / 2) ** 2
     for row in np.flatnonzero((strength > _FAINT_SOURCE + chance) & (count >= 20 * SOURCE_LAGS)):

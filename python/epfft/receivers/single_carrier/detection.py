@@ -4,15 +4,19 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
+from ...core.ep import CLIP_SHARE
 from ...detection.auto import Detected, detect
 from ...kernels.messages import Array, Message, energy
-from ...kernels.spectral import opposite, weighted_spectrum
+from ...kernels.spectral import fast_length, opposite, weighted_samples, weighted_spectrum
 from .channel import Channel, Spectrum
 from .correlation import with_coupling
 from .request import Request
 
+_NEWTON_STEPS = 4
+"""The precision is nearly linear in the site's, so three steps settle it. The last gives the spectrum."""
+_WASTE = 1.25
+"""A transform may be longer by this factor to be a power of two, on which `auto` has the butterflies."""
 _REAL_TAP = 8.0
 """Over its error variance. Noise makes a tap so strong once in 3000."""
 
@@ -28,21 +32,19 @@ def detect_symbols(
     """
     settings, prior_llr, (batch, count) = request.settings, request.prior_llr, wanted.shape
     least, power = count + settings.padding, 1 << (count + settings.padding - 1).bit_length()
-    # A power of two lets `auto` fall back on the butterflies.
-    n = power if settings.solver == "gabp" or power < 1.25 * least else fft.next_fast_len(least, True)
-    spectrum = Spectrum(_trimmed(channel), channel.colour, channel.working_noise * n, n)
-    present, absent = np.zeros((batch, n), np.complex64), np.ones((batch, n), bool)
-    np.copyto(present[:, :count], symbols, where=wanted)
+    n = power if settings.solver == "gabp" or power < _WASTE * least else fast_length(least)
+    kept = _needed_taps(channel)
+    spectrum = Spectrum(channel.taps * kept[:, None], channel.colour, channel.working_noise * n, n)
+    present, absent = np.zeros((batch, count), np.complex64), np.ones((batch, n), bool)
+    np.copyto(present, symbols, where=wanted)
     absent[:, :count] = ~wanted
-    shift = spectrum.matched(residual) + weighted_spectrum(
-        present, spectrum.information + np.complex64(0), False
-    )
+    shift = spectrum.matched(residual)
+    shift += weighted_spectrum(present, spectrum.information, False)
     precision = with_coupling(spectrum.information, channel.coupling / (n * (1 + settings.is_real)))
     if prior_llr is not None:
         prior_llr = np.tile(np.pad(prior_llr[-count:], ((0, n - count), (0, 0))), (batch, 1, 1))
-    return detect(
-        Message(shift, precision), settings.constellation, absent, prior_llr, settings.solver, final
-    )
+    likelihood, reach = Message(shift, precision), kept.sum(axis=1) - 1
+    return detect(likelihood, settings.constellation, absent, prior_llr, settings.solver, final, reach)
 
 
 def error_correlation(channel: Channel, is_real: bool, var: Array) -> Array:
@@ -52,19 +54,22 @@ def error_correlation(channel: Channel, is_real: bool, var: Array) -> Array:
     1 / (site + information), for the site precision that gives their variance. Newton's method finds it.
     """
     information = channel.shape * (channel.power / channel.working_noise)[:, None]
-    information, n = information + is_real * opposite(information), information.shape[1]
-    site, var = np.full((len(var), 1), 0.1), var[:, None] + 1e-12
-    for _ in range(4):
+    if is_real:
+        information = information + opposite(information)
+    site, wanted = np.full((len(var), 1), CLIP_SHARE), 1 / (var[:, None] + 1e-12)
+    for _ in range(_NEWTON_STEPS):
         spectrum = 1 / (site + information)
-        total, square = (part.sum(axis=1, keepdims=True) for part in (spectrum, spectrum**2))
-        site += np.maximum((1 / var - n / total) * total**2 / (n * square), 0)
-    return fft.ihfft(spectrum)[:, : channel.taps.shape[2]] * (n / total)
+        precision = information.shape[1] / spectrum.sum(axis=1, keepdims=True)
+        spectrum *= precision
+        slope = (spectrum * spectrum).sum(axis=1, keepdims=True) / information.shape[1]
+        site += np.maximum(wanted - precision, 0) / slope
+    return weighted_samples(np.ones(spectrum.shape, complex), spectrum)[:, : channel.taps.shape[2]]
 
 
-def _trimmed(channel: Channel) -> Array:
-    """Return the taps without outer ones that may well be zero. A short channel admits better detectors."""
+def _needed_taps(channel: Channel) -> Array:
+    """Mark all taps [B, L] but outer ones that may well be zero. Short channels admit better detectors."""
     power, error_var = energy(channel.taps).max(axis=1), channel.error_var.max(axis=1, keepdims=True)
     real = power > _REAL_TAP * error_var
     kept = np.logical_or.accumulate(real, axis=1) & np.logical_or.accumulate(real[:, ::-1], axis=1)[:, ::-1]
     needed = (power * ~kept).sum(axis=1, keepdims=True) > power.shape[1] * error_var
-    return channel.taps * (kept | needed | ~real.any(axis=1, keepdims=True))[:, None]
+    return kept | needed | ~real.any(axis=1, keepdims=True)

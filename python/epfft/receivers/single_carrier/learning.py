@@ -10,10 +10,11 @@ from scipy.ndimage import maximum_filter1d
 
 from ...estimation.goodness import local_excess
 from ...estimation.phase import smooth_phase
-from ...kernels.filters import chunk_agreement, convolve_valid
-from ...kernels.messages import Array
-from ...kernels.tracking import CHUNK, each_symbol, undo_gains
-from .channel import Channel, power_of
+from ...kernels.chunks import chunk_agreement, chunk_summary, scale_chunks
+from ...kernels.filters import convolve_valid
+from ...kernels.messages import Array, Moments
+from ...kernels.tracking import CHUNK, undo_gains
+from .channel import LEAST_NOISE, Channel, power_of
 from .correlation import noise_colour, passed_power, source_coupling
 from .detection import error_correlation
 from .locking import FOREIGN, POINT, Window
@@ -27,14 +28,16 @@ _SETTLED = 1e-3
 measurement, further passes then mend under 1 % of the errors."""
 _SURE, _LEAST_DOUBT = 1e-5, 1 / 30
 """Above the first posterior variance, in squared least distances, a change of 0.13 dB always matters."""
+_HIDING = 0.3
+"""Below this linear efficiency, errors were measured in symbols without any doubt, which new taps mended."""
 _NOISE_SETTLED = 1.33
 """So does a change of the noise by this factor."""
 _LEAST_EFFICIENCY = 0.6
 """Newton's step stays under twice that of expectation maximization, from where it could diverge."""
+_MOST_HIDDEN = 0.7
+"""Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
 _MOST_CHANGE = 2.0
 """Taps whose power would change by more nepers stay as they are. Taps of zero could never grow back."""
-_LEAST_NOISE = 1e-8
-"""Over the signal's power: what single precision can show."""
 
 
 class Fit(NamedTuple):
@@ -73,11 +76,11 @@ def first_fit(request: Request, window: Window) -> Fit:
         echoes = maximum_filter1d(foreign, settings.span, mode="constant", origin=settings.memory // 2)
         counts[:, :n] &= ~echoes
     data = np.zeros_like(counts)
-    data[:, :n] = (window.labels == POINT) & np.isnan(request.known)
+    data[:, :n] = (window.labels == POINT) & request.unknown
     common = window.track.gains[:, np.minimum(time[::CHUNK], n - 1) // CHUNK]
     parts = undo_gains(window.samples, common), window.symbols, counts.astype(np.float32)
     signal = History(*(np.concatenate(pair, axis=-1) for pair in zip(history, parts, strict=True)))
-    channel = channel._replace(taps=channel.taps + channel.slope * (request.count / 2))
+    channel = channel.with_taps(channel.taps + channel.slope * (request.count / 2))
     return Fit(channel, gains, common, signal, data, _residual(window, gains, signal), np.ones(common.shape))
 
 
@@ -98,8 +101,12 @@ class _Doubt(NamedTuple):
     shares: Array
 
 
-def learn(request: Request, window: Window, old: Fit, symbols: Array, var: Array) -> tuple[Fit, Array]:
-    """Take new `symbols` for the signal's, with the variances [B, m]. Also tell where that mattered."""
+def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency: Array) -> tuple[Fit, Array]:
+    """Take new means for the signal's symbols, with the variances [B, m]. Also tell where that mattered.
+
+    `efficiency` [B] is that of the channel which they were found through.
+    """
+    symbols, var, _ = found
     settings, channel, own = request.settings, old.channel, np.s_[..., -var.shape[1] :]
     counts, doubt, working = old.signal.weights[own], _doubt(settings, old, var), channel.working_noise
     basis = time_basis(old.signal.weights.shape[1])
@@ -114,15 +121,15 @@ def learn(request: Request, window: Window, old: Fit, symbols: Array, var: Array
     residual, before = _residual(window, gains, signal), old.signal.samples[own] - expected[own]
     moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / settings.sps
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
-    trusted = (trust * doubt.sizes).sum(axis=1) + 1e-30
-    noise_var = (trust * (left / spare[:, None] + doubt.power)).sum(axis=1) / trusted
-    noise_var = np.where(trusted * spare < CHUNK, channel.noise_var, noise_var + _LEAST_NOISE * channel.power)
-    colour = noise_colour(residual * _weights(counts, trust)[:, None]) if settings.sps > 1 else channel.colour
+    noise_var = _noise(channel, doubt, left, trust, spare)
+    colour = channel.colour
+    if settings.sps > 1:
+        colour = noise_colour(residual * scale_chunks(counts, trust, CHUNK)[:, None])
     kept = symbols[own][:, : request.count], old.data[:, : request.count]
     coupling = source_coupling(*kept, doubt.lags * doubt.mean[:, None])
     new = Channel.of(taps, error_var, noise_var, colour, settings.spacing)._replace(coupling=coupling)
 
-    sure = (doubt.mean < _SURE * settings.spacing) & (trust.min(axis=1) == 1)
+    sure = (doubt.mean < _SURE * settings.spacing) & (trust.min(axis=1) == 1) & (efficiency > _HIDING)
     unsure = np.where(sure, _SETTLED, np.maximum(doubt.mean * channel.power / working, _LEAST_DOUBT))
     matters = moved.sum(axis=1) * unsure > _SETTLED * working * doubt.sizes.sum(axis=1)
     matters |= np.abs(np.log(new.working_noise / working)) > np.log(_NOISE_SETTLED)
@@ -132,7 +139,7 @@ def learn(request: Request, window: Window, old: Fit, symbols: Array, var: Array
 
 def _doubt(settings: Settings, fit: Fit, var: Array) -> _Doubt:
     counts = fit.signal.weights[:, -var.shape[1] :]
-    sizes, sums = _chunked(counts), _chunked(counts * var)
+    sizes, sums, _ = chunk_summary(var, counts, CHUNK)
     mean = sums.sum(axis=1) / np.maximum((counts * fit.data).sum(axis=1), 1)
     lags = error_correlation(fit.channel, settings.is_real, mean)
     passed = passed_power(fit.channel.taps, lags)
@@ -145,10 +152,10 @@ def _common_gain(fit: Fit, doubt: _Doubt, agreement: Array, weight: Array) -> Ar
     """Measure level and phase in each chunk by a Newton step, and smooth each."""
     rise, turn, power = agreement
     information = np.array([power, power * doubt.shares[:, ::CHUNK]]) + 1e-30
-    steps = np.clip(np.array([rise - doubt.power, turn]) / information, -1, 1)
-    measured = np.vstack([fit.common.real + steps[0], fit.common.imag + steps[1]])
-    level, phase = np.split(smooth_phase(measured, np.vstack(weight * information))[0], 2)
-    return np.clip(level, -2 * _MOST_CHANGE, 2 * _MOST_CHANGE) + 1j * phase
+    steps = (np.array([rise - doubt.power, turn]) / information).clip(-1, 1)
+    parts = np.array([fit.common.real, fit.common.imag]) + steps, weight * information
+    level, phase = smooth_phase(*(part.reshape(-1, power.shape[1]) for part in parts))[0].reshape(steps.shape)
+    return level.clip(-2 * _MOST_CHANGE, 2 * _MOST_CHANGE) + 1j * phase
 
 
 def _taps(
@@ -156,7 +163,7 @@ def _taps(
 ) -> tuple[Array, ...]:
     """Return the new gains, the window's mean taps, their error, and the share of periods left spare."""
     channel, weights, (m, total) = fit.channel, fit.signal.weights.copy(), (doubt.var.shape[1], left.shape[2])
-    weights[:, -m:], var = _weights(weights[:, -m:], trust), np.zeros_like(weights)
+    weights[:, -m:], var = scale_chunks(weights[:, -m:], trust, CHUNK), np.zeros(weights.shape, np.float32)
     slopes, periods, var[:, -m:] = left * weights[:, None], weights.sum(axis=1), doubt.var * weights[:, -m:]
     weights[:, -m:] *= doubt.shares
     seen = Observed(slopes, symbols, weights, var, doubt.lags)
@@ -172,12 +179,15 @@ def _taps(
     return gains, taps, error_var, np.maximum(1 - ~kept * freedom / np.maximum(periods, 1), 1e-3)
 
 
-def _chunked(values: Array) -> Array:
-    return np.add.reduceat(values, np.arange(0, values.shape[1], CHUNK), axis=1).astype(float)
-
-
-def _weights(counts: Array, trust: Array) -> Array:
-    return counts * each_symbol(trust.astype(np.float32), counts.shape[1])
+def _noise(channel: Channel, doubt: _Doubt, left: Array, trust: Array, spare: Array) -> Array:
+    """Return the noise variance from what is `left` in each chunk, or the old one if too few count."""
+    trusted = (trust * doubt.sizes).sum(axis=1) + 1e-30
+    # MacKay's update: what the symbols' doubt hides of the noise goes with the new variance, not the old.
+    hidden = (trust * doubt.power).sum(axis=1) / trusted
+    share = np.minimum(hidden / channel.working_noise, _MOST_HIDDEN)
+    plain = (trust * left).sum(axis=1) / spare / trusted + hidden
+    noise_var = (plain - share * channel.noise_var) / (1 - share)
+    return np.where(trusted * spare < CHUNK, channel.noise_var, noise_var + LEAST_NOISE * channel.power)
 
 
 def _residual(window: Window, gains: Array, signal: History) -> Array:

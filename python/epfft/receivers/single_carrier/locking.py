@@ -7,13 +7,15 @@ estimate just turns with the phase, and shows a pause or a foreign signal for wh
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...estimation.screening import HUGE_POWER, QUIET_RUN, Fault, screen_periods
+from ...kernels.filters import convolve_valid
 from ...kernels.messages import Array, Message, Moments, energy
+from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK, OUTLIER, label_runs, undo_gains
 from ...model.constellation import usable_llrs
 from ...sync.carrier import Track, track
@@ -25,12 +27,16 @@ POINT, SILENT, FOREIGN = range(3)
 """A symbol is as declared, or 0, or anything else. A foreign one is taken as Gaussian."""
 TOUCHED, HIDDEN = 0.05, 0.5
 """With these shares of its energy in bad samples, a symbol tells nothing of the carrier, and is erased."""
+CONVINCING = 8.0
+"""The log evidence that a level or a training sequence needs. Noise reaches it about once in 3000 times."""
 _SWITCH = 12.0
 """The log odds against a change of label. A false run needs two, which leaves room for a rough model."""
 _BENEFIT = 0.25
 """Added to a point's log likelihood, so that an error variance that is 3 dB too low leaves it a point."""
 _LOUDER = 6.0
 """In mean power. It begins at its first sample of that power, which a Gaussian signal has once in 400."""
+_LEAST_CAUGHT = 1e-4
+"""The least gain of the linear estimate that is undone. Below it, single precision holds only rounding."""
 _SURE_PRIOR = 1e-2
 """A symbol whose prior leaves it less variance than this counts as known for the carrier."""
 
@@ -71,19 +77,22 @@ def lock(request: Request, state: State) -> Window:
         lost = respond(shares, faults[:, :m] != 0)[:, 0].real
 
     means, prior_var, known = _priors(request, raw.shape[2])
-    deviation, errors = _equalize(request, state, samples, faults == 0, means, prior_var)
-    mean_error = errors.mean(axis=1)
-    caught = np.maximum(1 - mean_error / prior_var, 1e-4)
+    deviation, errors = _equalize(request, state, samples, faults, means, prior_var)
+    mean_error = errors.sum(axis=1) / errors.shape[1]
+    caught = np.maximum(1 - mean_error / prior_var, _LEAST_CAUGHT)
     unbiased = Moments(means[:, :n] + deviation[:, :n] * (1 / caught[:, None] + 0j), mean_error / caught)
     followed = track(carrier, settings.constellation, unbiased, known, lost < TOUCHED, request.count)
     level = undo_gains(unbiased.mean[:, None], followed.gains)[:, 0]
     # Near a null the errors stay alike for so many symbols, and a run of them says less.
-    labels = _labels(request, level, followed, (errors**2).mean(axis=1) / mean_error**2, state)
-    labels[(lost > HIDDEN) & np.isnan(request.known) & (labels == POINT)] = FOREIGN
+    alike = np.einsum("bk,bk->b", errors, errors) / errors.shape[1] / mean_error**2
+    labels = _labels(request, level, followed, alike, state)
+    if faults.any():
+        labels[(lost > HIDDEN) & request.unknown & (labels == POINT)] = FOREIGN
 
-    symbols = means[:, :m] + deviation[:, :m]
-    symbols[:, :n] = means[:, :n] + (level - means[:, :n]) * (caught[:, None] + 0j)
-    np.copyto(symbols[:, :n], request.known, where=(labels == POINT) & ~np.isnan(request.known))
+    level -= means[:, :n]
+    np.multiply(level, caught[:, None] + 0j, out=deviation[:, :n])
+    symbols, given = means[:, :m] + deviation[:, :m], request.given
+    symbols[:, given] = np.where(labels[:, given] == POINT, request.known[given], symbols[:, given])
     np.copyto(symbols[:, :n], 0, where=labels == SILENT)
     is_real = ~raw.imag.any(axis=(1, 2)) if settings.is_real else np.zeros(len(raw), bool)
     return Window(state, samples[..., :m], is_real, faults[:, :m], lost, symbols, labels, followed)
@@ -91,12 +100,14 @@ def lock(request: Request, state: State) -> Window:
 
 def _without_louder(samples: Array, faults: Array, count: int) -> tuple[Array, Array]:
     """Zero a much louder signal after the kept periods, which would ring back through the filters."""
+    power = energy(samples[..., count:]).sum(axis=1) / samples.shape[1]
+    power[faults[:, count:] == Fault.HUGE] = HUGE_POWER
+    mean = power.sum(axis=1, keepdims=True) / power.shape[1]
+    if mean.max() <= _LOUDER:
+        return samples, faults
     usual = energy(samples[..., max(count - QUIET_RUN, 0) : count]).mean(axis=(1, 2))
     level = _LOUDER * np.maximum(usual, 1)[:, None]
-    power = np.where(faults[:, count:] == Fault.HUGE, HUGE_POWER, energy(samples[..., count:]).mean(axis=1))
-    louder = np.logical_or.accumulate(power > level, axis=1) & (power.mean(axis=1)[:, None] > level)
-    if not louder.any():
-        return samples, faults
+    louder = np.logical_or.accumulate(power > level, axis=1) & (mean > level)
     louder = np.pad(louder, ((0, 0), (count, 0))) & (faults == 0)
     return np.where(louder[:, None], 0, samples), np.where(louder, np.int8(Fault.POOR_FIT), faults)
 
@@ -105,7 +116,7 @@ def _priors(request: Request, length: int) -> tuple[Array, float, Array]:
     """Return the symbols' prior means [1, length], the unknown ones' variance, and the sure ones or NaN."""
     means, known = np.zeros((1, length), np.complex64), request.known[None]
     points = request.settings.constellation
-    unknown, prior_var, part = np.isnan(known), 1.0, means[:, : len(request.known)]
+    unknown, prior_var, part = request.unknown[None], 1.0, means[:, : len(request.known)]
     if request.prior_llr is not None and unknown[:, : request.count].any():
         log_prior = points.log_prior(usable_llrs(request.prior_llr[None]))
         part[:], var, _ = points.moments(Message(part, np.zeros((1, 1), np.float32)), log_prior)
@@ -116,41 +127,53 @@ def _priors(request: Request, length: int) -> tuple[Array, float, Array]:
 
 
 def _equalize(
-    request: Request, state: State, samples: Array, good: Array, means: Array, prior_var: float
+    request: Request, state: State, samples: Array, faults: Array, means: Array, prior_var: float
 ) -> tuple[Array, Array]:
     """Return the LMMSE estimate of the symbols less their prior means, and the spectrum of its errors."""
     channel, length, edge = state.channel, samples.shape[2], request.settings.overlap // 2
-    past = state.history.symbols[:, state.history.weights.shape[1] :]
-    time = np.arange(length, dtype=np.float32)
-    heard = (good & (time >= state.skipped[:, None])).astype(np.complex64)[:, None]
-    heard[..., -edge:] *= np.cos(np.pi / 2 / edge * time[:edge]) ** 2  # An abrupt end would ring.
     middle = channel.taps + channel.slope * (length / 2)
-    noise_var = channel.working_noise + power_of(channel.slope) * length**2 / 4  # for a slope half wrong
-    spectrum = Spectrum(middle, channel.colour, noise_var, fft.next_fast_len(length + edge, True))
-    errors = 1 / (spectrum.information + np.float32(1 / prior_var))
+    # A slope that is half wrong leaves this much at the far end.
+    noise_var = channel.working_noise + power_of(channel.slope) * (length / 2) ** 2
+    spectrum = Spectrum(middle, channel.colour, noise_var, fast_length(length + edge))
+    errors, unheard = 1 / (spectrum.information + np.float32(1 / prior_var)), faults != 0
+    unheard[:, : channel.taps.shape[2]] |= np.arange(channel.taps.shape[2]) < state.skipped[:, None]
 
-    def through(taps: Array, symbols: Array) -> Array:
-        return respond(taps, np.concatenate([past, np.broadcast_to(symbols, good.shape)], axis=1))
+    def estimate(residual: Array) -> Array:
+        np.copyto(residual, 0, where=unheard[:, None])
+        residual[..., -edge:] *= _taper(edge)
+        return weighted_samples(spectrum.matched(residual), errors)[:, :length]
 
-    residual = samples - through(middle, means)
-    deviation = fft.ifft(spectrum.matched(residual * heard) * errors)[:, :length]
+    past = state.history.symbols[:, state.history.weights.shape[1] :]
+    symbols = np.empty((len(past), past.shape[1] + length), np.complex64)
+    symbols[:, : past.shape[1]], symbols[:, past.shape[1] :] = past, means
+    # Mostly only the first periods hold the echoes of a known symbol.
+    echoed, residual = np.flatnonzero(means[0] != 0).max(initial=0) + middle.shape[2], samples.copy()
+    residual[..., :echoed] -= respond(middle, symbols[:, : past.shape[1] + echoed])
     if channel.slope.any():  # The filter stands still, so its first output cancels the taps' motion.
-        residual -= through(channel.slope, means + deviation) * (time - np.float32(length / 2))
-        deviation = fft.ifft(spectrum.matched(residual * heard) * errors)[:, :length]
-    return deviation, errors
+        symbols[:, past.shape[1] :] += estimate(residual.copy())
+        time = np.arange(-length / 2, length / 2, dtype=np.float32)
+        residual -= convolve_valid(channel.slope[:, None].astype(np.complex64), time[None], symbols)
+    return estimate(residual), errors
+
+
+@functools.lru_cache(maxsize=8)
+def _taper(length: int) -> Array:
+    """Return the fall at a window's end, which would ring if it were abrupt."""
+    return (np.cos(np.pi / 2 / length * np.arange(length)) ** 2).astype(np.complex64)
 
 
 def _labels(request: Request, symbols: Array, followed: Track, alike: Array, state: State) -> Array:
     """Return the likeliest runs of labels, from each symbol's log likelihoods over that of a foreign one."""
     settings, var = request.settings, followed.var[:, None].astype(np.float32)
     scores = np.zeros((len(symbols), 3, symbols.shape[1]), np.float32)
-    scores[:, POINT] = followed.scores + _BENEFIT * np.minimum(settings.spacing / 8 / var, 1)
-    silence = np.log1p(1 / var) - energy(symbols) / (var * (1 + var))
-    # A point at 0 is no pause.
-    has_zero = np.abs(settings.constellation.points).min() < settings.constellation.least_distance / 4
-    scores[:, SILENT] = np.minimum(silence, followed.scores) if has_zero else silence
-    np.maximum(scores[:, SILENT], np.float32(np.log(OUTLIER)), out=scores[:, SILENT])
-    scores /= np.sqrt(alike)[:, None, None]
+    points, silence, weight = scores[:, POINT], scores[:, SILENT], 1 / np.sqrt(alike)[:, None]
+    np.add(followed.scores, _BENEFIT * np.minimum(settings.spacing / 8 / var, 1), out=points)
+    np.subtract(np.log1p(1 / var), energy(symbols) * (1 / (var * (1 + var))), out=silence)
+    if settings.has_zero:  # A point at 0 is no pause.
+        np.minimum(silence, followed.scores, out=silence)
+    np.maximum(silence, np.float32(np.log(OUTLIER)), out=silence)
+    points *= weight
+    silence *= weight
     scores[state.doubtful & (state.skipped == 0), POINT, 0] -= _SWITCH  # After a change, any may come first.
     penalties = np.full(symbols.shape[1], _SWITCH, np.float32)
     penalties[request.count] *= not request.closing

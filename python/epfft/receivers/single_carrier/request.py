@@ -4,16 +4,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...kernels.messages import Array
 from .buffer import SampleBuffer
 from .settings import Settings
+from .state import rows_of
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     """A batch of windows of one layout, whose responses begin at the samples `origins`.
 
     Args:
@@ -27,12 +30,27 @@ class Request(NamedTuple):
     settings: Settings
     buffer: SampleBuffer
     origins: Array
-    count: int  # type: ignore[assignment]
+    count: int
     known: Array
     prior_llr: Array | None = None
     closing: bool = False
     last: bool = False
     marks: tuple[int, ...] = ()
+
+    @cached_property
+    def unknown(self) -> Array:
+        """Marks the symbols that are not known."""
+        return np.isnan(self.known.real)
+
+    @cached_property
+    def given(self) -> Array:
+        """The places of the others."""
+        return np.flatnonzero(~self.unknown)
+
+    def of_rows(self, rows: Array) -> Request:
+        """Return these of the windows."""
+        origins = rows_of(self.origins, rows)
+        return self if origins is self.origins else replace(self, origins=origins)
 
     def samples(self, periods: int, ahead: int = 0) -> Array:
         """Return the samples [B, S, periods] from so many periods after the origins on."""

@@ -48,6 +48,7 @@ class Settings:
         overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
         padding: Zeros after the overlap, which keep its edge from wrapping around to the window's start.
         margin: Symbols that must have arrived beyond a window: the overlap, and more to cancel linearly.
+        beyond: What the longest of a window's transforms holds beyond it.
         shortest, longest: The limits of a window. The automatic one makes its transform a power of two.
         opening: The part of the training that acquisition uses. The windows use all of it.
     """
@@ -81,12 +82,12 @@ class Settings:
         self.memory, self.opening = self.span - 1, self.training[: max(512, 6 * self.span)]
         self.spacing = self.constellation.least_distance**2
         self.is_real = not np.iscomplexobj(self.constellation.canonical[1].points)
+        self.has_zero = np.abs(self.constellation.points).min() < self.constellation.least_distance / 4
         self.overlap = max(self.span * int(np.clip(np.ceil(3 / np.sqrt(self.spacing) - 0.2), 2, 12)), 48)
         self.padding, self.margin = self.memory + self.overlap // 2, 5 * self.overlap // 2
         self.shortest = max(2 * self.overlap, 128)
-        self.longest = (
-            window or max(16384, 1 << (8 * self.overlap - 1).bit_length()) - self.overlap - self.padding
-        )
+        self.beyond = max(self.overlap + self.padding, self.margin + self.overlap // 2)
+        self.longest = window or max(16384, 1 << (8 * self.overlap - 1).bit_length()) - self.beyond
 
         if 0 < len(self.training) < self.span:
             raise ValueError(

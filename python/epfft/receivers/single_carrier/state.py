@@ -62,7 +62,13 @@ def rows_of(parts: Any, rows: Any) -> Any:
     """Select rows of an array, or of all those in nested named tuples. A full mask copies nothing."""
     if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
         return parts
-    return type(parts)(*(rows_of(part, rows) for part in parts)) if isinstance(parts, tuple) else parts[rows]
+    return _selected(parts, rows)
+
+
+def _selected(parts: Any, rows: Any) -> Any:
+    if isinstance(parts, tuple):
+        return type(parts)(*[_selected(part, rows) for part in parts])
+    return None if parts is None else parts[rows]
 
 
 def with_rows(parts: Any, mask: Array, values: Any) -> Any:

@@ -12,8 +12,8 @@ import numpy as np
 from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from .acquisition import acquire, assume, extent
-from .changes import reconsidered
 from .framing import HISTORY, Receiver
+from .levels import reconsidered
 from .request import Request, placed
 from .segment import Segment, Symbols
 from .settings import MAX_TAPS, Settings, sequence
@@ -113,6 +113,8 @@ class StreamReceiver(Receiver):
         state, faults = acquire(self.settings, self.buffer, np.array([origin]))
         if faults[0]:
             self._faults = {Fault(faults[0]).name.lower(): 0}
+            if self._state is not None and self._state.doubtful[0]:  # Nothing vouches for the old phase.
+                self._state = self._state._replace(carrier=self._state.carrier._replace(slip=np.ones(1)))
         else:
             self._state, self._origin, self._training_at = state, origin, self.position
 

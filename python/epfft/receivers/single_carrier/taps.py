@@ -11,14 +11,13 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...estimation.doppler import doppler_basis
 from ...estimation.gains import NormalEquations, solve_gains
 from ...estimation.profile import DelayGrid, Profile, delay_powers, discover
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
-from .correlation import autocorrelation
+from .correlation import autocorrelation, toeplitz_product
 
 ORDER = 3
 """The taps are quadratic in time."""
@@ -34,11 +33,17 @@ _LEAST_SPREAD = np.diag([0, 1e-2, 1e-2])
 """Added to the mean square of each moving function of time, which bounds it where no period counts."""
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def time_basis(length: int) -> Array:
     """Return the functions of time for so many periods, float32 [ORDER, length]."""
     places, knots = np.linspace(0, _KNOTS - 1, length), np.arange(_KNOTS)
     return np.array([np.interp(places, knots, row) for row in doppler_basis(_KNOTS, ORDER).T], np.float32)
+
+
+@functools.lru_cache(maxsize=8)
+def _products(length: int) -> Array:
+    """Return the product of each pair of them, [length, ORDER²]."""
+    return (time_basis(length)[:, None] * time_basis(length)).reshape(ORDER**2, -1).T
 
 
 class Observed(NamedTuple):
@@ -67,21 +72,24 @@ def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, 
     """
     (order, branches, span), basis = gains.shape[1:], time_basis(seen.weights.shape[1])
     counted = seen.symbols[:, span - 1 :] * np.sqrt(seen.weights)
-    powers = np.stack([energy(counted) + seen.var, seen.var], axis=1)
-    sums = (powers @ (basis[:, None] * basis).reshape(order**2, -1).T).astype(float)
-    moments, doubts = sums.reshape(-1, 2, order, order).swapaxes(0, 1)
+    powers = np.array([energy(counted) + seen.var, seen.var])[:, :, None]
+    # The first periods also hear the symbols before them, and may hear no others for long.
+    powers[0, :, 0, 0] += energy(seen.symbols[:, : span - 1]).sum(axis=1) * seen.weights[:, :span].max(axis=1)
+    moments, doubts = (powers @ _products(basis.shape[1])).astype(float).reshape(2, -1, order, order)
     lags = autocorrelation(counted, span) + seen.lags * doubts[:, :1, 0]
     lags[:, 0] = total = moments[:, 0, 0] = moments[:, 0, 0] * (1 + _ROUNDING) + _ROUNDING
     # Functions of time that are orthonormal where the symbols count have equations of their own.
     root = np.linalg.cholesky(moments / total[:, None, None] + _LEAST_SPREAD)
     inverse, own = np.linalg.inv(root), _mix(root.swapaxes(1, 2), gains)
-    slope = correlate_valid(seen.residual, basis, seen.symbols) - _times(seen.lags, _mix(doubts, gains))
+    slope = correlate_valid(seen.residual, basis, seen.symbols) - toeplitz_product(
+        seen.lags, _mix(doubts, gains)
+    )
     slope, precision = _mix(inverse, slope), (total / noise_var)[:, None, None]
 
     alone = energy(own + slope / total[:, None, None, None]).sum(axis=2) / branches
     power = np.repeat((_tap_powers(alone * precision) / precision)[:, :, None], branches, axis=2)
     gram = np.repeat(_circle(lags) / noise_var[:, None], order * branches, axis=0)[:, None, None]
-    shift = _doubled((slope + _times(lags, own)) / noise_var[:, None, None, None])
+    shift = _doubled((slope + toeplitz_product(lags, own)) / noise_var[:, None, None, None])
     posterior = solve_gains(NormalEquations(gram, shift[:, None]), _doubled(power)[:, None])
     mean, var = (part[..., :span].reshape(gains.shape) for part in posterior[:2])
     freedom = ((power - var) / (power + 1e-300)).sum(axis=(1, 2, 3)) / branches
@@ -102,12 +110,6 @@ def _tap_powers(spectrum: Array) -> Array:
     deviations = (paths * (spectrum[:, 1:] - 1)).sum(axis=2, keepdims=True)
     power[:, 1:] = np.maximum(power[:, 1:], paths * deviations * (deviations > _MOVING))
     return power
-
-
-def _times(lags: Array, gains: Array) -> Array:
-    """Multiply gains [B, Q, S, L] by Hermitian Toeplitz matrices with the first columns `lags` [B, L]."""
-    span = lags.shape[1]
-    return fft.ifft(fft.fft(_circle(lags))[:, None, None] * fft.fft(gains, 2 * span))[..., :span]
 
 
 def _mix(matrices: Array, gains: Array) -> Array:

@@ -4,11 +4,13 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ...estimation.screening import QUIET_RUN
+from ...kernels.chunks import scale_chunks
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
 from .changes import first_change, sound_part
@@ -26,6 +28,14 @@ _TRIES = 3
 """How often a window may be shortened."""
 _SWING = 0.8
 """How far the taps may be from their mean at a window's ends, as a power over the working noise."""
+_LEAST_SNR = 10.0
+"""At a lower one the swing is set against the signal over this, since the linear filter must still fit."""
+_HEARD = 0.01
+"""A symbol with less of the usual energy is silence, as far as the taps go."""
+_GROWTH = 3
+"""A window is at most so many times as long as the last, whose slope it relies on."""
+_LEAST_MEMORY, _STEADY_MEMORY = 8, 3
+"""History is at least so many periods a tap, and no more steady windows than a parabola can follow."""
 _MEMORY = 64
 """Periods of history for each tap, at which the taps' error costs under 0.1 dB."""
 
@@ -43,8 +53,11 @@ def advance(request: Request, state: State, tries: int = _TRIES) -> dict[int, St
     steps: dict[int, Step] = {}
     stops = first_change(request, window) if tries else np.full(len(request.origins), count)
     if len(rows := np.flatnonzero(whole := stops == count)):
-        some, window = request._replace(origins=request.origins[whole]), rows_of(window, whole)
+        some, window = request.of_rows(whole), rows_of(window, whole)
         fit, found, trust = settle(some, window)
+        # In a doubtful window, the noise that the loops assumed was a guess.
+        rise = fit.channel.working_noise / window.state.channel.working_noise
+        window = window._replace(track=window.track.in_more_noise(np.where(window.state.doubtful, 1, rise)))
         stops[whole] = sound_part(some, window, fit) if tries else count
         for i, segment in enumerate(judged(some, window, fit, found, trust)):
             if stops[rows[i]] == count:
@@ -56,36 +69,39 @@ def advance(request: Request, state: State, tries: int = _TRIES) -> dict[int, St
 
 
 def _rounded(length: float) -> float:
-    """Return the nearest length below that is 2 or 3 times a power of two: those transform fast."""
-    power = 2.0 ** np.floor(np.log2(length))
-    return float(1.5 * power if length >= 1.5 * power else power)
+    """Return the nearest length below that is 4 to 7 times a power of two: those transform fast."""
+    step = 2.0 ** math.floor(math.log2(length) - 2)
+    return length // step * step
 
 
 def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
-    window, fit = rows_of(window, np.s_[row : row + 1]), rows_of(fit, np.s_[row : row + 1])
+    own = np.arange(len(request.origins)) == row
+    window, fit = rows_of(window, own), rows_of(fit, own)
     settings, count, past = request.settings, request.count, window.state.history.weights.shape[1]
     (samples, symbols, weights), channel, end = fit.signal, fit.channel, past + count
     # Taps and gain are taken where they were last measured, and nothing is foretold past a gap.
-    heard = np.flatnonzero(weights[0, :end] * energy(symbols[0, settings.memory :][:end]) > 0.01)
-    last, basis = int(heard[-1]) if len(heard) else past, time_basis(weights.shape[1])
-    taps, slope = np.tensordot([basis[:, last], basis[:, last + 1] - basis[:, last]], fit.gains, (1, 1))
+    heard = weights[0, :end] * energy(symbols[0, settings.memory :][:end]) > _HEARD
+    last, basis = end - 1 - int(heard[::-1].argmax()) if heard.any() else past, time_basis(weights.shape[1])
+    taps, slope = np.einsum("qi,bqsl->ibsl", basis[:, last : last + 2].astype(float), fit.gains)
+    slope = slope - taps
     # What all taps do together is the carrier's.
     slope = (slope - taps * np.vdot(taps, slope) / np.vdot(taps, taps)) * (end - last < QUIET_RUN)
     taps, chunk = taps + slope * (end - last), max(last - past, 0) // CHUNK
-    bearable = _SWING * min(channel.working_noise[0], channel.power[0] / 10)
-    steady = _rounded(2 * np.sqrt(bearable / (power_of(slope)[0] + 1e-30)))
+    swing = _SWING * min(channel.working_noise[0], channel.power[0] / _LEAST_SNR)
+    steady = _rounded(2 * np.sqrt(swing / (power_of(slope)[0] + 1e-30)))
 
     norm = float(np.sqrt(power_of(taps)[0] + channel.noise_var[0]))
     variances = {"error_var": channel.error_var / norm**2, "noise_var": channel.noise_var / norm**2}
-    channel = channel._replace(taps=taps / norm, slope=slope / norm, **variances)
+    channel = channel.with_taps(taps / norm)._replace(slope=slope / norm, **variances)
     gain = window.track.later.gain + fit.common[:, chunk] - window.track.gains[:, chunk] + np.log(norm)
-    first = max(end - int(min(max(3 * steady, 8 * settings.span), _MEMORY * max(settings.span, CHUNK))), 0)
-    weights = weights * np.append(np.ones(past), np.repeat(fit.trust[0], CHUNK))[: weights.shape[1]]
-    samples, weights = samples[..., first:end] / np.float32(norm), weights[:, first:end].astype(np.float32)
+    recalled = max(_STEADY_MEMORY * steady, _LEAST_MEMORY * settings.span)
+    first = max(end - int(min(recalled, _MEMORY * max(settings.span, CHUNK))), 0)
+    weights = np.concatenate([weights[:, :past], scale_chunks(weights[:, past:], fit.trust, CHUNK)], axis=1)
+    samples, weights = samples[..., first:end] * np.complex64(1 / norm), weights[:, first:end]
     history = History(samples, symbols[:, first : end + settings.memory], weights)
     doubtful = (window.labels[:, count : count + CHUNK] != POINT).any(axis=1)
-    # Windows grow threefold, but what does not fit is cheap and need not start short.
-    extra = settings.overlap + settings.padding
-    length = min(steady, _rounded(max(3 * (count + extra), first_length(settings.span) * doubtful[0])))
-    lengths = np.array([max(int(length) - extra, settings.shortest)])
-    return State(channel, window.track.later._replace(gain=gain), history, 0 * lengths, lengths, doubtful)
+    # What does not fit is cheap, and need not start short.
+    grown = _rounded(max(_GROWTH * count + settings.beyond, first_length(settings.span) * doubtful[0]))
+    lengths = np.array([max(int(min(steady, grown)) - settings.beyond, settings.shortest)])
+    carrier = window.track.later._replace(gain=gain, slip=window.track.slips[:, (count - 1) // CHUNK])
+    return State(channel, carrier, history, 0 * lengths, lengths, doubtful)

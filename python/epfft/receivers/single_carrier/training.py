@@ -13,17 +13,24 @@ from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
 from ...sync.frequency import likeliest_offsets
-from .channel import Channel
+from .channel import LEAST_NOISE, Channel
 from .correlation import COLOUR_LAGS, noise_colour
 from .settings import Settings
-from .state import State
+from .state import State, rows_of
 
 _DENSITY, _ALIASES = 4, 6
 """Frequencies tried for each one that the training resolves, and the most peaks kept."""
 _SCAN_NOISE = 0.03
 """Of the power: what a frequency between two tried ones leaves unexplained, and a scan's least noise."""
-_AMPLE = 6
-"""With so many training symbols a tap, a delay profile would gain the first pass under 0.7 dB."""
+_CROWDED = 0.3
+"""With this share of the power just before it, training follows a signal: 10 dB above a scan's noise."""
+_AMPLE, _TURNS = 6, 4
+"""With so many training symbols a tap, a delay profile would gain the first pass under 0.7 dB, and two turns
+give the frequency. Shorter training takes more."""
+_HEARD_TWICE = 4.0
+"""The first window hears the training again, so its deviation of the frequency is doubled here."""
+_ECHO_DEVIATIONS = 3.0
+"""By which the power before the training must exceed the noise to be another signal's: 1 in 100 for noise."""
 
 
 class Heard(NamedTuple):
@@ -49,32 +56,37 @@ def _weights(count: int, profile: Array, ratio: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def _prepared(settings: Settings) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the regressors, their Gram matrix and the first delay profile. And the weights and whitened
-    adjoints of a scan, for training that follows silence and for training that follows a signal."""
+def _prepared(settings: Settings) -> tuple[Array, Array, Array]:
+    """Return the regressors, their Gram matrix and the first delay profile."""
     matrix, delays = regressors(settings.opening, settings.span), np.arange(settings.span)
     # Of delays that periodic training cannot tell apart, those nearest to the mark get the most power.
     profile = np.exp(-np.abs(delays - settings.n_precursors / settings.sps) / settings.span)[None]
     profile /= profile.sum() * energy(settings.training).mean()
-    weights = _weights(len(matrix), profile, np.array([0, 0.3 / _SCAN_NOISE]))
+    return matrix, matrix.conj().T @ matrix, profile
+
+
+@functools.lru_cache(maxsize=4)
+def _scanner(settings: Settings) -> tuple[Array, Array, Array, Array]:
+    """Return the frequencies to try and the phasors that undo them. And the weights and whitened regressors
+    for training that follows silence, and for training that follows a signal."""
+    (matrix, _, profile), count = _prepared(settings), len(settings.opening)
+    steps = int(_DENSITY * count * settings.max_offset + 0.5)
+    frequencies = 2 * np.pi / (_DENSITY * count) * np.arange(-steps - bool(steps), steps + bool(steps) + 1)
+    weights = _weights(count, profile, np.array([0, _CROWDED / _SCAN_NOISE]))
     adjoints = matrix.conj().T * weights[:, None]
     roots = np.linalg.cholesky(adjoints @ matrix + np.diag(_SCAN_NOISE / profile[0]))
-    return (
-        matrix,
-        adjoints[0] @ matrix,
-        profile,
-        weights,
-        np.linalg.solve(roots, adjoints).astype(np.complex64),
-    )
+    whitened = np.linalg.solve(roots, adjoints).swapaxes(1, 2).astype(np.complex64, order="C")
+    return frequencies, phasors(-np.outer(frequencies, np.arange(count))), weights, whitened
 
 
 def scan(settings: Settings, heard: Heard) -> tuple[Array, Array, Array]:
     """Return the frequencies at which taps explain the most, their log posteriors, and the noise [B] left."""
-    count, crowded = heard.samples.shape[2], (heard.before > 10 * _SCAN_NOISE).astype(int)
-    steps, (weights, whitened) = int(_DENSITY * count * settings.max_offset + 0.5), _prepared(settings)[3:]
-    frequencies = 2 * np.pi / (_DENSITY * count) * np.arange(-steps - bool(steps), steps + bool(steps) + 1)
-    turned = heard.samples[..., None] * phasors(-np.outer(np.arange(count), frequencies))
-    explained = energy(whitened[crowded, None] @ turned).sum(axis=2).mean(axis=1).astype(float)
+    count, crowded = heard.samples.shape[2], (heard.before > _CROWDED).astype(int)
+    frequencies, turns, weights, whitened = _scanner(settings)
+    turned = heard.samples[:, :, None] * turns
+    explained = np.empty((len(turned), len(frequencies)))
+    for case in np.unique(crowded):
+        explained[crowded == case] = energy(rows_of(turned, crowded == case) @ whitened[case]).sum(3).mean(1)
     total = (energy(heard.samples).mean(axis=1) * weights[crowded]).sum(axis=1) + 1e-30
     left = (total - explained.max(axis=1)) / max(count - settings.span, 1)
     noise_var = np.maximum(left, _SCAN_NOISE * total / count)
@@ -82,19 +94,19 @@ def scan(settings: Settings, heard: Heard) -> tuple[Array, Array, Array]:
 
 
 def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: Array) -> tuple[State, Array]:
-    """Take turns between taps, delay profile, noise and frequency. Also return the share left unexplained."""
-    (matrix, gram, profile), span, spread = _prepared(settings)[:3], settings.span, settings.frequency_var
+    """Take turns between taps, delay profile, noise and frequency.
+
+    Also return the shares [2, B] of the power that all taps leave unexplained, and the best one by itself.
+    """
+    (matrix, gram, profile), span, spread = _prepared(settings), settings.span, settings.frequency_var
     count, adjoint, time = len(matrix), matrix.conj().T, np.arange(len(matrix))
-    usable, variance, noise_var = (
-        heard.usable.sum(axis=1),
-        np.zeros(len(frequency)),
-        np.maximum(noise_var, 1e-8),
-    )
+    usable, variance = heard.usable.sum(axis=1), np.zeros(len(frequency))
+    noise_var = np.maximum(noise_var, LEAST_NOISE)
 
     def inner(first: Array, second: Array) -> Array:
-        return (first.conj() * second).sum(axis=(1, 2)) / settings.sps
+        return np.einsum("bis,bis->b", first.conj(), second) / settings.sps
 
-    for later in reversed(range(2 if count >= _AMPLE * span else 4)):
+    for later in reversed(range(2 if count >= _AMPLE * span else _TURNS)):
         if later:
             weights = (_weights(count, profile, heard.before / noise_var) * heard.usable)[..., None]
             grams = gram - adjoint[:, :span] @ ((1 - weights[:, :span]) * matrix[:span])
@@ -104,11 +116,11 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
             grams[:, time[:span], time[:span]] += ridge
             cov = np.linalg.inv(grams)
         turned = (heard.samples * phasors(-frequency[:, None] * time)[:, None]).swapaxes(1, 2)
-        taps = cov @ (adjoint @ (weights * turned))
+        taps = cov @ (heard_by_tap := adjoint @ (weights * turned))
         expected, spreads = matrix @ taps, np.abs(cov.diagonal(axis1=1, axis2=2))
         left = weights * (turned - expected)
         spare = np.maximum(usable - (1 - spreads * ridge).sum(axis=1), 0.5)
-        noise_var = inner(left, left).real * usable / (weights.sum(axis=(1, 2)) + 1e-30) / spare + 1e-8
+        noise_var = inner(left, left).real * usable / (weights.sum(axis=(1, 2)) + 1e-30) / spare + LEAST_NOISE
         profile = energy(taps).mean(axis=2) + noise_var[:, None] * spreads
         if later:  # Newton's step, on the part of an offset's effect that no change of the taps could have.
             slope = (time - time.mean())[:, None] * expected
@@ -124,7 +136,8 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
     # A noise variance from few samples may be a deviation too low.
     doubts = noise_var[:, None] * spreads, noise_var * (1 + spare**-0.5)
     channel = Channel.of(taps.swapaxes(1, 2) + 1e-9, *doubts, colour, settings.spacing)
-    # The first window hears the training again, so its word on the frequency is weakened here.
-    carrier = Carrier.measured(heard.level, frequency, np.minimum(4 * variance, spread), count / 2)
-    state = State.fresh(channel, carrier, heard.before > noise_var * (1 + 3 / np.sqrt(span)))
-    return state, inner(turned - expected, left).real / (inner(turned, weights * turned).real + 1e-30)
+    carrier = Carrier.measured(heard.level, frequency, np.minimum(_HEARD_TWICE * variance, spread), count / 2)
+    state = State.fresh(channel, carrier, heard.before > noise_var * (1 + _ECHO_DEVIATIONS / np.sqrt(span)))
+    total = inner(turned, weights * turned).real + 1e-30
+    alone = energy(heard_by_tap).mean(axis=2) / grams.diagonal(axis1=1, axis2=2).real
+    return state, np.array([inner(turned - expected, left).real, total - alone.max(axis=1)]) / total

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ...estimation.screening import QUIET_RUN, Fault, long_runs, screen
+from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array
-from ...kernels.tracking import CHUNK, each_symbol
+from ...kernels.tracking import CHUNK
 from .channel import interleaved
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
@@ -20,6 +21,8 @@ CERTAIN = 30.0
 """The size of a known symbol's LLRs."""
 LEAST_TRUST, _MOST_SLIP = 1 / 16, 0.02
 """A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
+_MOST_LLR = 16.0
+"""Over the SNR: four times what opposite points of unit energy give."""
 _CLEAN_SNR = 100.0
 """Above it, samples may sit at their peak only because the signal is discrete."""
 
@@ -27,11 +30,15 @@ _CLEAN_SNR = 100.0
 def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Array) -> list[Segment]:
     """Return each window's output, with LLRs that are no surer than the fit allows."""
     settings, count, points = request.settings, request.count, request.settings.constellation
-    mean, var, indices, llr = (part[:, :count].copy() for part in found)
-    llr *= each_symbol(trust.astype(np.float32), llr[0].size, CHUNK * points.bits).reshape(llr.shape)
-    given = np.flatnonzero(~np.isnan(request.known[:count]))
-    indices[:, given] = nearest = points.nearest(request.known[given])
-    llr[:, given] = np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
+    mean, var, indices, llr = (part[:, :count] for part in found)
+    # Where EP has diverged, its LLRs have grown faster than the residual.
+    most = (CERTAIN + _MOST_LLR * fit.channel.power / fit.channel.working_noise).astype(np.float32)
+    llr = llr.clip(-most[:, None, None], most[:, None, None])
+    llr = scale_chunks(llr.reshape(len(llr), -1), trust, CHUNK * points.bits).reshape(llr.shape)
+    mean, var, indices = mean.copy(), var.copy(), indices.copy()
+    if len(given := request.given[request.given < count]):
+        indices[:, given] = nearest = points.nearest(request.known[given])
+        llr[:, given] = np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
     # After a slip, a bit is as often wrong as right.
     ceilings = np.log(2 / np.minimum(window.track.slips + 1e-300, 1) - 1)
     for row in np.flatnonzero(ceilings.min(axis=1) < CERTAIN):
@@ -44,9 +51,10 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
         mean[row, lost > HIDDEN], others = 0, others | (lost > HIDDEN)
         var[row, others], llr[row, others] = 1, 0
         indices[row, others] = points.nearest(mean[row, others]) * (mean[row, others] != 0)
-    symbols = mean * np.complex64(settings.amplitude), var * np.float32(settings.amplitude**2), indices, llr
+    mean *= np.complex64(settings.amplitude)
+    var *= np.float32(settings.amplitude**2)
     rest = _faults(request, window, fit), _estimates(request, window, fit)
-    return [Segment(Symbols(*row[:4]), *row[4:]) for row in zip(*symbols, *rest, strict=True)]
+    return [Segment(Symbols(*row[:4]), *row[4:]) for row in zip(mean, var, indices, llr, *rest, strict=True)]
 
 
 def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
