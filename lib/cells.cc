@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "gnuradio/epfft/cells.h"
 
+#include <complex>
+#include <numeric>
+#include <vector>
+
 #include "dispatch.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -13,14 +17,40 @@ HWY_BEFORE_NAMESPACE();
 namespace epfft::HWY_NAMESPACE {
 namespace {
 
-constexpr double kUnused = 0, kData = 2;
 constexpr double kNever = -std::numeric_limits<double>::infinity();
 
-// One symbol that a cell may hold. Its weight is exp(exponent) * share, where share = noise_var / spread.
+// One symbol that a cell may hold. Its weight is exp(exponent) * noise_var * precision.
 template <class T>
 struct Hypothesis {
-    Complex<T> symbol, scaled_error;
-    Real<T> share, misfit, exponent;
+    Real<T> precision, size, misfit, exponent;
+    Complex<T> pull;  // conj(symbol) * error
+};
+
+// The points in rings of equal energy, which leave errors of one variance. Also the memory of `SumOut`.
+template <class T>
+struct Rings {
+    struct Ring {
+        T size;
+        std::vector<size_t> points;
+    };
+    std::vector<Ring> rings;
+    const Scratch<Real<T>> precisions, misfits;
+
+    explicit Rings(const Cells<T>& cells) : precisions(cells.count), misfits(cells.count) {
+        const auto size = [&](size_t m) {
+            return std::norm(std::complex<T>(cells.points[2 * m], cells.points[2 * m + 1]));
+        };
+        std::vector<size_t> order(cells.count);
+        std::iota(order.begin(), order.end(), size_t{0});
+        std::stable_sort(order.begin(), order.end(), [&](size_t a, size_t b) { return size(a) < size(b); });
+        for (const size_t m : order) {
+            if (rings.empty() || size(m) > rings.back().size * kRounding) rings.push_back({size(m), {}});
+            rings.back().points.push_back(m);
+        }
+    }
+
+  private:
+    static constexpr T kRounding = 1 + 4 * std::numeric_limits<T>::epsilon();
 };
 
 // A vector of cells.
@@ -45,11 +75,13 @@ struct Cell {
 
     HWY_INLINE auto IsData() const { return role == Splat<T>(kData); }
 
+    HWY_INLINE Real<T> Precision(Real<T> size) const { return Splat<T>(1) / (noise_var + var * size); }
+    HWY_INLINE Complex<T> Error(Complex<T> symbol) const { return received - mean * symbol; }
+
     HWY_INLINE Hypothesis<T> Suppose(Complex<T> symbol, Real<T> log_prior) const {
-        const Real<T> precision = Splat<T>(1) / (noise_var + var * Norm(symbol));
-        const Complex<T> error = received - mean * symbol, scaled = precision * error;
-        const Real<T> misfit = Dot(error, scaled);
-        return {symbol, scaled, precision * noise_var, misfit, log_prior - misfit};
+        const Complex<T> error = Error(symbol);
+        const Real<T> size = Norm(symbol), precision = Precision(size), misfit = precision * Norm(error);
+        return {precision, size, misfit, log_prior - misfit, Conj(symbol) * error};
     }
 };
 
@@ -59,13 +91,18 @@ struct Sums {
     Real<T> best, total, share, seen, square, energy, misfit, vacant;
     Complex<T> pull;
 
-    HWY_INLINE Real<T> Add(const Hypothesis<T>& h, Real<T> odds) {
-        const Real<T> weight = odds * h.share, shared = weight * h.share;
-        const Real<T> error = weight * Norm(h.scaled_error), size = Norm(h.symbol);
+    // Takes hypotheses of one size: the sums of their odds, and of those times their misfits and pulls.
+    HWY_INLINE Real<T> Add(const Cell<T>& cell, Real<T> precision, Real<T> size, Real<T> odds,
+                           Real<T> misfits, Complex<T> pulls) {
+        const Real<T> part = precision * cell.noise_var, weight = odds * part, shared = weight * part;
+        const Real<T> scale = part * precision, error = scale * misfits;
         total = total + weight, share = share + shared, energy = energy + shared * size;
-        seen = seen + error, square = square + error * size, misfit = misfit + weight * h.misfit;
-        pull = pull + weight * (Conj(h.symbol) * h.scaled_error);
+        seen = seen + error, square = square + error * size, misfit = misfit + part * misfits;
+        pull = pull + scale * pulls;
         return weight;
+    }
+    HWY_INLINE Real<T> Add(const Cell<T>& cell, const Hypothesis<T>& h, Real<T> odds) {
+        return Add(cell, h.precision, h.size, odds, odds * h.misfit, odds * h.pull);
     }
 };
 
@@ -74,47 +111,81 @@ HWY_INLINE Real<T> LogPrior(const Cells<T>& k, size_t row, size_t point, Place a
     return k.log_prior ? at.Load(k.log_prior[row] + point * k.cavity.n) : Splat<T>(0);
 }
 
+// Fills the rings' precisions and the points' misfits, and returns the largest exponent.
+template <class T, class Place>
+HWY_INLINE Real<T> TryPoints(const Cells<T>& cells, size_t row, Place at, const Cell<T>& cell,
+                             const Rings<T>& all) {
+    Real<T> best = Splat<T>(kNever);
+    for (size_t r = 0; r < all.rings.size(); ++r) {
+        const Real<T> precision = all.precisions[r] = cell.Precision(Splat<T>(all.rings[r].size));
+        for (const size_t m : all.rings[r].points) {
+            const Real<T> misfit = precision * Norm(cell.Error(Broadcast<Complex<T>>(cells.points, m)));
+            all.misfits[m] = misfit;
+            best = hn::Max(best, LogPrior(cells, row, m, at) - misfit);
+        }
+    }
+    return best;
+}
+
+// Adds the points that were tried, with odds relative to exp(level).
+template <class T, class Place>
+HWY_INLINE void AddPoints(const Cells<T>& cells, size_t row, Place at, const Cell<T>& cell,
+                          const Rings<T>& all, Real<T> level, Sums<T>& sums) {
+    for (size_t r = 0; r < all.rings.size(); ++r) {
+        Real<T> total = Splat<T>(0), misfits = total;
+        Complex<T> symbols{total, total};
+        for (const size_t m : all.rings[r].points) {
+            const Real<T> misfit = all.misfits[m],
+                          odds = Decay<T>(LogPrior(cells, row, m, at) - misfit - level);
+            total = total + odds, misfits = misfits + odds * misfit;
+            symbols = symbols + odds * Broadcast<Complex<T>>(cells.points, m);
+        }
+        const Real<T> size = Splat<T>(all.rings[r].size);
+        sums.Add(cell, all.precisions[r], size, total, misfits,
+                 Conj(symbols) * cell.received - (total * size) * cell.mean);
+    }
+}
+
 // Sums the symbol out of a vector of cells. kPair is for two points and no vacancy, which need one
 // exponential and no memory.
 template <bool kPair, class T, class Place>
 HWY_INLINE Sums<T> SumOut(const Cells<T>& cells, size_t row, Place at, const Cell<T>& cell,
-                          [[maybe_unused]] double log_vacancy, [[maybe_unused]] Hypothesis<T>* all) {
+                          [[maybe_unused]] double log_vacancy, [[maybe_unused]] const Rings<T>& all) {
     using Z = Complex<T>;
     const Real<T> zero = Splat<T>(0), one = Splat<T>(1);
     const Z pilot = at.template Load<Z>(cells.pilots[row]);
-    const auto point = [&](size_t m) EPFFT_LAMBDA {
-        return cell.Suppose(Choose(cell.IsData(), Broadcast<Z>(cells.points, m), pilot),
-                            LogPrior(cells, row, m, at));
-    };
+    const auto data = cell.IsData();
     Sums<T> sums{zero, zero, zero, zero, zero, zero, zero, zero, {zero, zero}};
-    if (hn::AllFalse(Tag<T>(), cell.IsData())) {
-        sums.Add(cell.Suppose(pilot, zero), one);
+    if (hn::AllFalse(Tag<T>(), data)) {
+        const Hypothesis<T> known = cell.Suppose(pilot, zero);
+        sums.best = known.exponent;
+        sums.Add(cell, known, one);
     } else if constexpr (kPair) {
+        const auto point = [&](size_t m) EPFFT_LAMBDA {
+            return cell.Suppose(Choose(data, Broadcast<Z>(cells.points, m), pilot),
+                                LogPrior(cells, row, m, at));
+        };
         const Hypothesis<T> first = point(0), second = point(1);
         const Real<T> lead = first.exponent - second.exponent, odds = Decay<T>(hn::Neg(hn::Abs(lead)));
-        sums.Add(first, Choose(lead > zero, one, odds));
-        sums.Add(second, Choose(lead > zero, odds, one));
+        sums.Add(cell, first, Choose(lead > zero, one, odds));
+        sums.Add(cell, second, Choose(lead > zero, odds, one));
     } else {
-        Real<T> likeliest = Splat<T>(kNever), best = likeliest;
-        for (size_t m = 0; m < cells.count; ++m) {
-            all[m] = point(m);
-            likeliest = hn::Max(likeliest, LogPrior(cells, row, m, at)),
-            best = hn::Max(best, all[m].exponent);
-        }
-        if (log_vacancy > kNever) {
-            const auto empty =
-                cell.Suppose(Choose(cell.IsData(), Z{zero, zero}, pilot), likeliest + Splat<T>(log_vacancy));
-            best = hn::Max(best, empty.exponent);
-            sums.vacant = sums.Add(empty, Decay<T>(empty.exponent - best));
-        }
-        for (size_t m = 0; m < cells.count; ++m) sums.Add(all[m], Decay<T>(all[m].exponent - best));
-        sums.best = best;
+        Real<T> likeliest = LogPrior(cells, row, 0, at);
+        for (size_t m = 1; cells.log_prior && m < cells.count; ++m)
+            likeliest = hn::Max(likeliest, LogPrior(cells, row, m, at));
+        const Real<T> best = TryPoints(cells, row, at, cell, all);
+        // One more hypothesis: a data cell is empty, and any other holds its pilot and none of the points.
+        const Hypothesis<T> other = cell.Suppose(Choose(data, Z{zero, zero}, pilot),
+                                                 hn::IfThenElseZero(data, likeliest + Splat<T>(log_vacancy)));
+        sums.best = Choose(data, hn::Max(best, other.exponent), other.exponent);
+        sums.vacant = sums.Add(cell, other, Decay<T>(other.exponent - sums.best));
+        AddPoints(cells, row, at, cell, all, Choose(data, sums.best, Splat<T>(-kNever)), sums);
     }
     return sums;
 }
 
 template <bool kPair, class T>
-double MatchRow(const CellMoments<T>& k, size_t row, Hypothesis<T>* all) {
+double MatchRow(const CellMoments<T>& k, size_t row, const Rings<T>& all) {
     const Cells<T>& cells = k.cells;
     const Real<T> zero = Splat<T>(0), one = Splat<T>(1);
     Real<T> total_seen = zero, total_share = zero;
@@ -137,7 +208,7 @@ double MatchRow(const CellMoments<T>& k, size_t row, Hypothesis<T>* all) {
 }
 
 template <class T>
-void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_vacancy, Hypothesis<T>* all) {
+void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_vacancy, const Rings<T>& all) {
     using Z = Complex<T>;
     const Cells<T>& cells = k.cells;
     const size_t n = cells.cavity.n / k.length, first = row * cells.cavity.n;
@@ -175,8 +246,7 @@ void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_v
         at.Store(shift, k.shift + 2 * first);
         at.Store(precision, k.precision + first);
         if (k.evidence) {
-            const Real<T> evidence = hn::Log(Tag<T>(), Choose(data, sums.total, share) * clarity) +
-                                     Choose(data, sums.best, hn::Neg(misfit));
+            const Real<T> evidence = hn::Log(Tag<T>(), sums.total * clarity) + sums.best;
             at.Store(hn::IfThenElseZero(used, evidence), k.score + first);
         } else {
             at.Store(hn::IfThenElseZero(used, misfit * cell.noise_var), k.score + first);
@@ -203,7 +273,7 @@ void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_v
 
 template <class T>
 void Run(const CellSites<T>& k) {
-    const Scratch<Hypothesis<T>> all(k.cells.count);
+    const Rings<T> all(k.cells);
     for (size_t row = 0; row < k.batch; ++row) {
         const double log_vacancy = std::log(k.vacancy[row][0]);
         for (size_t symbol = 0; symbol < k.length; ++symbol)
@@ -213,7 +283,7 @@ void Run(const CellSites<T>& k) {
 
 template <class T>
 void Run(const CellMoments<T>& k) {
-    const Scratch<Hypothesis<T>> all(k.cells.count);
+    const Rings<T> all(k.cells);
     const auto match = k.cells.count == 2 ? MatchRow<true, T> : MatchRow<false, T>;
     for (size_t i = 0; i < k.rows.size; ++i) k.growth[i] = match(k, k.rows[i], all);
 }
@@ -228,7 +298,7 @@ HWY_INLINE void ForMetrics(const Cells<T>& cells, size_t batch, Body body) {
             for (size_t m = 0; m < cells.count; ++m) {
                 const auto h =
                     cell.Suppose(Broadcast<Complex<T>>(cells.points, m), LogPrior(cells, row, m, at));
-                metrics[m] = h.exponent + hn::Log(Tag<T>(), h.share);
+                metrics[m] = h.exponent + hn::Log(Tag<T>(), h.precision * cell.noise_var);
             }
             body(row * cells.cavity.n + at.i, at.count, cell.IsData(), static_cast<const Real<T>*>(metrics));
         });

@@ -5,6 +5,9 @@
 
 namespace epfft {
 
+// The roles of cells.
+constexpr double kUnused = 0, kPilot = 1, kData = 2;
+
 // The cavities and observations of OFDM cells, and the points that a data cell may hold.
 template <class T>
 struct Cells {

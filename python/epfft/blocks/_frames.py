@@ -6,6 +6,7 @@ from __future__ import annotations
 import bisect
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class Frame:
     place: int = 0
     """Its first item among the results that wait."""
     channel: Any = None
-    """Its first estimate, and then the function that gives one for the frame after it."""
+    """The function that gives its first estimate, and then that which gives one for the frame after it."""
     message: Any = None
     """Published on the port `channel`, if set."""
 
@@ -147,9 +148,8 @@ class FrameBlock(Block, gr.basic_block):
         """Work on the frames that the input completes, and hold a copy of the rest."""
         count, read = min(map(len, input_items)), self._gr.nitems_read(0)
         tags = self._gr.get_tags_in_range(0, read, read + count)
-        placed = sorted(
-            ((tag.offset - read + self._end, str(tag.key), tag) for tag in tags), key=itemgetter(0)
-        )
+        name_of, shift = cache(str), self._end - read
+        placed = sorted([(tag.offset + shift, name_of(tag.key), tag) for tag in tags], key=itemgetter(0))
         self._tags.extend(placed)
         for item, name, tag in placed if self._key else ():
             if name == self._key:

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -147,9 +148,9 @@ class ofdm_frame_equalizer(FrameBlock):
         value = frame.values.get(_CHANNEL)
         if value is not None:
             if pmt.is_c32vector(value) and pmt.length(value) == self._width:
-                frame.channel = pmt.c32vector_elements(value)
+                frame.channel = partial(pmt.c32vector_elements, value)
             elif pmt.is_c64vector(value) and pmt.length(value) == self._width:
-                frame.channel = pmt.c64vector_elements(value)
+                frame.channel = partial(pmt.c64vector_elements, value)
             else:
                 self._warn(
                     "channel", f"ignored an {_CHANNEL} tag that is no complex vector of length {self._width}"
@@ -161,10 +162,9 @@ class ofdm_frame_equalizer(FrameBlock):
 
     def _process(self, config: Estimator, frames: list[Frame], streams: list[Array]) -> Processed:
         offsets = np.array([self._carrier_offset(frame) for frame in frames])
-        given = [self._previous.channel() if frame.channel is _KEPT else frame.channel for frame in frames]
-        first = np.array(
-            [[0] * self._width if channel is None else channel for channel in given], np.complex64
-        )
+        given = [self._previous.channel if frame.channel is _KEPT else frame.channel for frame in frames]
+        taps = chain.from_iterable([0] * self._width if read is None else read() for read in given)
+        first = np.fromiter(taps, complex).astype(np.complex64).reshape(len(frames), -1)
         equalize = partial(
             equalize_frames, config, self._format, streams[0], offsets, learned=self._memory.learned
         )

@@ -4,12 +4,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...estimation.screening import Fault, screen, unusable
 from ...kernels.cells import DATA, PILOT, UNUSED, Cells
+from ...kernels.grids import role_sums
 from ...kernels.messages import Array, pick
 from ...model.constellation import Constellation, usable_llrs
 
@@ -90,9 +92,10 @@ class Frames:
         """The symbols in a frame."""
         return self.received.shape[1]
 
-    def count(self, role: float) -> Array:
-        """Return how many cells of each frame have this role, [B or 1]."""
-        return np.sum(self.role == role, axis=(1, 2))
+    @cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """How many pilots and how many data cells each symbol has, [B or 1, T]."""
+        return role_sums(np.ones_like(self.role), self.role, None)
 
     def sent_energy(self) -> Array:
         """Return the mean energy that was sent in each cell, [B or 1, T, n]."""

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...estimation.goodness import chance_level
-from ...kernels.cells import DATA, PILOT
-from ...kernels.messages import Array, energy
+from ...kernels.cells import PILOT
+from ...kernels.grids import role_sums
+from ...kernels.messages import Array
 from .frames import Frames
 from .rotation import PILOTS_HOLD
 from .rounds import Estimate
@@ -59,27 +60,26 @@ def is_pulled(
         rich: [T] bool: the symbols with many pilots.
         unaided: Whether the pilots cannot follow the channel, so that only the data's power counts.
     """
-    data = (frames.role == DATA).astype(frames.role.dtype)
 
-    def in_data(values: Array) -> Array:
-        return np.einsum("btn,btn->bt", *np.broadcast_arrays(values, data))
+    def in_data(values: Array, minus: Array | None = None) -> Array:
+        return role_sums(values, frames.role, minus)[1]
 
-    power, moved = in_data(energy(alone.channel.mean)), in_data(energy(mean - alone.channel.mean))
+    power, moved = in_data(alone.channel.mean), in_data(mean, alone.channel.mean)
     var = in_data(alone.channel.var) + alone.rotation.var * power
 
     def near_pilots(reach: int) -> Array:
         return ndimage.maximum_filter1d(rich, 2 * reach + 1, mode="constant")
 
     near = near_pilots(_POWER_HOLDS)
-    cells = data[:, near].sum(axis=(1, 2))
+    cells = frames.counts[1][:, near].sum(axis=1)
     sent = np.mean(np.abs(frames.points) ** 2) * power[:, near].sum(axis=1)
-    lacking = sent + cells * noise_var - in_data(energy(frames.received))[:, near].sum(axis=1)
-    chance = chance_level(np.minimum(cells, frames.count(PILOT)), _FALSE_ALARM) - 1
+    lacking = sent + cells * noise_var - in_data(frames.received)[:, near].sum(axis=1)
+    chance = chance_level(np.minimum(cells, frames.counts[0].sum(axis=1)), _FALSE_ALARM) - 1
     pulled = lacking > np.maximum(_EMPTY_SHARE * sent, (sent + cells * noise_var) * chance / 2)
     pulled &= moved.sum(axis=1) > chance_level(alone.freedom + UNSEEN_PATHS, _FALSE_ALARM) * var.sum(axis=1)
     if unaided:
         return pulled
-    between = near_pilots(PILOTS_HOLD) & ~np.any(frames.role == PILOT, axis=2)
+    between = near_pilots(PILOTS_HOLD) & (frames.counts[0] == 0)
     far = between & (moved > np.maximum(_FAR * var, _LEAST_FAR * power.mean(axis=1, keepdims=True)))
     # If even the pilots fit far better now, it was their own estimate that had missed something.
     rise = _rise(frames, alone, mean, noise_var)

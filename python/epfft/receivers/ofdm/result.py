@@ -12,7 +12,8 @@ import numpy as np
 from ...core.factors import Shape
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
 from ...kernels.cells import DATA, cell_decisions, cell_llrs
-from ...kernels.messages import Array, Message, Moments, energy, pick
+from ...kernels.grids import equalize_cells
+from ...kernels.messages import Array, Message, Moments, pick
 from .frames import Frames
 
 _RUNAWAY = 1e6
@@ -153,7 +154,7 @@ class Estimates:
 
         def equalized(solution: Solution) -> Array:
             (mean, var, _), frames = solution.channel(), solution.frames
-            return frames.received * mean.conj() * (frames.unit / (energy(mean) + var))
+            return equalize_cells(frames.received, mean, var, frames.unit)
 
         return self._gather(self._cells, self._complex, equalized, band=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...estimation.doppler import polynomials
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile
-from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
+from ...kernels.cells import Allowances, SymbolSums, cell_sites
 from ...kernels.expansion import expand_response
 from ...kernels.messages import Array, Message, Moments, each, pick
 from .band import Band
@@ -138,7 +138,9 @@ class Span:
         pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
         rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
         noise_var, empty = next_noise(frames, old.noise_var, sums), sums.empty.sum(axis=1)
-        vacancy = np.maximum(len(frames.points) * empty / (frames.count(DATA) - empty + 1), _VACANCY)
+        vacancy = np.maximum(
+            len(frames.points) * empty / (frames.counts[1].sum(axis=1) - empty + 1), _VACANCY
+        )
         new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
@@ -185,5 +187,6 @@ def seeded(known: Frames, noise_var: Array) -> Message:
     """Return the sites of the known cells alone."""
     matched, energy = known.matched(noise_var)
     precision = (1 / noise_var).astype(energy.dtype)[:, None, None]
-    matched *= precision
+    parts = matched.view(energy.dtype)
+    parts *= precision
     return Message(matched, energy * precision)

@@ -3,12 +3,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...estimation.goodness import ratio_level
-from ...kernels.cells import DATA, PILOT
+from ...kernels.grids import role_sums
 from ...kernels.messages import Array, energy
 from .frames import Frames
 from .interference import HARMFUL, find_interference, is_suspect
@@ -38,31 +39,34 @@ class Verdict(NamedTuple):
     whole: Array
 
 
+def _has_witnesses(frames: Frames, interference: Array) -> Array:
+    """Tell in which frames the interference spares enough of the pilots, and of those among the data."""
+    harmed = interference > HARMFUL * frames.spacing * frames.power[:, None, None]
+    lost, (pilots, data) = role_sums(harmed.astype(frames.role.dtype), frames.role, None)[0], frames.counts
+    excess = (lost - _MOST_PILOTS_LOST * pilots) * (np.arange(frames.length) >= frames.estimated)
+    return (excess.sum(axis=1) <= 0) & (np.sum(excess * (data > 0), axis=1) <= 0)
+
+
 def judge(frames: Frames, mean: Array, error: Array, noise_var: Array) -> Verdict:
     """Test an estimate of the channel [B, T, n] by the errors that it leaves."""
-    gain, interference = energy(mean), None
-    suspects = np.flatnonzero(is_suspect(frames, error, noise_var))
+    interference, suspects = None, np.flatnonzero(is_suspect(frames, error, noise_var))
     if len(suspects):
         interference = np.zeros_like(error)
         interference[suspects] = find_interference(
-            frames.take(suspects), *(x[suspects] for x in (error, noise_var, gain))
+            frames.take(suspects), error[suspects], noise_var[suspects], energy(mean[suspects])
         )
 
-    def total(values: Array, cells: Array) -> Array:
-        return np.einsum("btn,btn->b", *np.broadcast_arrays(values[:, frames.estimated :], cells))
+    def totals(sums: tuple[Array, Array]) -> list[Array]:
+        return [part[:, frames.estimated :].sum(axis=1) for part in sums]
 
-    kinds = [(frames.role[:, frames.estimated :] == kind).astype(error.dtype) for kind in (PILOT, DATA)]
-    sent = [cells.sum(axis=(1, 2)) for cells in kinds]
-    trusted = np.ones(len(frames), bool)
+    clear, trusted = frames, np.ones(len(frames), bool)
     if interference is not None:
-        harmed = interference > HARMFUL * frames.spacing * frames.power[:, None, None]
-        for witnesses in (kinds[0], kinds[0] * kinds[1].any(axis=2, keepdims=True)):
-            trusted &= total(harmed, witnesses) <= _MOST_PILOTS_LOST * witnesses.sum(axis=(1, 2))
-        kinds = [cells * (interference[:, frames.estimated :] == 0) for cells in kinds]
-    pilots, data = (cells.sum(axis=(1, 2)) for cells in kinds)
-    of_pilots = total(error, kinds[0]) / np.maximum(pilots, 1)
-    of_data = total(error, kinds[1]) / np.maximum(data, 1)
-    strength = total(gain, kinds[0] + kinds[1]) / np.maximum(pilots + data, 1)
+        clear = replace(frames, role=frames.role * (interference == 0))
+        trusted = _has_witnesses(frames, interference)
+    pilots, data = totals(clear.counts)
+    of_pilots, of_data = totals(role_sums(error, clear.role, None))
+    of_pilots, of_data = of_pilots / np.maximum(pilots, 1), of_data / np.maximum(data, 1)
+    strength = sum(totals(role_sums(mean, clear.role, None))) / np.maximum(pilots + data, 1)
 
     harmless = np.maximum(HARMFUL * frames.spacing * strength, frames.given_noise)
     fits = of_data <= np.maximum(
@@ -74,4 +78,5 @@ def judge(frames: Frames, mean: Array, error: Array, noise_var: Array) -> Verdic
     fits |= (pilots == 0) | (data == 0)
     fits &= trusted & np.isfinite(strength)
     fits &= (strength * np.mean(np.abs(frames.points) ** 2) >= _LEAST_SNR * noise_var) | (data == 0)
-    return Verdict(interference, fits, (data >= (1 - _MOST_DISTURBED) * sent[1]) | np.zeros(len(fits), bool))
+    whole = data >= (1 - _MOST_DISTURBED) * totals(frames.counts)[1]
+    return Verdict(interference, fits, np.broadcast_to(whole, fits.shape))
