@@ -2,6 +2,7 @@
 #include "gnuradio/epfft/expansion.h"
 
 #include "dispatch.h"
+#include "fft.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "expansion.cc"
@@ -88,7 +89,28 @@ void Run(const ExpandResponse<T>& k) {
     }
 }
 
-// Likewise, only the precisions are summed in double: the normal equations must stay positive definite.
+template <class T>
+void Run(const ExpandTaps<T>& k) {
+    const Expansion<T>& f = k.frames;
+    const Scratch<T> means(2 * f.order * f.n);
+    const Fft<T> fft(f.n, false);
+    const Real<T> scale = Splat<T>(1 / static_cast<double>(f.n));
+    for (size_t row = 0; row < f.batch; ++row) {
+        std::copy_n(k.mean[row], 2 * f.order * f.n, static_cast<T*>(means));
+        for (size_t symbol = 0; symbol < f.length; ++symbol) {
+            const double* weights = f.basis + symbol * f.width;
+            const Turn<T> turn(f, row, symbol);
+            ForLanes<T>(f.n, [&](auto at) EPFFT_LAMBDA {
+                const auto mean = Combine<Complex<T>, T>(at, weights, f.order, means, 2 * f.n);
+                at.Store(scale * (turn.At(at) * mean), fft.freq);
+            });
+            fft.Adjoint();
+            std::copy_n(static_cast<T*>(fft.time), 2 * f.n, k.taps + 2 * (row * f.length + symbol) * f.n);
+        }
+    }
+}
+
+// Only the precisions are summed in double: the normal equations must stay positive definite.
 template <class T>
 void Run(const ProjectSites<T>& k) {
     const Expansion<T>& f = k.frames;
@@ -115,6 +137,7 @@ void Run(const ProjectSites<T>& k) {
 }
 
 EPFFT_INSTANTIATE(ExpandResponse)
+EPFFT_INSTANTIATE(ExpandTaps)
 EPFFT_INSTANTIATE(ProjectSites)
 
 }  // namespace
@@ -124,6 +147,7 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace epfft {
 EPFFT_DISPATCH(ExpandResponse)
+EPFFT_DISPATCH(ExpandTaps)
 EPFFT_DISPATCH(ProjectSites)
 }  // namespace epfft
 #endif

@@ -39,6 +39,20 @@ void Run(const RoleSums<T>& k) {
 }
 
 template <class T>
+void Run(const PilotSites<T>& k) {
+    for (size_t row = 0; row < k.batch; ++row) {
+        const Row<const T> interference(k.interference, row);
+        ForLanes<T>(k.cells, [&](auto at) EPFFT_LAMBDA {
+            const auto pilot = at.template Load<Complex<T>>(k.pilots[row]);
+            const Real<T> weight = Splat<T>(1) / (Splat<T>(k.noise_var[row][0]) + at.Load(interference));
+            const auto matched = at.template Load<Complex<T>>(k.received[row]) * Conj(pilot);
+            at.Store(weight * matched, k.shift + 2 * row * k.cells);
+            at.Store(weight * Norm(pilot), k.precision + row * k.cells);
+        });
+    }
+}
+
+template <class T>
 void Run(const EqualizeCells<T>& k) {
     for (size_t row = 0; row < k.batch; ++row) {
         ForLanes<T>(k.cells, [&](auto at) EPFFT_LAMBDA {
@@ -51,6 +65,7 @@ void Run(const EqualizeCells<T>& k) {
 }
 
 EPFFT_INSTANTIATE(RoleSums)
+EPFFT_INSTANTIATE(PilotSites)
 EPFFT_INSTANTIATE(EqualizeCells)
 
 }  // namespace
@@ -60,6 +75,7 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace epfft {
 EPFFT_DISPATCH(RoleSums)
+EPFFT_DISPATCH(PilotSites)
 EPFFT_DISPATCH(EqualizeCells)
 }  // namespace epfft
 #endif

@@ -48,6 +48,16 @@ py::object expand_response(py::handle mean, py::handle var, py::handle basis, co
     });
 }
 
+py::object expand_taps(py::handle mean, py::handle basis, const py::tuple& turns) {
+    return with_frames(basis, turns, extent(mean, "mean", 1), [&](auto& args, auto& wide, const auto& f) {
+        using T = typename std::decay_t<decltype(args)>::Scalar;
+        py::array_t<std::complex<T>> taps(Shape{f.batch, f.length, f.n});
+        run_without_gil(ExpandTaps<T>{f, wide.in(mean, "mean", {f.order, f.n}, kComplex),
+                                      reinterpret_cast<T*>(taps.mutable_data())});
+        return taps;
+    });
+}
+
 py::object project_sites(py::handle shift, py::handle precision, py::handle basis, const py::tuple& turns,
                          size_t order) {
     return with_frames(basis, turns, order, [&](auto& args, auto&, const auto& f) {
@@ -64,6 +74,7 @@ py::object project_sites(py::handle shift, py::handle precision, py::handle basi
 
 const Registrar registrar([](py::module_& module) {
     module.def("expand_response", &expand_response);
+    module.def("expand_taps", &expand_taps);
     module.def("project_sites", &project_sites);
 });
 

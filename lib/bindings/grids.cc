@@ -23,6 +23,23 @@ py::object role_sums(py::handle values, py::handle role, py::handle minus) {
     });
 }
 
+py::object pilot_sites(py::handle received, py::handle pilots, py::handle noise_var,
+                       py::handle interference) {
+    const Shape each{extent(received, "received", 1), extent(received, "received", 2)};
+    return in_precision_of(received, "received", [&](auto args) {
+        using T = typename decltype(args)::Scalar;
+        const Shape shape{args.batch, each[0], each[1]};
+        py::array_t<std::complex<T>> shift(shape);
+        py::array_t<T> precision(shape);
+        run_without_gil(PilotSites<T>{
+            args.in(received, "received", each, kComplex), args.in(pilots, "pilots", each, kComplex),
+            args.in(noise_var, "noise_var", {1}), args.in(interference, "interference", each, kOptional),
+            args.batch, each[0] * each[1], reinterpret_cast<T*>(shift.mutable_data()),
+            precision.mutable_data()});
+        return py::make_tuple(shift, precision);
+    });
+}
+
 py::object equalize_cells(py::handle received, py::handle mean, py::handle var, double scale) {
     const Shape each{extent(received, "received", 1), extent(received, "received", 2)};
     return in_precision_of(received, "received", [&](auto args) {
@@ -38,6 +55,7 @@ py::object equalize_cells(py::handle received, py::handle mean, py::handle var, 
 
 const Registrar registrar([](py::module_& module) {
     module.def("role_sums", &role_sums);
+    module.def("pilot_sites", &pilot_sites);
     module.def("equalize_cells", &equalize_cells);
 });
 

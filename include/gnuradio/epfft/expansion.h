@@ -15,7 +15,7 @@ struct Expansion {
     std::size_t batch, length, n, order, width;
 };
 
-// The outputs of both are contiguous, and need not be cleared.
+// The outputs of all are contiguous, and need not be cleared.
 template <class T>
 struct ExpandResponse {
     Expansion<T> frames;
@@ -25,6 +25,14 @@ struct ExpandResponse {
     double* sums;
 };
 EPFFT_DECLARE(ExpandResponse);
+
+template <class T>
+struct ExpandTaps {
+    Expansion<T> frames;
+    Rows<const double> mean;
+    T* taps;
+};
+EPFFT_DECLARE(ExpandTaps);
 
 template <class T>
 struct ProjectSites {

@@ -16,6 +16,14 @@ struct RoleSums {
 EPFFT_DECLARE(RoleSums);
 
 template <class T>
+struct PilotSites {
+    Rows<const T> received, pilots, noise_var, interference;  // the last may be absent
+    std::size_t batch, cells;
+    T *shift, *precision;
+};
+EPFFT_DECLARE(PilotSites);
+
+template <class T>
 struct EqualizeCells {
     Rows<const T> received, mean, var;
     double scale;

@@ -29,6 +29,13 @@ Tag = tuple[int, str, Any]
 """An item, counted from the first that the block ever took; the key as text; and GNU Radio's tag."""
 
 
+def new_tag(key: Any, value: Any) -> Any:
+    """Return a tag. It gets its offset as it is sent, so that one serves any number of frames."""
+    tag = gr.tag_t()
+    tag.key, tag.value = key, value
+    return tag
+
+
 @dataclass(slots=True)
 class Frame:
     """Items `start` to `start + length` of the input. Its `tags` go to every output."""
@@ -36,8 +43,8 @@ class Frame:
     start: int
     length: int
     tags: list[Tag] = field(default_factory=list)
-    values: dict[str, Any] = field(default_factory=dict)
-    """Of the tags on its first item, by name."""
+    leading: dict[str, Any] = field(default_factory=dict)
+    """The tags on its first item, by name."""
     place: int = 0
     """Its first item among the results that wait."""
     channel: Any = None
@@ -45,10 +52,8 @@ class Frame:
     message: Any = None
     """Published on the port `channel`, if set."""
 
-    def mark(self, key: Any, value: Any, index: int = 0) -> None:
-        """Tag one of its items."""
-        tag = gr.tag_t()
-        tag.key, tag.value = key, value
+    def mark(self, tag: Any, index: int = 0) -> None:
+        """Put a `new_tag` on one of its items."""
         self.tags.append((self.start + index, "", tag))
 
 
@@ -198,7 +203,7 @@ class FrameBlock(Block, gr.basic_block):
                     "truncated", "a frame began inside the last one, which is cut short and tagged bad_input"
                 )
                 frames.append(Frame(start, limit - start))
-                frames[-1].mark(BAD_INPUT, pmt.intern("truncated"))
+                frames[-1].mark(new_tag(BAD_INPUT, pmt.intern("truncated")))
                 start = limit
             else:
                 break
@@ -212,7 +217,7 @@ class FrameBlock(Block, gr.basic_block):
                 self._change_from_pmt("a tag", {name: tag.value})
             if frame is not None and item >= frame.start:
                 if item == frame.start:
-                    frame.values[name] = tag.value
+                    frame.leading[name] = tag
                 if name not in self._absorbed:
                     frame.tags.append(placed)
 
@@ -273,10 +278,10 @@ class FrameBlock(Block, gr.basic_block):
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):
             cause = Fault(faults[row, item]).name.lower()
-            frames[row].mark(BAD_INPUT, pmt.intern(cause), int(item))
+            frames[row].mark(new_tag(BAD_INPUT, pmt.intern(cause)), int(item))
             self._warn_of_fault(cause)
         for row in np.flatnonzero(~estimates.converged()):
-            frames[row].mark(NOT_CONVERGED, pmt.PMT_T)
+            frames[row].mark(new_tag(NOT_CONVERGED, pmt.PMT_T))
             self._warn(
                 "solver",
                 "the estimate of a frame did not converge or does not fit; it is tagged not_converged",

@@ -4,11 +4,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from ..core.ep import Tuning
 from ..core.factors import Mixture
@@ -105,7 +104,7 @@ class ofdm_channel_estimator(FrameBlock):
             (np.float32, (size * symbols.bits,)),
         )
         outputs = [
-            ("taps", cells, True),
+            ("impulse_responses", cells, True),
             ("response", cells, output_response),
             ("tap_var", variances, output_variances),
             ("response_var", variances, output_response_variances),
@@ -145,12 +144,7 @@ class ofdm_channel_estimator(FrameBlock):
         llr = prior[0].reshape(*grid.shape, -1) if prior else None
         grids = Grids(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
         estimates = config(grids, self._memory.learned)
-        response = cache(estimates.response)
-
-        def output(name: str) -> Array:
-            if name == "taps" and length > 1:
-                return fft.ifft(fft.ifftshift(response(), axes=-1), overwrite_x=True)
-            values = response() if name == "response" else getattr(estimates, name)()
-            return values if values.ndim > 2 else np.broadcast_to(values[:, None], grid.shape)
-
-        return Processed([output(name) for name in self._results], estimates)
+        outputs = [getattr(estimates, name)() for name in self._results]
+        # What holds for the whole frame goes out with each of its symbols.
+        outputs = [x if x.ndim > 2 else np.broadcast_to(x[:, None], grid.shape) for x in outputs]
+        return Processed(outputs, estimates)

@@ -19,7 +19,7 @@ from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_fr
 from ..receivers.ofdm.estimator import Estimator
 from ..receivers.ofdm.layout import MAX_CELLS, MAX_FFT_LEN, Layout
 from ._base import setting
-from ._frames import CHANNEL_PORT, Frame, FrameBlock, Processed
+from ._frames import CHANNEL_PORT, Frame, FrameBlock, Processed, new_tag
 
 CARRIER_OFFSET = "ofdm_sync_carr_offset"
 _CHANNEL = "ofdm_sync_chan_taps"
@@ -133,9 +133,9 @@ class ofdm_frame_equalizer(FrameBlock):
         self.noise_var = noise_var
 
     def _carrier_offset(self, frame: Frame) -> int:
-        value = frame.values.get(CARRIER_OFFSET)
-        if value is None:
+        if CARRIER_OFFSET not in frame.leading:
             return 0
+        value = frame.leading[CARRIER_OFFSET].value
         if pmt.is_integer(value) and abs(offset := pmt.to_long(value)) < self._width:
             return offset
         self._warn(
@@ -145,8 +145,8 @@ class ofdm_frame_equalizer(FrameBlock):
 
     def _follows(self, frame: Frame) -> bool:
         """Read the frame's channel. Like the stock block, keep the last if no tag or pilots tell it."""
-        value = frame.values.get(_CHANNEL)
-        if value is not None:
+        if _CHANNEL in frame.leading:
+            value = frame.leading[_CHANNEL].value
             if pmt.is_c32vector(value) and pmt.length(value) == self._width:
                 frame.channel = partial(pmt.c32vector_elements, value)
             elif pmt.is_c64vector(value) and pmt.length(value) == self._width:
@@ -179,15 +179,11 @@ class ofdm_frame_equalizer(FrameBlock):
             return last if result.estimates.converged()[-1] and last.any() else first[-1]
 
         frames[-1].channel = kept
-        length, key, channel_key = (
-            pmt.from_long(frames[0].length),
-            pmt.intern(self._key),
-            pmt.intern(_CHANNEL),
-        )
+        length = new_tag(pmt.intern(self._key), pmt.from_long(frames[0].length))
         for frame in frames if self._key else ():
-            frame.mark(key, length)
+            frame.mark(length)
         for frame, last in zip(frames, result.last_channel(), strict=True) if self._propagates else ():
-            frame.mark(channel_key, _vector(last))
+            frame.mark(new_tag(pmt.intern(_CHANNEL), _vector(last)))
         if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
             self._describe(frames, offsets, result)
         outputs = [

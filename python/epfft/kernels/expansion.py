@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from .backend import kernel
 from .messages import Array
@@ -27,6 +28,10 @@ def _factors(turns: Turns) -> Array:
     return common * np.exp(1j * turns.slope[..., None] * turns.position) if turns.slope.any() else common
 
 
+def _means(mean: Array, basis: Array, turns: Turns) -> Array:
+    return (basis[:, : mean.shape[1]] @ mean).astype(turns.common.dtype) * _factors(turns)
+
+
 @kernel
 def expand_response(
     mean: Array, var: Array | None, basis: Array, turns: Turns, precision: Array | None, before: Array | None
@@ -36,7 +41,7 @@ def expand_response(
     Also return float64 [B, T, 2]: the sums of precision * variance and of precision * |mean - before|².
     None is 0. Without `var`, only the means are worked out.
     """
-    cell_mean = (basis[:, : mean.shape[1]] @ mean).astype(turns.common.dtype) * _factors(turns)
+    cell_mean = _means(mean, basis, turns)
     sums = np.zeros((len(mean), len(basis), 2))
     if var is None:
         return cell_mean, cell_mean.real[..., :0], sums
@@ -45,6 +50,12 @@ def expand_response(
         change = np.abs(cell_mean if before is None else cell_mean - before) ** 2
         sums[..., 0], sums[..., 1] = (np.sum(precision * part, axis=2) for part in (cell_var, change))
     return cell_mean, cell_var, sums
+
+
+@kernel
+def expand_taps(mean: Array, basis: Array, turns: Turns) -> Array:
+    """Return the inverse FFT of each symbol's means. The n carriers are all there are, with DC first."""
+    return fft.ifft(_means(mean, basis, turns), overwrite_x=True)
 
 
 @kernel

@@ -24,6 +24,15 @@ def role_sums(values: Array, role: Array, minus: Array | None) -> tuple[Array, A
 
 
 @kernel
+def pilot_sites(
+    received: Array, pilots: Array, noise_var: Array, interference: Array | None
+) -> tuple[Array, Array]:
+    """Return the channel's shifts and precisions from `pilots` [B or 1, T, n], under `noise_var` [B, 1]."""
+    weight = 1 / (noise_var[..., None] + (0 if interference is None else interference))
+    return received * pilots.conj() * weight, energy(pilots) * weight
+
+
+@kernel
 def equalize_cells(received: Array, mean: Array, var: Array, scale: float) -> Array:
     """Return `scale` times the least-squares symbols, under a channel of this mean and variance."""
     return received * mean.conj() * (scale / (energy(mean) + var))

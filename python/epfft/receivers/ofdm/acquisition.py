@@ -145,7 +145,7 @@ def summed_pilots(known: Frames, span: slice, rotation: Rotation, noise_var: Arr
     """Return received * conj(pilot) and |pilot|² [B, n], turned back and summed over a span."""
     part = known.during(span)
     times = np.flatnonzero(part.pilots.any(axis=(0, 2)))
-    matched, energy = part.among(times).matched(noise_var)
+    matched, energy = part.among(times, np.arange(part.role.shape[2])).matched(noise_var)
     turns = rotation.turns(span, np.zeros(0, energy.dtype)).common[:, None, times].conj()
     return (turns @ matched)[:, 0], energy.sum(axis=1, dtype=float)
 

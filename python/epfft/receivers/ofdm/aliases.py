@@ -13,7 +13,7 @@ import numpy as np
 
 from ...estimation.profile import SIDELOBES, noise_floor
 from ...kernels.cells import DATA
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .acquisition import Acquisition, PilotPattern, summed_pilots
 from .band import Band
 from .frames import Frames
@@ -49,6 +49,7 @@ _LESS_SQUARE = 0.8
 """The share of the fourth moment that an alias must keep. The right channel has the largest."""
 _OUTLIER = 0.02
 """The weight of a cell's being none of the points, so that a few such cells cannot outvote the rest."""
+_TINY = 1e-30
 
 
 def delay_period(has_pilot: Array, band: Band) -> int | None:
@@ -84,13 +85,12 @@ def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple
     The latter is their fourth moment in standard deviations, which BPSK, QPSK and QAM of any size all raise.
     """
     (mean, var, _), data = estimate.channel, frames.role == DATA
-    spread = (
-        np.mean(np.abs(frames.points) ** 2) * (np.abs(mean) ** 2 + var) + estimate.noise_var[:, None, None]
-    )
+    noise_var = estimate.noise_var.astype(var.dtype)[:, None, None]
+    spread = np.mean(energy(frames.points)) * (energy(mean) + var) + noise_var
     choices = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
-    gain = evidence + np.log(spread / choices) + np.abs(frames.received) ** 2 / spread
-    fourth = np.square(np.square(frames.received * mean.conj() / spread * data))
-    squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(np.sum(np.abs(fourth) ** 2, axis=(1, 2)) + 1e-30)
+    gain = evidence + np.log(spread / choices) + energy(frames.received) / spread
+    fourth = np.square(np.square(frames.received * mean.conj() * (data / spread)))
+    squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(energy(fourth).sum(axis=(1, 2)) + _TINY)
     return np.sum(gain * data, axis=(1, 2)), squareness
 
 

@@ -139,13 +139,14 @@ class Frames:
         cut = {name: values[..., span, :] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, **cut, estimated=max(self.estimated - span.start, 0))
 
-    def among(self, symbols: Array, carriers: Array | None = None) -> Frames:
-        """Return the same of some symbols, on some or all carriers."""
-        names = "received", "pilots", "interference"
-        cut = {name: x.take(symbols, axis=1) for name in names if (x := getattr(self, name)) is not None}
-        return replace(
-            self, **{name: x if carriers is None else x.take(carriers, axis=2) for name, x in cut.items()}
+    def among(self, symbols: Array, carriers: Array) -> Frames:
+        """Return the same of some symbols, on some carriers."""
+        names, places = (
+            ("received", "pilots", "interference"),
+            symbols[:, None] * self.role.shape[2] + carriers,
         )
+        cut = {name: cells_at(x, places) for name in names if (x := getattr(self, name)) is not None}
+        return replace(self, **cut)
 
     def known_cells(self) -> Frames:
         """Return the frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
@@ -208,6 +209,11 @@ def _expected_power(received: Array, role: Array) -> Array:
 def flat_cells(cells: Any) -> Any:
     """Return cells [..., T, n], if any, as the kernels take them: [..., T * n]."""
     return None if cells is None else cells.reshape(*cells.shape[:-2], -1)
+
+
+def cells_at(cells: Array, places: Array) -> Any:
+    """Return the cells of frames [B, T, n] at places that count through a frame."""
+    return flat_cells(cells).take(places, axis=1)
 
 
 def observe(

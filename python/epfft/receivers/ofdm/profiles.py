@@ -52,8 +52,10 @@ class KnownProfile(GaussianTaps):
         return wasteful
 
     def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
-        delays = self.band.to_delays(residual.astype(np.complex64))
-        return energy(delays) / (taps.carrier_precision.sum(axis=1) + 1)[:, None, None]
+        scale = (taps.carrier_precision.sum(axis=1) + 1)[:, None, None] ** -0.5
+        return energy(
+            self.band.to_delays((residual.view(float) * scale).astype(np.float32).view(np.complex64))
+        )
 
     def lacks_path(self, taps: Taps, false_alarm: float) -> Array:
         """Tell in which frames the pilots show another path. Weak data would only confirm a wrong channel."""
@@ -67,17 +69,16 @@ class KnownProfile(GaussianTaps):
         The residual's correlation with each possible gain is tested alone, over the known paths and over all.
         """
         spectrum, grid = self._residual_spectrum(taps.residual, taps), self.band.grid
+        paths = taps.power[:, 0] > 0
+        count = np.maximum(np.count_nonzero(paths, axis=1), 1)[:, None]
+        carriers = np.count_nonzero(taps.carrier_precision, axis=1)[:, None]
+        on_paths = np.einsum("bql,bl->bq", spectrum, paths.astype(spectrum.dtype)) / count
+        quiet = on_paths < chance_level(count / grid.resolution, false_alarm)
+        quiet &= spectrum.mean(axis=2) < chance_level(carriers / 2, false_alarm)
+        quiet &= spectrum.max(axis=2) < np.log(grid.size / false_alarm)
         # Each frame is probed one polynomial beyond its own last.
-        spectrum[:, 1:] *= taps.power.any(axis=2)[:, : spectrum.shape[1] - 1, None]
-        paths = taps.power[:, :1] > 0
-        count = np.maximum(paths.sum(axis=2), 1)
-        on_paths = np.sum(spectrum * paths, axis=2) / count < chance_level(
-            count / grid.resolution, false_alarm
-        )
-        overall = spectrum.mean(axis=2) < chance_level(
-            np.count_nonzero(taps.carrier_precision, axis=1)[:, None] / 2, false_alarm
-        )
-        return np.all(on_paths & overall & (spectrum.max(axis=2) < np.log(grid.size / false_alarm)), axis=1)
+        quiet[:, 1:] |= ~taps.power.any(axis=2)[:, : spectrum.shape[1] - 1]
+        return quiet.all(axis=1)
 
 
 class LearnedProfile(GaussianTaps):

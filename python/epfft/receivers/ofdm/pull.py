@@ -13,8 +13,8 @@ from scipy import ndimage
 from ...estimation.goodness import chance_level
 from ...kernels.cells import PILOT
 from ...kernels.grids import role_sums
-from ...kernels.messages import Array
-from .frames import Frames
+from ...kernels.messages import Array, energy
+from .frames import Frames, cells_at
 from .rotation import PILOTS_HOLD
 from .rounds import Estimate
 
@@ -34,16 +34,17 @@ cycles a symbol takes less in that time."""
 
 def _rise(frames: Frames, alone: Estimate, mean: Array, noise_var: Array) -> Array:
     """Return the rise of the pilots' residual, over the most that sound data cause: the noise once fitted."""
-    symbols, columns = np.nonzero(np.any(frames.role[:, frames.estimated :] == PILOT, axis=0))
-    symbols += frames.estimated
+    known = np.any(frames.role == PILOT, axis=0)
+    known[: frames.estimated] = False
+    places, symbols = np.flatnonzero(known), np.nonzero(known)[0]
     role, received, pilots, before, var, after = (
-        part[:, symbols, columns]
+        cells_at(part, places)
         for part in (frames.role, frames.received, frames.pilots, *alone.channel[:2], mean)
     )
-    interference = 0 if frames.interference is None else frames.interference[:, symbols, columns]
-    weight, power = (role == PILOT) / (noise_var[:, None] + interference), np.abs(before * pilots) ** 2
-    rise = np.abs(received - after * pilots) ** 2 - np.abs(received - before * pilots) ** 2
-    leverage = weight * (var * np.abs(pilots) ** 2 + alone.rotation.var[:, symbols] * power)
+    interference = 0 if frames.interference is None else cells_at(frames.interference, places)
+    weight, power = (role == PILOT) / (noise_var[:, None] + interference), energy(before * pilots)
+    rise = energy(received - after * pilots) - energy(received - before * pilots)
+    leverage = weight * (var * energy(pilots) + alone.rotation.var[:, symbols] * power)
     freedom = UNSEEN_PATHS + np.minimum(leverage, 1).sum(axis=1)
     allowed = np.maximum(
         freedom * chance_level(freedom, _FALSE_ALARM), _LEAST_RISE * np.sum(weight * power, axis=1)

@@ -23,7 +23,10 @@ _UNSURE = 0.5
 
 
 class Solution(Protocol):
-    """One attempt at some frames, in their units. The methods do work that not every user needs."""
+    """One attempt at some frames, in their units. The methods do work that not every user needs.
+
+    Those that return one array return a new one.
+    """
 
     frames: Frames
     """With the interference that was found."""
@@ -46,12 +49,11 @@ class Solution(Protocol):
     def response_var(self) -> Array:
         """Return its variance."""
 
-    def tap_var(self) -> Array:
-        """Return the variance of the impulse response at the first symbol, [B, N]."""
+    def impulse_responses(self) -> Array:
+        """Return the taps at each symbol, [B, T, N]."""
 
-    def taps(self) -> Array:
-        """Return that response."""
-        return np.fft.ifft(np.fft.ifftshift(self.response()[:, 0], axes=-1))
+    def tap_var(self) -> Array:
+        """Return their variance at the first, [B, N]."""
 
     def empty_cells(self) -> Array | None:
         """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
@@ -104,19 +106,18 @@ class Estimates:
         power: int = 0,
         band: bool = False,
     ) -> Array:
-        """Join values to [count, ...]. They scale as the channel to the `power`, and may cover a `band`."""
+        """Join new arrays to [count, ...]. They go with the channel to the `power`, and may be a `band`."""
         whole: Any = None
         for rows, solution, prevails, broken in self._parts:
             frames = solution.frames
             with np.errstate(all="ignore"):
-                part = values(solution)
-                factor: Array = (
-                    ((frames.scale / frames.unit) ** power).astype(self._real).reshape(-1, *[1] * len(shape))
-                )
-                if frames.gain is not None and len(shape) > 1 and power:
-                    factor = factor * frames.gain[..., None] ** power
+                part = np.ascontiguousarray(values(solution), dtype)
                 part = part.reshape(*frames.received.shape, *shape[2:]) if band else part
-                part = (part * factor if np.any(factor != 1) else part.copy()).astype(dtype, copy=False)
+                if power:
+                    factor = (frames.scale / frames.unit).reshape(-1, *[1] * len(shape))
+                    if frames.gain is not None and len(shape) > 1:
+                        factor = factor * frames.gain[..., None]
+                    part.view(self._real)[...] *= (factor**power).astype(self._real)
             if band and not (isinstance(frames.columns, slice) and part.shape[1:] == shape):
                 part, on_band = np.zeros((len(frames), *shape), dtype), part
                 part[:, :, frames.columns] = on_band
@@ -131,7 +132,7 @@ class Estimates:
 
     def channel(self) -> Array:
         """Return the response where that is cheap: on the carriers in use and between them."""
-        return self._gather(self._cells, self._complex, lambda s: s.channel().mean, 1, band=True)
+        return self._gather(self._cells, self._complex, lambda s: s.channel().mean.copy(), 1, band=True)
 
     def response(self) -> Array:
         """Return the channel in each cell."""
@@ -141,9 +142,13 @@ class Estimates:
         """Return its variance."""
         return self._gather(self._cells, self._real, lambda s: s.response_var(), 2)
 
+    def impulse_responses(self) -> Array:
+        """Return the impulse response at each symbol."""
+        return self._gather(self._cells, self._complex, lambda s: s.impulse_responses(), 1)
+
     def taps(self) -> Array:
-        """Return the impulse response at the first symbol."""
-        return self._gather(self._cells[1:], self._complex, lambda s: s.taps(), 1)
+        """Return that at the first."""
+        return np.ascontiguousarray(self.impulse_responses()[:, 0])
 
     def tap_var(self) -> Array:
         """Return its variance."""
@@ -190,7 +195,7 @@ class Estimates:
 
     def converged(self) -> Array:
         """Return whether each frame settled and fits."""
-        return self._gather((), bool, lambda s: s.converged)
+        return self._gather((), bool, lambda s: s.converged.copy())
 
     def faults(self) -> Array:
         """Return the screening's Fault for each symbol."""

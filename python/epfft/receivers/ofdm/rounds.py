@@ -13,6 +13,7 @@ from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile
 from ...kernels.cells import Allowances, SymbolSums, cell_sites
 from ...kernels.expansion import expand_response
+from ...kernels.grids import pilot_sites
 from ...kernels.messages import Array, Message, Moments, each, pick
 from .band import Band
 from .frames import LEAST_NOISE, MOST_NOISE, Frames, flat_cells
@@ -185,8 +186,5 @@ def _merged(whole: Any, rows: Array, part: Any) -> Any:
 
 def seeded(known: Frames, noise_var: Array) -> Message:
     """Return the sites of the known cells alone."""
-    matched, energy = known.matched(noise_var)
-    precision = (1 / noise_var).astype(energy.dtype)[:, None, None]
-    parts = matched.view(energy.dtype)
-    parts *= precision
-    return Message(matched, energy * precision)
+    noise = noise_var.astype(known.role.dtype)[:, None]
+    return Message(*pilot_sites(known.received, known.pilots, noise, known.interference))

@@ -68,11 +68,11 @@ class _Sensed(Solution):
     def response_var(self) -> Array:
         return fft.fftshift(self._cells.moments.var[:, None], axes=-1)
 
-    def taps(self) -> Array:
-        return self._taps.mean
+    def impulse_responses(self) -> Array:
+        return self._taps.mean[:, None].copy()
 
     def tap_var(self) -> Array:
-        return np.broadcast_to(self._taps.var, self._taps.mean.shape)
+        return np.broadcast_to(self._taps.var, self._taps.mean.shape).copy()
 
 
 def sense(frames: Frames, prior: Domain, solver: str, tuning: Tuning) -> Solution:

@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,13 @@ import numpy as np
 from ...estimation.doppler import polynomials
 from ...estimation.statistics import LinkStatistics, measure
 from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
-from ...kernels.expansion import expand_response
-from ...kernels.messages import Array, Message, Moments, each
+from ...kernels.expansion import Turns, expand_response, expand_taps
+from ...kernels.messages import Array, Message, Moments, each, energy
 from .frames import Frames, flat_cells
 from .pull import UNSEEN_PATHS, is_pulled
 from .result import Solution
 from .rounds import Estimate, Settling
-from .taps import GaussianTaps
+from .taps import GaussianTaps, Taps
 from .tracking import Track
 from .verdict import judge
 
@@ -88,16 +88,12 @@ class Tracked(Solution):
     def _turn_var(self) -> Array:
         return self._joined(lambda e: e.rotation.var)[..., None].astype(self.frames.role.dtype)
 
-    def _everywhere(self, with_var: bool) -> Array:
-        """Return the channel on all carriers, or else its variance without that of the phase."""
-        parts = []
+    def _expansions(self) -> Iterator[tuple[Taps, Array, Turns]]:
+        """Yield each window's taps, with the basis and the turns that take them to all carriers."""
         for span, estimate, _ in self._windows:
             taps, position = estimate.taps, span.band.all_positions.astype(self.frames.role.dtype)
             basis = polynomials(estimate.error.shape[1], taps.response_var.shape[1])
-            turns = estimate.rotation.turns(span.symbols, position)
-            var = taps.response_var if with_var else None
-            parts.append(expand_response(taps.response, var, basis, turns, None, None)[with_var])
-        return self._join(parts)
+            yield taps, basis, estimate.rotation.turns(span.symbols, position)
 
     def _unseen(self) -> Array:
         """Return the variance of the paths that a learned profile lacks, [B, 1]."""
@@ -113,12 +109,27 @@ class Tracked(Solution):
         return each(cell_cavities(self.channel(), sites, self._turn_var()), flat_cells)
 
     def response(self) -> Array:
-        return self._everywhere(False)
+        return self._join(
+            [
+                expand_response(taps.response, None, basis, turns, None, None)[0]
+                for taps, basis, turns in self._expansions()
+            ]
+        )
 
     def response_var(self) -> Array:
-        var = self._everywhere(True)
-        var += self._unseen()[..., None].astype(var.dtype)
-        return var + np.abs(self.response()) ** 2 * self._turn_var()
+        parts = [
+            expand_response(taps.response, taps.response_var, basis, turns, None, None)
+            for taps, basis, turns in self._expansions()
+        ]
+        mean, var = (self._join([part[index] for part in parts]) for index in (0, 1))
+        return var + self._unseen()[..., None].astype(var.dtype) + energy(mean) * self._turn_var()
+
+    def impulse_responses(self) -> Array:
+        parts = []
+        for taps, basis, turns in self._expansions():
+            response, position = (np.fft.ifftshift(x, axes=-1) for x in (taps.response, turns.position))
+            parts.append(expand_taps(response, basis, turns._replace(position=position)))
+        return self._join(parts)
 
     def tap_var(self) -> Array:
         span, estimate, _ = min(self._windows, key=lambda window: window.kept.start)
