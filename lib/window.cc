@@ -194,31 +194,54 @@ void SolveWindows(const WindowPosterior& k) {
     }
 }
 
-// The transforms between the band and the circle of delays.
+// The transforms between the band and the circle of delays. Real values on the carriers go two at a time, as
+// the parts of complex ones.
 class Band {
   public:
-    explicit Band(const CarrierPosterior& k) : k_(k), fft_(k.size, false) {}
+    explicit Band(const CarrierPosterior& k)
+        : k_(k), fft_(k.size, false), bins_(Numbers(fft_.freq)), delays_(Numbers(fft_.time)) {}
 
-    template <class X>
-    HWY_INLINE void ToDelays(const X* values, Number* out) const {
-        std::fill(std::copy_n(values, k_.n, Numbers(fft_.freq)), Numbers(fft_.freq) + k_.size, Number());
-        fft_.Adjoint();
-        std::copy_n(Numbers(fft_.time), k_.size, out);
+    HWY_INLINE void ToDelays(const Number* values, Number* out) const {
+        std::copy_n(values, k_.n, bins_);
+        Adjoint();
+        std::copy_n(delays_, k_.size, out);
+    }
+
+    // Takes `count` rows, an odd number.
+    HWY_INLINE void ToDelays(const double* values, size_t count, Number* out) const {
+        for (size_t p = 0; p + 1 < count; p += 2, values += 2 * k_.n, out += 2 * k_.size) {
+            for (size_t i = 0; i < k_.n; ++i) bins_[i] = {values[i], values[k_.n + i]};
+            Adjoint();
+            out[0] = delays_[0].real(), out[k_.size] = delays_[0].imag();
+            for (size_t l = 1; l < k_.size; ++l) {
+                const Number z = 0.5 * delays_[l], mirror = 0.5 * delays_[k_.size - l];
+                out[l] = z + std::conj(mirror);
+                out[k_.size + l] = {z.imag() + mirror.imag(), mirror.real() - z.real()};
+            }
+        }
+        std::copy_n(values, k_.n, bins_);
+        Adjoint();
+        std::copy_n(delays_, k_.size, out);
     }
 
     // Calls put(carrier, value) for all N.
     template <class Put>
     HWY_INLINE void FromDelays(const Number* values, Put put) const {
-        std::copy_n(values, k_.size, Numbers(fft_.time));
+        std::copy_n(values, k_.size, delays_);
         fft_.Forward();
-        const Number* bins = Numbers(fft_.freq);
-        for (size_t i = 0; i < k_.start; ++i) put(i, bins[k_.size - k_.start + i]);
-        for (size_t i = k_.start; i < k_.fft_len; ++i) put(i, bins[i - k_.start]);
+        for (size_t i = 0; i < k_.start; ++i) put(i, bins_[k_.size - k_.start + i]);
+        for (size_t i = k_.start; i < k_.fft_len; ++i) put(i, bins_[i - k_.start]);
     }
 
   private:
+    HWY_INLINE void Adjoint() const {
+        std::fill(bins_ + k_.n, bins_ + k_.size, Number());
+        fft_.Adjoint();
+    }
+
     const CarrierPosterior& k_;
     const Fft<double> fft_;
+    Number *const bins_, *const delays_;
 };
 
 // Calls body(p, weight) for the polynomials that make up the product of q and r.
@@ -228,19 +251,20 @@ HWY_INLINE void ForProduct(const CarrierPosterior& k, size_t q, size_t r, Body b
     for (size_t p = q > r ? q - r : r - q; p <= q + r; p += 2) body(p, weights[p]);
 }
 
-void Residual(const CarrierPosterior& k, size_t row, const Number* response, double* HWY_RESTRICT pair) {
+void Residual(const CarrierPosterior& k, size_t row, const Number* response) {
+    const double* solved = reinterpret_cast<const double*>(response + k.start);
     for (size_t q = 0; q < k.probed; ++q) {
-        Number* HWY_RESTRICT left = Numbers(k.residual) + (row * k.probed + q) * k.n;
-        std::copy_n(Numbers(k.shift[row]) + q * k.n, k.n, left);
-        for (size_t r = 0; r < k.shapes; ++r) {
-            std::fill_n(pair, k.n, 0.0);
-            ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
-                const double* precision = k.precision[row] + p * k.n;
-                for (size_t i = 0; i < k.n; ++i) pair[i] += weight * precision[i];
-            });
-            const Number* solved = response + r * k.fft_len + k.start;
-            for (size_t i = 0; i < k.n; ++i) left[i] -= pair[i] * solved[i];
-        }
+        ForLanes<double>(k.n, [&](auto at) EPFFT_LAMBDA {
+            Z left = at.template Load<Z>(k.shift[row] + 2 * q * k.n);
+            for (size_t r = 0; r < k.shapes; ++r) {
+                Real<double> pair = Splat<double>(0);
+                ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                    pair = pair + Splat<double>(weight) * at.Load(k.precision[row] + p * k.n);
+                });
+                left = left - pair * at.template Load<Z>(solved + 2 * r * k.fft_len);
+            }
+            at.Store(left, k.residual + 2 * (row * k.probed + q) * k.n);
+        });
     }
 }
 
@@ -248,12 +272,11 @@ void SolveCarriers(const CarrierPosterior& k) {
     Window window(k.shapes, k.size);
     const Band band(k);
     const size_t width = 2 * k.shapes - 1, all = k.shapes * k.size;
-    std::vector<Number> shift(all), gram(width * k.size), lags(width * k.size);
-    std::vector<double> pair(k.n);
+    std::vector<Number> shift(all), gram(width * k.size), lags(all);
     for (size_t row = 0; row < k.batch; ++row) {
         for (size_t q = 0; q < k.shapes; ++q)
             band.ToDelays(Numbers(k.shift[row]) + q * k.n, &shift[q * k.size]);
-        for (size_t p = 0; p < width; ++p) band.ToDelays(k.precision[row] + p * k.n, &gram[p * k.size]);
+        band.ToDelays(k.precision[row], width, gram.data());
         std::fill(lags.begin(), lags.end(), Number());
         Number *mean = Numbers(k.mean) + row * all,
                *response = Numbers(k.response) + row * k.shapes * k.fft_len;
@@ -269,18 +292,25 @@ void SolveCarriers(const CarrierPosterior& k) {
             mean, k.var + row * all,
             [&](size_t q, size_t r, size_t lag, Number entry) EPFFT_LAMBDA {
                 ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
-                    lags[p * k.size + lag] += weight * entry;
+                    lags[p / 2 * k.size + lag] +=
+                        weight * (p % 2 ? Number(-entry.imag(), entry.real()) : entry);
                 });
             });
         for (size_t q = 0; q < k.shapes; ++q) {
             Number* out = response + q * k.fft_len;
             band.FromDelays(mean + q * k.size, [out](size_t i, Number z) EPFFT_LAMBDA { out[i] = z; });
         }
-        for (size_t p = 0; p < width; ++p) {
-            double* out = k.response_var + (row * width + p) * k.fft_len;
-            band.FromDelays(&lags[p * k.size], [out](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(); });
+        for (size_t p = 0; p < width; p += 2) {
+            double *out = k.response_var + (row * width + p) * k.fft_len, *next = out + k.fft_len;
+            const Number* both = &lags[p / 2 * k.size];
+            if (p + 1 < width) {
+                band.FromDelays(
+                    both, [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(), next[i] = z.imag(); });
+            } else {
+                band.FromDelays(both, [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(); });
+            }
         }
-        Residual(k, row, response, pair.data());
+        Residual(k, row, response);
     }
 }
 

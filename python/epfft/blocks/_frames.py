@@ -23,6 +23,8 @@ from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 
 CHANNEL_PORT = pmt.intern("channel")
+_UPDATE_PERIOD = 4 * CHUNK
+"""The cells between two changes of the link's statistics. Each change cuts a batch in two."""
 
 
 Tag = tuple[int, str, Any]
@@ -71,6 +73,15 @@ def _items(starts: list[int], length: int) -> Array | slice:
     return np.add.outer(starts, np.arange(length)).ravel()
 
 
+def _store(ready: Array, items: Array | slice, output: Array) -> None:
+    """Write an output [B, T, ...] to these items, as finite numbers in single precision."""
+    stored = ready[items]
+    stored.reshape(output.shape)[...] = output
+    if not np.isfinite(stored.view(np.float32)).all():
+        np.nan_to_num(stored, copy=False)
+    ready[items] = stored  # For a slice, NumPy sees that there is nothing to copy.
+
+
 class FrameBlock(Block, gr.basic_block):
     """A block with one item out for each item of a frame. Frames may be longer than the buffers.
 
@@ -108,7 +119,7 @@ class FrameBlock(Block, gr.basic_block):
 
     def start(self) -> bool:
         """Begin to run, knowing nothing of the link."""
-        self._memory, self._previous = LinkMemory(2 * CHUNK), Frame(0, 0)
+        self._memory, self._previous = LinkMemory(_UPDATE_PERIOD), Frame(0, 0)
         return super().start()
 
     def _process(self, config: Any, frames: list[Frame], streams: list[Array]) -> Processed:
@@ -271,9 +282,7 @@ class FrameBlock(Block, gr.basic_block):
                 config, frames, [x[items].reshape(*shape, -1) for x in streams]
             )
             for ready, output in zip(self._ready, outputs, strict=True):
-                single = np.ascontiguousarray(output, ready.dtype).reshape(-1, ready.shape[1])
-                finite = np.isfinite(single.view(np.float32)).all()
-                ready[targets] = single if finite else np.nan_to_num(single)
+                _store(ready, targets, output)
             statistics = estimates.statistics()
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):
