@@ -4,8 +4,9 @@
 import numpy as np
 import pytest
 from gnuradio.epfft.estimation.doppler import polynomials, product_weights
-from gnuradio.epfft.kernels import angles, cells, expansion, window
+from gnuradio.epfft.kernels import angles, cells, expansion, grids, window
 from gnuradio.epfft.kernels.messages import Message, Moments
+from gnuradio.epfft.sim.channels import CONSTELLATIONS
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
 
 
@@ -132,6 +133,19 @@ def test_cell_sites_match_the_moments_of_an_enumeration(backend, count, noise, d
         np.testing.assert_allclose(found, term.reshape(3, length, n).sum(axis=2), atol=1e-8, err_msg=name)
 
 
+@needs_kernels
+@pytest.mark.parametrize("name", ["qpsk", "8psk", "64qam"])
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_cell_sites_equals_its_twin_where_points_share_their_energy(name, real):
+    draw = Draw(real)
+    (*cells_and_sites, _, position), _ = _frames(draw, 3, 50, 4, prior_rows=0, noise=0.05)
+    points = draw.cast(CONSTELLATIONS[name])
+    allowances = cells.Allowances(*(draw.positive(3, width) / 10 for width in (3, 1, 3)), 0.2, 2.0)
+    assert_twins_agree(
+        cells.cell_sites, *cells_and_sites, points, position, allowances, 1.0, False, tolerance=draw.tolerance
+    )
+
+
 def _sites_of(received, role, var, noise, reach=1e12, gate=1e12):
     """Run `cell_sites` on one symbol of BPSK, with pilots of 1 and a cavity of mean 1."""
     ones, one = np.ones((1, len(received))), np.ones((1, 1))
@@ -209,6 +223,15 @@ class TestExpansion:
         for part, expected in zip(found, (cell_mean, cell_var, sums), strict=True):
             np.testing.assert_allclose(part, expected, rtol=draw.tolerance)
 
+    def test_the_taps_equal_dense_algebra(self, backend, length, n, order, real, sloped):
+        draw, double = Draw(real), Draw(np.float64)
+        turns, factors = _turns(draw, length, n, sloped)
+        basis, mean = double.positive(length, 2 * order - 1), double.normal(3, order, n)
+        taps = expansion.expand_taps(mean, basis, turns)
+        assert taps.dtype == turns.common.dtype
+        response = np.einsum("tq,bqn,btn->btn", basis[:, :order], mean, factors)
+        np.testing.assert_allclose(taps @ np.fft.fft(np.eye(n)), response, atol=draw.tolerance)
+
     def test_the_projection_equals_dense_algebra(self, backend, length, n, order, real, sloped):
         draw = Draw(real)
         turns, factors = _turns(draw, length, n, sloped)
@@ -219,6 +242,31 @@ class TestExpansion:
         shifts = np.einsum("tq,btn->bqn", basis[:, :order], shift / factors)
         np.testing.assert_allclose(found[0], shifts, atol=draw.tolerance)
         np.testing.assert_allclose(found[1], np.einsum("tp,btn->bpn", basis, precision), atol=1e-11)
+
+
+@needs_kernels
+@pytest.mark.parametrize(("length", "n"), [(1, 1), (4, 7), (3, 50)])
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [1, 3])
+def test_grid_kernels_equal_their_twins(length, n, real, rows):
+    draw, shape = Draw(real), (3, length, n)
+    values, other, var = draw.normal(*shape), draw.normal(*shape), draw.positive(*shape)
+    role, pilots = draw.cast(draw.rng.integers(0, 3, (rows, length, n))), draw.normal(rows, length, n)
+    for kernel, *arguments in [
+        (grids.role_sums, var, role, None),
+        (grids.role_sums, values, role, None),
+        (grids.role_sums, values, role, other),
+        (grids.pilot_sites, values, pilots, draw.positive(3, 1), None),
+        (grids.pilot_sites, values, pilots, draw.positive(3, 1), var),
+        (grids.equalize_cells, values, other, var, 0.7),
+    ]:
+        assert_twins_agree(kernel, *arguments, tolerance=draw.tolerance)
+
+
+def test_role_sums_keep_the_roles_apart_and_ignore_unused_cells(backend):
+    role = np.array([[[cells.PILOT, cells.DATA, cells.UNUSED, cells.DATA]]])
+    sums = grids.role_sums(np.array([[[3j, 1 + 1j, np.nan, 2]]]), role, None)
+    np.testing.assert_array_equal(sums, [[[9]], [[6]]])
 
 
 @pytest.mark.parametrize(("length", "shapes", "probed"), [(1, 1, 1), (4, 1, 2), (9, 3, 3), (12, 3, 4)])
