@@ -67,12 +67,12 @@ def test_no_stretched_share_exceeds_the_first():
 
 @pytest.mark.parametrize("cycles", [0.03, 0.1, 0.3])
 @pytest.mark.parametrize("known", [2, 3, 4])
-def test_the_next_share_is_guessed_to_within_a_factor_of_two_of_fading(cycles, known):
+def test_the_next_share_is_a_little_below_that_of_fading(cycles, known):
     truth = jakes_shares(100, cycles)
     shares = truth * (np.arange(MAX_ORDER) < known)
     found = doppler.continued(shares[None])[0]
-    assert 0.5 < found[known] / truth[known] < 2
-    np.testing.assert_array_equal(np.delete(found, known), np.delete(shares, known))
+    assert 0.4 < found[known] / truth[known] < 1.1
+    np.testing.assert_allclose(found[:known], shares[:known], rtol=0.1)
     assert shares[known] == 0
 
 

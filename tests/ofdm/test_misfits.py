@@ -1,17 +1,23 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Frames that invite a wrong estimate: they are received all the same, or come out marked and unsure."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from gnuradio import epfft
 from gnuradio.epfft.sim.channels import CONSTELLATIONS, complex_noise
 from gnuradio.epfft.sim.ofdm import tdl
+from gnuradio.epfft.sim.survey.checks import inaccurate
+from gnuradio.epfft.sim.survey.record import Record
+from gnuradio.epfft.sim.survey.trial import KINDS, run
 from ofdm.scenes import scene
 
 pytestmark = [
     pytest.mark.many_scenes,
     pytest.mark.filterwarnings("ignore::gnuradio.epfft.ConvergenceWarning"),
 ]
+RELEASED = Record.read(Path(__file__).resolve().parents[2] / "benchmarks" / "survey_released.txt")
 WIDE = {"length": 14, "fft_len": 256, "active": 180}
 LAYOUTS = {"lte": {"pattern": "lte", **WIDE}, "nr": {"pattern": "nr", **WIDE}, "wifi": {"length": 22}}
 
@@ -106,3 +112,20 @@ def test_frames_that_are_mostly_damage_give_finite_results(solver, value):
 def test_flat_fading_is_not_taken_for_phase_noise(snr_db, points):
     s = scene(40, 22, paths=tdl("A", 0.01), doppler=0.02, snr_db=snr_db, points=points)
     assert s.errors(s.estimate().indices) < 1.08 * s.known_errors()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(416, id="a gain that bends before the first pilots"),
+        pytest.param(631, id="fast fading between pilots"),
+        pytest.param(3748, id="fast fading between only two symbols of pilots"),
+        pytest.param(3085, id="a null between pilots"),
+        pytest.param(6487, id="a null that feigns a drift"),
+        pytest.param(1229, id="a comb whose aliases leave no floor"),
+        pytest.param(3305, id="a comb with high sidelobes"),
+    ],
+)
+def test_hard_links_of_the_survey_are_neither_lost_nor_too_sure(seed):
+    trial = run(KINDS["ofdm"](seed), epfft)
+    assert not [str(finding) for finding in inaccurate(trial, RELEASED)]

@@ -11,6 +11,8 @@ from ..kernels.messages import Array
 
 MAX_ORDER = 8
 """The most functions in a basis. They follow about 1.3 cycles of Doppler over its length."""
+_BENDING = 0.3
+"""Under Jakes's spectrum, the ratio of two neighbouring shares is at least this part of the one before."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,11 +57,13 @@ def stretched(shares: Array, factor: float) -> Array:
 
 
 def continued(shares: Array) -> Array:
-    """Give the first polynomial without a share [B, Q] the one that fading would, for extrapolation.
+    """Raise the shares [B, Q] from the third on to the least that fading with the lower ones has.
 
-    Under a Doppler spectrum of limited width, each ratio of two shares is less than half of the one before.
+    A few symbols of pilots hardly show the curvature of a gain, but what moves fast also bends.
     """
     out = shares.copy()
-    guess = shares[:, 1:-1] ** 2 / np.where(shares[:, :-2] > 0, shares[:, :-2], np.inf) / 2
-    out[:, 2:] = np.where(shares[:, 2:] > 0, shares[:, 2:], np.minimum(guess, shares[:, 1:-1]))
+    for degree in range(2, out.shape[1]):
+        earlier, last = out[:, degree - 2], out[:, degree - 1]
+        ratio = np.minimum(last / np.where(earlier > 0, earlier, np.inf), 1)
+        out[:, degree] = np.maximum(out[:, degree], _BENDING * ratio * last)
     return out

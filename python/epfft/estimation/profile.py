@@ -100,15 +100,24 @@ def gain_powers(powers: Array, shares: Array, precision: Array, most: int) -> Ar
     return power
 
 
-def discover(profile: Profile, grid: DelayGrid, residual: Array, precision: Array, places: Array) -> Profile:
+def discover(
+    profile: Profile,
+    grid: DelayGrid,
+    residual: Array,
+    precision: Array,
+    places: Array,
+    strong: float = np.inf,
+) -> Profile:
     """Raise bumps where the residual's delay spectrum [B, G], which is 1 for noise alone, stands out.
 
     Only the delays marked in `places` [B, G] are searched. The levels are those of Bernstein's inequality for
-    one false path in a few frames: `refine` removes it again, whereas a missed one stays lost.
+    one false path in a few frames: `refine` removes it again, whereas a missed one stays lost. A delay with
+    the share `strong` of the highest need only stand out from the noise, and not from the spectrum's floor.
     """
     surprise = 1 + np.log1p(places.sum(axis=1, keepdims=True) / grid.resolution)
-    peak = np.maximum(noise_floor(residual)[:, None], 1) * (1 + np.sqrt(2 * surprise) + surprise * 2 / 3)
-    peak = np.maximum(peak, SIDELOBES * residual.max(axis=1, keepdims=True))
+    chance, highest = 1 + np.sqrt(2 * surprise) + surprise * 2 / 3, residual.max(axis=1, keepdims=True)
+    peak = np.maximum(np.minimum(noise_floor(residual)[:, None] * chance, strong * highest), chance)
+    peak = np.maximum(peak, SIDELOBES * highest)
     residual = residual * places
     unit, raised = 1 / (precision * grid.resolution * len(_WIDTHS)), []
     for width in grid.widths:

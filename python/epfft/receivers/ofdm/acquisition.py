@@ -91,6 +91,11 @@ class Acquisition(NamedTuple):
     noise_var: Array
     guessed: Array
 
+    def without_drift(self) -> Acquisition:
+        """Return the start that leaves all change of the phase to the path gains."""
+        none = np.zeros((len(self.drifts), 1))
+        return self._replace(rotation=Rotation.of(none, 0 * self.rotation.phase), drifts=none, odds=none)
+
 
 def pilot_products(matched: Array, energy: Array) -> tuple[Array, Array, Array]:
     """Compare the symbols [B, T, n] on each carrier, from received * conj(pilot) and |pilot|².

@@ -56,7 +56,9 @@ def delay_period(has_pilot: Array, band: Band) -> int | None:
     """Return the least difference of delays, in steps of the grid, that pilots on these carriers confuse."""
     likeness = np.abs(band.to_delays(has_pilot)) / has_pilot.sum()
     peaks = (likeness > _ALIKE) & (likeness >= np.roll(likeness, 1)) & (likeness >= np.roll(likeness, -1))
-    return 1 + int(np.argmax(peaks[1:])) if peaks[1:].any() else None
+    # By the sampling theorem, a nearer peak is only a sidelobe.
+    nearest = max(band.grid.size // np.diff(np.flatnonzero(has_pilot)).max(initial=1), 1)
+    return int(nearest + np.argmax(peaks[nearest:])) if peaks[nearest:].any() else None
 
 
 def _paths(spectrum: Array, noise_var: Array) -> Array:
@@ -87,8 +89,7 @@ def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple
     (mean, var, _), data = estimate.channel, frames.role == DATA
     noise_var = estimate.noise_var.astype(var.dtype)[:, None, None]
     spread = np.mean(energy(frames.points)) * (energy(mean) + var) + noise_var
-    choices = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
-    gain = evidence + np.log(spread / choices) + energy(frames.received) / spread
+    gain = evidence + np.log(spread) + energy(frames.received) / spread
     fourth = np.square(np.square(frames.received * mean.conj() * (data / spread)))
     squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(energy(fourth).sum(axis=(1, 2)) + _TINY)
     return np.sum(gain * data, axis=(1, 2)), squareness
@@ -139,8 +140,7 @@ class _Candidates:
         estimate = span.step(known, span.begin(known, rotation, noise_var), no_data)
         noise_var = np.maximum(estimate.noise_var, min(_LEAST_NOISE, frames.spacing / 10) * frames.power)
         estimate = span.begin(known, estimate.rotation, noise_var)
-        evidence = span.detect(frames, estimate, no_data, evidence=True)[1]
-        evidence = np.maximum(evidence, np.log(_OUTLIER * len(frames.points) / frames.power)[:, None, None])
+        evidence = np.maximum(span.evidence(frames, estimate), np.log(_OUTLIER / frames.power)[:, None, None])
         return evidence.reshape(len(rows), -1), *_shape_of_data(frames, estimate, evidence)
 
 

@@ -2,13 +2,14 @@
 """The hypotheses that a frame is tried under, until one passes the test of fit.
 
 First the link is taken to be as it was. Then it is learned anew from the frame alone. Either is repeated
-where some cells turn out to be disturbed, or where the gain has stepped. If the data fit neither, or lead the
-estimate away from the pilots, those alone give the channel.
+where some cells turn out to be disturbed. A drift that may be fading, a pause and a step of the gain are
+weighed against that by the likelihood of the cells. If the data fit none, or lead the estimate away from the
+pilots, those alone give the channel.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -41,8 +42,10 @@ _RETRIES = 2
 """The most estimates of a frame that allow for interference. At first, the strong hides the weak."""
 _BORNE_OUT = 0.5
 """The most noise, of the power, with which data confirm a channel: 0 dB. A fit to noise alone leaves more."""
-_STEP_PRICE = 0.1
-"""In nats a cell, for a gain step. Two estimates of a frame without one differ by up to so much."""
+_PRICE = 0.02
+"""In nats a cell. Two estimates that say the same differ by up to so much."""
+_FADING_DRIFT = 0.2
+"""In rad a symbol. Larger drifts are rare, but a gain that passes a null between two pilots feigns one."""
 _FIRST_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.3, 1e-6
 """How often a frame may be learned anew in vain, for each test of a profile from one frame, and from many."""
 
@@ -66,55 +69,62 @@ class Attempts:
 
     def solutions(self, frames: Frames) -> Iterator[Tracked]:
         """Yield a solution for all the frames, and then better ones for those that need it."""
-        done, doubted, score = np.zeros(len(frames), bool), np.zeros(len(frames), bool), np.zeros(len(frames))
+        done = np.zeros(len(frames), bool)
         if self.learned is not None:
-            for found in self._repeated(self._carried, frames, 1):
-                done[found.frames.rows] = found.fits & (found.converged | found.disturbed)
-                doubted[found.frames.rows] = found.pulled
-                yield found
-            if doubted.any():
-                yield (found := self._carried(frames.where(doubted), use_data=False))
-                # A profile that lacks something leaves it in the noise.
-                usual = found.noise_var * found.frames.scale**2 < SAME_NOISE * self.learned.noise_var
-                done[doubted] = found.fits & usual
-        if done.all():
-            return
+            done = yield from self._as_learned(frames, self.learned)
+        if not done.all():
+            yield from self._as_new(frames, ~done)
 
-        frames, doubted[:] = frames.where(~done), False
-        frames = frames.disturbed(find_spurs(frames))
-        for found in self._repeated(self._afresh, frames, _RETRIES):
-            doubted[found.frames.rows] = ~found.fits & found.heard
-            score[found.frames.rows] = np.where(found.fits, found.log_likelihood(), -np.inf)
+    def _as_learned(self, frames: Frames, link: LinkStatistics) -> Generator[Tracked, None, Array]:
+        """Try the link as it was, and return for which frames that will do."""
+        done, doubted = np.zeros((2, len(frames)), bool)
+        for found in self._repeated(self._carried, frames, 1):
+            done[found.frames.rows] = found.fits & (found.converged | found.disturbed)
+            doubted[found.frames.rows] = found.pulled
             yield found
+        if doubted.any():
+            yield (found := self._carried(frames.where(doubted), use_data=False))
+            # A profile that lacks something leaves it in the noise.
+            usual = found.noise_var * found.frames.scale**2 < SAME_NOISE * link.noise_var
+            done[doubted] = found.fits & usual
+        return done
+
+    def _as_new(self, batch: Frames, chosen: Array) -> Iterator[Tracked]:
+        """Learn the link from each chosen frame. Of the hypotheses that fit it, the likeliest is kept."""
+        frames = batch.where(chosen)
+        frames = frames.disturbed(find_spurs(frames))
+        score, heard, drift = np.full(len(batch), -np.inf), np.zeros(len(batch), bool), np.zeros(len(batch))
+        for found in self._repeated(self._afresh, frames, _RETRIES):
+            rows = found.frames.rows
+            score[rows] = np.where(found.fits, found.log_likelihood(batch.take(rows)), -np.inf)
+            heard[rows], drift[rows] = found.heard, found.drift
+            yield found
+
+        for found, price in self._rivals(frames, (drift * heard)[chosen]):
+            rows = found.frames.rows
+            worth = found.log_likelihood(batch.take(rows)) - price
+            found.kept = found.fits & (worth > score[rows])
+            score[rows[found.kept]] = worth[found.kept]
+            yield found
+
+        if (doubted := (heard & np.isneginf(score))[chosen]).any():
+            yield from self._repeated(partial(self._afresh, use_data=False), frames.where(doubted), 1)
+
+    def _rivals(self, frames: Frames, drift: Array) -> Iterator[tuple[Tracked, float]]:
+        """Yield the other hypotheses that the frames suggest, each with its price in nats a cell."""
+        if (turning := np.abs(drift) > _FADING_DRIFT).any():
+            yield self._afresh(frames.where(turning), still=True), _PRICE
 
         gain = find_gain_step(frames)
-        if (stepped := gain[:, -1] != 1).any():
-            for found in self._across_step(frames.where(stepped), gain[stepped], score[frames.rows[stepped]]):
-                doubted[found.frames.rows[found.kept]] = False
-                yield found
-        if doubted.any():
-            from_pilots = partial(self._afresh, use_data=False)
-            yield from self._repeated(from_pilots, frames.where(doubted[frames.rows]), 1)
-
-    def _across_step(self, frames: Frames, gain: Array, score: Array) -> Iterator[Tracked]:
-        """Take the quieter side for a pause, then for a lower gain. Either must match the `score` so far."""
         quiet = gain * PAUSE_DEPTH <= gain.max(axis=1, keepdims=True)
-        most_noise = np.full(len(frames), np.inf)
-        deep = quiet.any(axis=1)
-        for use_data in (False, True) if deep.any() else ():
-            found = self._afresh(frames.where(deep).silenced(quiet[deep]), use_data)
-            found.kept = found.fits & holds_only_noise(frames.where(deep), quiet[deep], found.noise_var)
-            found.kept &= found.log_likelihood() > score[deep] - np.log(SAME_NOISE)
-            loud_noise = found.noise_var / gain[deep].max(axis=1) ** 2
-            most_noise[deep] = np.where(found.kept, SAME_NOISE * loud_noise, most_noise[deep])
-            yield found
-        for found in self._repeated(self._afresh, frames.levelled(gain), 1):
-            rows = np.searchsorted(frames.rows, found.frames.rows)
-            found.kept = found.fits & (found.log_likelihood() > score[rows] + _STEP_PRICE)
-            found.kept &= np.isinf(most_noise[rows]) | (found.noise_var < most_noise[rows]) & ~found.disturbed
-            # With the quiet side set aside as interference, any pause would pass for a lower gain.
-            most_noise[np.isfinite(most_noise)] = 0
-            yield found
+        if (deep := quiet.any(axis=1)).any():
+            found = self._afresh(frames.where(deep).silenced(quiet[deep]))
+            found.fits &= holds_only_noise(frames.where(deep), quiet[deep], found.noise_var)
+            # Empty cells or interference explain a pause as well, but only this leaves it without LLRs.
+            yield found, -_PRICE
+        if (stepped := gain[:, -1] != 1).any():
+            for found in self._repeated(self._afresh, frames.where(stepped).levelled(gain[stepped]), 1):
+                yield found, _PRICE
 
     def _repeated(
         self, attempt: Callable[[Frames], Tracked], frames: Frames, retries: int
@@ -167,10 +177,11 @@ class Attempts:
             explained &= vaguest < np.maximum(estimate.noise_var, HARMFUL * frames.spacing * frames.power)
         return self._judged(frames, found, explained, course)
 
-    def _afresh(self, frames: Frames, use_data: bool = True) -> Tracked:
-        """Estimate frames by themselves."""
+    def _afresh(self, frames: Frames, use_data: bool = True, still: bool = False) -> Tracked:
+        """Estimate frames by themselves. If `still`, the search for a drift is skipped."""
         pattern, band = self.pattern, self.band
         start = acquire(frames.known_cells(), pattern, band, DRIFTS)
+        start = start.without_drift() if still else start
         rotation, expected = resolve_aliases(frames, pattern, band, start, self.delays)
         possible = np.ones(band.grid.size, bool) if self.delays is None else self.delays
         model = self.given or LearnedProfile(band, _by_row(frames, expected), possible, self.solver)

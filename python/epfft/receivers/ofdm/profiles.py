@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...estimation.doppler import continued
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile, delay_powers, discover, evidence_slopes, refine, smooth
 from ...kernels.messages import Array, energy
@@ -21,6 +22,8 @@ _GUESSED_NOISE = 2.0
 """The factor by which a first guess of the noise may be too low."""
 _NO_ALIAS = 2.0
 """An alias is no higher than its path. A peak so many times any at the expected delays is no alias."""
+_MAIN_LOBE = 0.5
+"""Of a spectrum's peak. Such delays hold a path, though the aliases of a sparse comb leave no floor."""
 
 
 class KnownProfile(GaussianTaps):
@@ -98,7 +101,8 @@ class LearnedProfile(GaussianTaps):
         places = expected | self._possible & (
             spectrum > _NO_ALIAS * np.max(spectrum * expected, axis=1)[:, None]
         )
-        return discover(profile, self.band.grid, spectrum, precision.sum(axis=1, keepdims=True) + 1, places)
+        total = precision.sum(axis=1, keepdims=True) + 1
+        return discover(profile, self.band.grid, spectrum, total, places, _MAIN_LOBE)
 
     def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, Profile]:
         """Return the posterior, and the profile that it and its residual suggest."""
@@ -108,11 +112,14 @@ class LearnedProfile(GaussianTaps):
             profile = self._discovered(
                 Profile.empty(len(shift), grid), sites.rows, shift[:, 0], precision[:, 0]
             )
-        power = self.affordable(sites, delay_powers(profile, grid, expected), profile.shares)
+        power = self.affordable(sites, delay_powers(profile, grid, expected), continued(profile.shares))
         taps = self.posterior(sites, power)
         precision = taps.carrier_precision.sum(axis=1, keepdims=True) + 1
         slopes = evidence_slopes(
             taps.gains, taps.gain_var, power, self.band.to_delays(taps.residual), precision[..., None]
         )
         profile = refine(profile, grid, expected, power, *slopes, precision)
+        # Over k symbols, the polynomials from degree k on only mimic the lower ones, and cannot be learned.
+        symbols = np.count_nonzero(sites.cells.precision.any(axis=2), axis=1)[:, None]
+        profile.shares[:, 1:] *= np.arange(1, profile.shares.shape[1]) < symbols
         return taps, self._discovered(profile, sites.rows, taps.residual[:, 0], taps.carrier_precision)

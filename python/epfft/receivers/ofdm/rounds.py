@@ -11,7 +11,7 @@ import numpy as np
 from ...estimation.doppler import polynomials
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile
-from ...kernels.cells import Allowances, SymbolSums, cell_sites
+from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
 from ...kernels.expansion import expand_response
 from ...kernels.grids import pilot_sites
 from ...kernels.messages import Array, Message, Moments, each, pick
@@ -116,7 +116,7 @@ class Span:
             known, seeded(known, noise_var), rotation, noise_var, np.full(len(known), _VACANCY), None
         )
 
-    def detect(
+    def _detect(
         self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False
     ) -> tuple[Message, Array, SymbolSums]:
         """Return the results of `cell_sites`, with the cells as [B, T, n]."""
@@ -133,9 +133,19 @@ class Span:
         shift, precision, score = (part.reshape(shape) for part in (shift, precision, score))
         return Message(shift, precision), score, SymbolSums.of(sums)
 
+    def evidence(self, frames: Frames, estimate: Estimate) -> Array:
+        """Return log(π density) of each cell under what all the others say of its channel, or 0 if unused.
+
+        No cell helps to explain itself, so a model with more freedom has no advantage.
+        """
+        score = self._detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
+        odds = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
+        odds = odds + estimate.vacancy[:, None, None]
+        return score - np.log(odds).astype(score.dtype) * (frames.role == DATA)
+
     def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
         """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
-        cells, error, sums = self.detect(frames, old, trust)
+        cells, error, sums = self._detect(frames, old, trust)
         pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
         rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
         noise_var, empty = next_noise(frames, old.noise_var, sums), sums.empty.sum(axis=1)

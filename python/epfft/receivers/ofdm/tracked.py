@@ -37,6 +37,7 @@ class Tracked(Solution):
         heard: [B]: whether the pilots show any channel.
         pulled: [B]: whether the data have pulled the estimate away from them.
         disturbed: [B]: whether much of the frame is lost to interference.
+        drift: [B]: the turn a symbol that the estimate began with.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Tracked(Solution):
             np.fmin(error[:, symbols], alone.error, out=error[:, symbols], where=innocent)
         verdict = judge(frames, self._mean, error, self.noise_var)
         self.frames = replace(frames, interference=verdict.interference)
-        self.kept = np.ones(len(frames), bool)
+        self.kept, self.drift = np.ones(len(frames), bool), track.drift
 
         self.fits, self.disturbed = verdict.fits & track.heard & explained & ~self.pulled, ~verdict.whole
         self.converged = self.fits & verdict.whole
@@ -154,9 +155,14 @@ class Tracked(Solution):
         power, length = estimate.taps.power[some], estimate.error.shape[1]
         return measure(gains, power, frames.power[some], length, drift, noise_var, self._learned)
 
-    def log_likelihood(self) -> Array:
-        """Return that of a cell on average, up to a constant and as if the decisions were right, [B]."""
-        frames, used = self.frames, self.frames.role != UNUSED
-        noise = self.noise_var[:, None, None] + (0 if frames.interference is None else frames.interference)
-        noise = noise * (1 if frames.gain is None else frames.gain[..., None] ** 2)
-        return -np.sum(np.log(noise) * used, axis=(1, 2)) / used.sum(axis=(1, 2))
+    def log_likelihood(self, original: Frames) -> Array:
+        """Return the mean over the cells of the `original` frames, [B]. Those left out count as noise."""
+        frames, noise_var = self.frames, self.noise_var[:, None, None]
+        cells = self._join([span.evidence(frames.during(span.symbols), e) for span, e, _ in self._windows])
+        cells = np.where(
+            frames.role == UNUSED, -energy(original.received) / noise_var - np.log(noise_var), cells
+        )
+        if frames.gain is not None:
+            cells -= 2 * np.log(frames.gain)[..., None]
+        used = original.role != UNUSED
+        return np.sum(cells * used, axis=(1, 2)) / used.sum(axis=(1, 2))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.doppler import continued, stretched
+from ...estimation.doppler import stretched
 from ...kernels.messages import Array
 from .acquisition import PilotPattern
 from .band import Band
@@ -56,12 +56,14 @@ class Track(NamedTuple):
     Args:
         heard: [B]: whether the pilots show any channel.
         first: The estimate from the pilots alone, over the first span.
+        drift: [B]: the turn a symbol that it began with.
     """
 
     windows: list[Window]
     heard: Array
     first: Window
     pattern: PilotPattern
+    drift: Array
 
 
 def _spans(pattern: PilotPattern, reach: int) -> Iterator[tuple[slice, slice | None]]:
@@ -100,9 +102,7 @@ def _moved(known: Frames, old: Span, estimate: Estimate, new: Span, held: slice)
     for part, before in zip(sites[:2], estimate.sites[:2], strict=True):
         part[:, covered] = before[:, places[covered]]
     if profile is not None:
-        profile = profile._replace(
-            shares=continued(stretched(profile.shares, len(places) / estimate.error.shape[1]))
-        )
+        profile = profile._replace(shares=stretched(profile.shares, len(places) / estimate.error.shape[1]))
     rotation = estimate.rotation.moved(old.symbols, held).moved(held, new.symbols)
     return new.solve(known, sites, rotation, estimate.noise_var, estimate.vacancy, profile), covered[None]
 
@@ -146,4 +146,4 @@ def track(
         estimate = span.settle(part, estimate, trust, course.growth if kept is None else course.final)
         if kept is not None:
             windows.append(Window(span, estimate, kept))
-    return Track(windows, heard, first, pattern)
+    return Track(windows, heard, first, pattern, rotation.mean_drift())
