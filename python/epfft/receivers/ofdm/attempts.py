@@ -10,8 +10,9 @@ pilots, those alone give the channel.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +26,9 @@ from .frames import Frames
 from .interference import HARMFUL, find_spurs, has_changed
 from .profiles import KnownProfile, LearnedProfile
 from .rounds import Settling
-from .steps import PAUSE_DEPTH, SAME_NOISE, find_gain_step, holds_only_noise
+from .steps import PAUSE_DEPTH, find_gain_step
 from .taps import TapModel
-from .tracked import Tracked
+from .tracked import SAME_NOISE, Tracked
 from .tracking import SPAN, Course, Track, track
 
 _LEARNING = Settling(rounds=8, own=0.04)
@@ -46,8 +47,18 @@ _PRICE = 0.02
 """In nats a cell. Two estimates that say the same differ by up to so much."""
 _FADING_DRIFT = 0.2
 """In rad a symbol. Larger drifts are rare, but a gain that passes a null between two pilots feigns one."""
+_CLEAR_DRIFT = 10.0
+"""In nats. Noise has a likeliest drift too, but hardly with such odds."""
 _FIRST_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.3, 1e-6
 """How often a frame may be learned anew in vain, for each test of a profile from one frame, and from many."""
+
+
+class _Hypothesis(NamedTuple):
+    """A way to estimate some frames, and the log likelihood a cell by which it must beat the others."""
+
+    attempt: Callable[..., Tracked]
+    frames: Frames
+    price: float
 
 
 @dataclass(frozen=True)
@@ -90,41 +101,39 @@ class Attempts:
         return done
 
     def _as_new(self, batch: Frames, chosen: Array) -> Iterator[Tracked]:
-        """Learn the link from each chosen frame. Of the hypotheses that fit it, the likeliest is kept."""
-        frames = batch.where(chosen)
+        """Learn the link from each chosen frame, under the likeliest hypothesis."""
+        hypotheses = list(self._hypotheses(batch.where(chosen)))
+        score, winner, doubted = np.zeros(len(batch)), np.zeros(len(batch), int), np.zeros(len(batch), bool)
+        for index, (attempt, frames, price) in enumerate(hypotheses):
+            for found in self._repeated(attempt, frames, 1 if index else _RETRIES):
+                rows = found.frames.rows
+                worth = found.log_likelihood(batch.take(rows)) - price if len(hypotheses) > 1 else score[rows]
+                found.kept = kept = (winner[rows] == index) | (worth > score[rows])
+                score[rows[kept]], winner[rows[kept]] = worth[kept], index
+                doubted[rows[kept]] = (found.heard & ~found.fits)[kept]
+                yield found
+        for index, (attempt, frames, _) in enumerate(hypotheses):
+            if (again := (doubted & (winner == index))[frames.rows]).any():
+                yield from self._repeated(partial(attempt, use_data=False), frames.where(again), 1)
+
+    def _hypotheses(self, frames: Frames) -> Iterator[_Hypothesis]:
+        """Yield the plain one for all frames, and then the others that some of them suggest."""
         frames = frames.disturbed(find_spurs(frames))
-        score, heard, drift = np.full(len(batch), -np.inf), np.zeros(len(batch), bool), np.zeros(len(batch))
-        for found in self._repeated(self._afresh, frames, _RETRIES):
-            rows = found.frames.rows
-            score[rows] = np.where(found.fits, found.log_likelihood(batch.take(rows)), -np.inf)
-            heard[rows], drift[rows] = found.heard, found.drift
-            yield found
+        yield _Hypothesis(self._afresh, frames, 0)
 
-        for found, price in self._rivals(frames, (drift * heard)[chosen]):
-            rows = found.frames.rows
-            worth = found.log_likelihood(batch.take(rows)) - price
-            found.kept = found.fits & (worth > score[rows])
-            score[rows[found.kept]] = worth[found.kept]
-            yield found
-
-        if (doubted := (heard & np.isneginf(score))[chosen]).any():
-            yield from self._repeated(partial(self._afresh, use_data=False), frames.where(doubted), 1)
-
-    def _rivals(self, frames: Frames, drift: Array) -> Iterator[tuple[Tracked, float]]:
-        """Yield the other hypotheses that the frames suggest, each with its price in nats a cell."""
-        if (turning := np.abs(drift) > _FADING_DRIFT).any():
-            yield self._afresh(frames.where(turning), still=True), _PRICE
+        start = acquire(frames.known_cells(), self.pattern, self.band)
+        if (turning := (np.abs(start.drifts) > _FADING_DRIFT) & (start.odds > _CLEAR_DRIFT)).any():
+            yield _Hypothesis(partial(self._afresh, still=True), frames.where(turning[:, 0]), _PRICE)
 
         gain = find_gain_step(frames)
         quiet = gain * PAUSE_DEPTH <= gain.max(axis=1, keepdims=True)
-        if (deep := quiet.any(axis=1)).any():
-            found = self._afresh(frames.where(deep).silenced(quiet[deep]))
-            found.fits &= holds_only_noise(frames.where(deep), quiet[deep], found.noise_var)
+        for pause in np.unique(quiet[quiet.any(axis=1)], axis=0):
+            rest = replace(self, pattern=PilotPattern.of(self.pattern.known & ~pause[:, None]))
+            paused = frames.where(np.all(quiet == pause, axis=1)).silenced(pause[None])
             # Empty cells or interference explain a pause as well, but only this leaves it without LLRs.
-            yield found, -_PRICE
+            yield _Hypothesis(rest._afresh, paused, -_PRICE)
         if (stepped := gain[:, -1] != 1).any():
-            for found in self._repeated(self._afresh, frames.where(stepped).levelled(gain[stepped]), 1):
-                yield found, _PRICE
+            yield _Hypothesis(self._afresh, frames.where(stepped).levelled(gain[stepped]), _PRICE)
 
     def _repeated(
         self, attempt: Callable[[Frames], Tracked], frames: Frames, retries: int

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation.doppler import polynomials
+from ...estimation.goodness import chance_level
 from ...estimation.statistics import LinkStatistics, measure
 from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
 from ...kernels.expansion import Turns, expand_response, expand_taps
@@ -23,6 +24,8 @@ from .verdict import judge
 
 _MOST_EMPTY = 0.05
 """From this share of empty data cells on, a frame is taken to have some. Noise alone gives far less."""
+SAME_NOISE, _FALSE_ALARM = 1.5, 1e-3
+"""Two measurements of one noise agree within this factor, beyond chance."""
 
 
 class Tracked(Solution):
@@ -37,7 +40,6 @@ class Tracked(Solution):
         heard: [B]: whether the pilots show any channel.
         pulled: [B]: whether the data have pulled the estimate away from them.
         disturbed: [B]: whether much of the frame is lost to interference.
-        drift: [B]: the turn a symbol that the estimate began with.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Tracked(Solution):
             np.fmin(error[:, symbols], alone.error, out=error[:, symbols], where=innocent)
         verdict = judge(frames, self._mean, error, self.noise_var)
         self.frames = replace(frames, interference=verdict.interference)
-        self.kept, self.drift = np.ones(len(frames), bool), track.drift
+        self.kept = np.ones(len(frames), bool)
 
         self.fits, self.disturbed = verdict.fits & track.heard & explained & ~self.pulled, ~verdict.whole
         self.converged = self.fits & verdict.whole
@@ -156,13 +158,17 @@ class Tracked(Solution):
         return measure(gains, power, frames.power[some], length, drift, noise_var, self._learned)
 
     def log_likelihood(self, original: Frames) -> Array:
-        """Return the mean over the cells of the `original` frames, [B]. Those left out count as noise."""
-        frames, noise_var = self.frames, self.noise_var[:, None, None]
+        """Return the mean over the cells of the `original` frames, [B].
+
+        Cells that were left out count as noise. If they hold clearly more than that, it is -inf.
+        """
+        frames, used = self.frames, original.role != UNUSED
         cells = self._join([span.evidence(frames.during(span.symbols), e) for span, e, _ in self._windows])
-        cells = np.where(
-            frames.role == UNUSED, -energy(original.received) / noise_var - np.log(noise_var), cells
-        )
         if frames.gain is not None:
-            cells -= 2 * np.log(frames.gain)[..., None]
-        used = original.role != UNUSED
-        return np.sum(cells * used, axis=(1, 2)) / used.sum(axis=(1, 2))
+            cells -= 2 * np.log(frames.gain)[..., None] * used
+        left_out = used & (frames.role == UNUSED)
+        count = left_out.sum(axis=(1, 2))
+        misfit = np.sum(energy(original.received) * left_out, axis=(1, 2)) / self.noise_var
+        total = cells.sum(axis=(1, 2)) - misfit - count * np.log(self.noise_var)
+        possible = np.isfinite(total) & (misfit <= count * SAME_NOISE * chance_level(count, _FALSE_ALARM))
+        return np.where(possible, total / used.sum(axis=(1, 2)), -np.inf)

@@ -56,14 +56,12 @@ class Track(NamedTuple):
     Args:
         heard: [B]: whether the pilots show any channel.
         first: The estimate from the pilots alone, over the first span.
-        drift: [B]: the turn a symbol that it began with.
     """
 
     windows: list[Window]
     heard: Array
     first: Window
     pattern: PilotPattern
-    drift: Array
 
 
 def _spans(pattern: PilotPattern, reach: int) -> Iterator[tuple[slice, slice | None]]:
@@ -146,4 +144,4 @@ def track(
         estimate = span.settle(part, estimate, trust, course.growth if kept is None else course.final)
         if kept is not None:
             windows.append(Window(span, estimate, kept))
-    return Track(windows, heard, first, pattern, rotation.mean_drift())
+    return Track(windows, heard, first, pattern)
