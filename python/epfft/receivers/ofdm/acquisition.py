@@ -31,6 +31,19 @@ _GUESSED_SHARE = 0.25
 """Of the power, taken for noise where nothing measures it: the 5 dB from which data can correct the guess."""
 _AIDED_REACH = 8
 """Symbols from a preamble, if a few pilots follow. Fading of 0.02 cycles a symbol turns a radian in them."""
+_ANCHOR_SHARE, _RICH_SHARE = 0.9, 0.5
+"""Of the most pilots in a symbol. Staggered patterns differ by a pilot or two, and continual ones by far."""
+_PREAMBLE = 4
+"""Symbols. Rich ones that end within so many are a preamble: LTE's recur after no fewer."""
+_BEYOND_LAST = 2
+"""The reach past the last rich symbol: itself and one more, over which a straight line still holds."""
+_MOSTLY = 0.5
+"""The share of the symbols that must have pilots for those to follow the phase."""
+_OVERSAMPLING, _WIDEST_GAP = 4, 4
+"""Of the drifts. Gaps make aliases, whose heights must be found to a thousandth to be compared: so it grows
+with the gap between the symbols, up to that."""
+_USUAL_NOISE = 0.01
+"""Of the power: 20 dB. Before the noise is measured, it only says how far interference lowers a weight."""
 _FADING_MARGIN, _LEAKAGE = 4.0, 1e-3
 """A first noise variance also holds the channel's change, up to so many times its mean, and sidelobes."""
 _TINY = 1e-30
@@ -60,14 +73,13 @@ class PilotPattern(NamedTuple):
         """Describe pilots [T, n]. Without any, prior LLRs may stand in for them anywhere."""
         known = pilots != 0 if pilots.any() else np.ones(pilots.shape, bool)
         counts = known.sum(axis=1)
-        anchor = int(np.argmax(counts >= 0.9 * counts.max()))
+        anchor = int(np.argmax(counts >= _ANCHOR_SHARE * counts.max()))
         near = slice(max(anchor - _HORIZON, 0), min(anchor + _HORIZON, len(known)))
-        rich = counts >= counts.max() / 2
+        rich = counts >= _RICH_SHARE * counts.max()
         last = int(np.flatnonzero(rich[anchor : near.stop])[-1])
-        unaided = last < 4 and np.mean(counts > 0) < 0.5
-        return cls(
-            anchor, last + 2 if unaided or last >= 4 else _AIDED_REACH, bool(unaided), near, known, rich
-        )
+        preamble, aided = last < _PREAMBLE, bool(np.mean(counts > 0) >= _MOSTLY)
+        reach = _AIDED_REACH if preamble and aided else last + _BEYOND_LAST
+        return cls(anchor, reach, preamble and not aided, near, known, rich)
 
     def around(self, reach: int) -> slice:
         """Return the symbols within reach of the anchor."""
@@ -116,12 +128,9 @@ def find_drifts(
     """Return the likeliest drifts [B, count] of symbols at these times, and their log posteriors."""
     later, earlier = np.tril_indices(len(times))
     lag = times[later] - times[earlier]
-    # Gaps make aliases, whose heights must be found to a thousandth to be compared.
-    oversampling = 4 * min(int(np.diff(times).max(initial=1)), 4)
-    order, size = (
-        np.argsort(lag, kind="stable"),
-        2 * fft.next_fast_len(oversampling * int(lag.max()) // 2 + 4),
-    )
+    oversampling = _OVERSAMPLING * min(int(np.diff(times).max(initial=1)), _WIDEST_GAP)
+    size = 2 * fft.next_fast_len(oversampling * int(lag.max()) // 2 + _OVERSAMPLING)
+    order = np.argsort(lag, kind="stable")
     present, starts = np.unique(lag[order], return_index=True)
     lags = np.zeros((len(products), size // 2 + 1), complex)
     lags[:, present] = np.add.reduceat(products[:, later[order], earlier[order]], starts, axis=1)
@@ -160,7 +169,7 @@ def acquire(
 ) -> Acquisition:
     """Look at the known cells. `link` says what drift and noise to expect."""
     centre = 0.0 if link is None else link.drift
-    near, usual_noise = pattern.near, known.power / 100
+    near, usual_noise = pattern.near, _USUAL_NOISE * known.power
     repeated = np.flatnonzero(pattern.known[near].sum(axis=0) > 1)
     times = np.flatnonzero(pattern.known[near][:, repeated].any(axis=1))
     drifts, odds = np.full((len(known), 1), centre), np.zeros((len(known), 1))
@@ -176,6 +185,7 @@ def acquire(
         overlap = (products @ line[..., None])[..., 0]
         free = overlap / (np.abs(overlap) + _TINY)
         left = total - np.einsum("bt,bt->b", free.conj(), (products @ free[..., None])[..., 0]).real
+        # A phase is half a complex number, and so is the least that can be left.
         freedom = repeats - (len(times) - 1) / 2
         noise_var = np.maximum(left / np.maximum(freedom, 0.5), LEAST_NOISE * known.power)
         precision = np.zeros(phase.shape)

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...core.ep import Tuning
 from ...estimation.statistics import LinkStatistics
+from ...kernels.cells import PILOT
 from ...kernels.messages import Array
 from .acquisition import PilotPattern, acquire
 from .aliases import DRIFTS, resolve_aliases
@@ -56,7 +57,7 @@ _FIRST_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.3, 1e-6
 class _Hypothesis(NamedTuple):
     """A way to estimate some frames, and the log likelihood a cell by which it must beat the others."""
 
-    attempt: Callable[..., Tracked]
+    attempt: Callable[[Frames, bool], Tracked]
     frames: Frames
     price: float
 
@@ -114,7 +115,7 @@ class Attempts:
                 yield found
         for index, (attempt, frames, _) in enumerate(hypotheses):
             if (again := (doubted & (winner == index))[frames.rows]).any():
-                yield from self._repeated(partial(attempt, use_data=False), frames.where(again), 1)
+                yield from self._repeated(attempt, frames.where(again), 1, use_data=False)
 
     def _hypotheses(self, frames: Frames) -> Iterator[_Hypothesis]:
         """Yield the plain one for all frames, and then the others that some of them suggest."""
@@ -136,18 +137,19 @@ class Attempts:
             yield _Hypothesis(self._afresh, frames.where(stepped).levelled(gain[stepped]), _PRICE)
 
     def _repeated(
-        self, attempt: Callable[[Frames], Tracked], frames: Frames, retries: int
+        self, attempt: Callable[[Frames, bool], Tracked], frames: Frames, retries: int, use_data: bool = True
     ) -> Iterator[Tracked]:
         """Yield an attempt, and others for the frames in which the last found new interference."""
-        yield (found := attempt(frames))
+        yield (found := attempt(frames, use_data))
         for _ in range(retries):
             if found.frames.interference is None:
                 return
-            again = has_changed(frames.interference, found.frames.interference, found.noise_var)
+            heeded = use_data | (frames.role == PILOT)
+            again = has_changed(frames.interference, found.frames.interference, found.noise_var, heeded)
             if not again.any():
                 return
             frames = found.frames.where(again)
-            yield (found := attempt(frames))
+            yield (found := attempt(frames, use_data))
 
     def _course(self, reach: int, pilot_rounds: int, final: Settling, use_data: bool) -> Course:
         iterations, damping, tolerance, _ = self.tuning

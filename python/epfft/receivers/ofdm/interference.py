@@ -24,12 +24,15 @@ _MISFIT = 1.4
 """What a slight flaw of the model may add to that level, as a factor."""
 _LEAST_NOISE = 1e-4
 """As a share of the received power. Below it, flaws of the model would pass for interference."""
-_SPUR = 8.0
-"""Over the power of all but the strongest sixteenth of the carriers. Rayleigh fading reaches 3."""
-_PILOTS_NEARBY = 5
-"""The symbols around one whose pilots can show its noise."""
+_SPUR, _MOST_SPURS = 8.0, 1 / 16
+"""Over the power of all but that share of the carriers, and one more. Rayleigh fading reaches 3."""
+_PILOTS_NEARBY, _SHOWN_BY_PILOTS = 5, 1 / 3
+"""The symbols around one whose pilots can show its noise, and the share of it that they must. Four pilots
+show less once in 20."""
 _MOST_OF_ONE = 12.0
 """The most that one cell counts for in its symbol or carrier, in noise variances."""
+_MEDIAN = np.log(2)
+"""Of the squared noise, over its variance."""
 
 
 def _level(count: Array | int) -> Array:
@@ -44,7 +47,8 @@ def find_spurs(frames: Frames) -> Array:
     used, sent = frames.role != UNUSED, frames.sent_energy().sum(axis=1, keepdims=True)
     power = np.sum(energy(frames.received), axis=1, keepdims=True)
     gain = power / np.where(sent > 0, sent, np.inf)
-    rank = max(gain.shape[2] - 2 - np.count_nonzero(np.any(frames.pilots != 0, axis=1)[0]) // 16, 0)
+    carriers = np.count_nonzero(frames.pilots[0].any(axis=0))
+    rank = max(gain.shape[2] - 2 - int(_MOST_SPURS * carriers), 0)
     usual = np.partition(gain, rank, axis=2)[..., rank, None]
     towering = gain > _SPUR * usual + LEAST_NOISE * gain.max(axis=2, keepdims=True)
     spurs = towering * power / np.maximum(used.sum(axis=1, keepdims=True), 1) * used
@@ -81,7 +85,7 @@ def find_interference(frames: Frames, error: Array, noise_var: Array, gain: Arra
     used, known = np.broadcast_arrays(frames.role != UNUSED, frames.role == PILOT, error)[:2]
     power = frames.power[:, None, None]
     # Interference raises the learned noise, and decisions hide some of the true one. The pilots do neither.
-    of_all, of_pilots = (median_where(error, cells)[:, None, None] / np.log(2) for cells in (used, known))
+    of_all, of_pilots = (median_where(error, cells)[:, None, None] / _MEDIAN for cells in (used, known))
     noise = np.maximum(
         np.maximum(of_all, np.minimum(of_pilots, noise_var[:, None, None])), _LEAST_NOISE * power
     )
@@ -93,7 +97,7 @@ def find_interference(frames: Frames, error: Array, noise_var: Array, gain: Arra
             _loud(error, noise, cells, axis) for cells in (left, left & known)
         )
         nearby = ndimage.maximum_filter1d(of_pilots, _PILOTS_NEARBY if axis == 2 else 1, axis=1)
-        unseen = (nearby < level / 3) & (level > harmful.mean(axis=axis, keepdims=True))
+        unseen = (nearby < _SHOWN_BY_PILOTS * level) & (level > harmful.mean(axis=axis, keepdims=True))
         found += (
             left * (loud | loud_pilots) * np.maximum(np.maximum(level, of_pilots), unseen * ~known * power)
         )
@@ -101,9 +105,9 @@ def find_interference(frames: Frames, error: Array, noise_var: Array, gain: Arra
     return np.where(alone, np.maximum(error, (error > harmful) * ~known * power), found).astype(error.dtype)
 
 
-def has_changed(old: Array | None, new: Array, noise_var: Array) -> Array:
-    """Tell for each frame whether another estimate, with the new interference, would be worth its cost."""
-    old = np.zeros((1, 1, 1)) if old is None else old
+def has_changed(old: Array | None, new: Array, noise_var: Array, heeded: Array) -> Array:
+    """Tell for each frame whether the new interference on the `heeded` cells is worth another estimate."""
+    old, new = np.zeros((1, 1, 1)) if old is None else old * heeded, new * heeded
     ratio = (new + noise_var[:, None, None]) / (old + noise_var[:, None, None])
     changed = np.any((ratio > _MOST_OF_ONE) | (ratio < 1 / _MOST_OF_ONE), axis=(1, 2))
     return changed | new.any(axis=(1, 2)) & ~old.any(axis=(1, 2))

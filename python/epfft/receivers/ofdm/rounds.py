@@ -156,12 +156,16 @@ class Span:
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
 
-    def settle(self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling) -> Estimate:
-        """Run at least one round. Frames that have settled drop out."""
+    def settle(
+        self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling, most_noise: Array
+    ) -> Estimate:
+        """Run at least one round. Frames drop out when they have settled, or pass `most_noise` [B]."""
         whole = estimate = self.step(frames, estimate, trust)
         rows = np.arange(len(frames))
         for _ in range(settling.rounds - 1):
-            going = np.flatnonzero(~settling.reached(estimate, frames))
+            going = np.flatnonzero(
+                ~settling.reached(estimate, frames) & (estimate.noise_var < most_noise[rows])
+            )
             if not len(going):
                 break
             if len(going) < len(rows):

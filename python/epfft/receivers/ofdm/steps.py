@@ -21,7 +21,7 @@ _TINY = 1e-30
 
 
 def _pilots_step(frames: Frames, before: Array, after: Array) -> Array:
-    """Return the log ratio of the pilots' powers in two sets of symbols [B, T], on the carriers they share."""
+    """Return the log ratio of the pilots' powers in two sets of symbols [B, T], on common carriers."""
     first, second = ((frames.role == PILOT) & side[..., None] for side in (before, after))
     shared = first.any(axis=1, keepdims=True) & second.any(axis=1, keepdims=True)
 

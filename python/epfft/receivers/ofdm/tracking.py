@@ -23,6 +23,9 @@ from .taps import TapModel
 
 SPAN = 64
 """The most symbols that are estimated together."""
+_MOST_RISE, _HOPELESS = 4.0, 0.1
+"""Data that raise the noise so many times, and to this share of the power, are not what was declared. More
+rounds would only fit more paths to them."""
 
 
 class Course(NamedTuple):
@@ -123,11 +126,13 @@ def track(
     estimate = span.begin(pilots, rotation, noise_var)
     explained = estimate.moved.sum(axis=1)
     if course.pilots.rounds:
-        estimate = span.settle(pilots, estimate, np.zeros((1, pilots.length)), course.pilots)
+        no_data, no_limit = np.zeros((1, pilots.length)), np.full(len(frames), np.inf)
+        estimate = span.settle(pilots, estimate, no_data, course.pilots, no_limit)
         explained = np.sum(estimate.sites.precision * np.abs(estimate.channel.mean) ** 2, axis=(1, 2))
     # A fit to noise explains one variance for each number, and the best of all delays some more.
     heard = (explained > estimate.freedom + np.log(band.grid.size)) | assume_signal
     first, listening = Window(span, estimate, span.symbols), (heard & (course.final.rounds > 0))[:, None]
+    most_noise = np.maximum(_MOST_RISE * estimate.noise_var, _HOPELESS * frames.power)
 
     for symbols, kept in spans:
         part = frames.during(symbols)
@@ -141,7 +146,9 @@ def track(
             # The new symbols' pilots settle their phase before their data are asked.
             estimate = span.step(part, estimate, listening & covered)
         trust = np.broadcast_to(listening, (len(frames), part.length))
-        estimate = span.settle(part, estimate, trust, course.growth if kept is None else course.final)
+        estimate = span.settle(
+            part, estimate, trust, course.growth if kept is None else course.final, most_noise
+        )
         if kept is not None:
             windows.append(Window(span, estimate, kept))
     return Track(windows, heard, first, pattern)
