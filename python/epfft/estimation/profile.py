@@ -21,6 +21,9 @@ _WIDTHS = (0, 5, 20)
 """The bumps that make up a profile, in resolvable paths: a single delay, a cluster, a dense tail."""
 _PENALTIES = (2.5, 1.4, 1.2)
 """The pull over trust that keeps a bump alive: 1 plus about the scatter of that ratio in noise."""
+_BIRTH, _SHARE_PENALTY = 4.0, 0.5
+"""A share is born where noise would reach its ratio about once in e⁴ times. It dies unless that ratio stays
+above 1 by so many of its deviations."""
 _OVERSTEP = 1.5
 """The exponent of that ratio in an update. It saves a round or two over MacKay's 1, and 2 oscillates."""
 FAINT = 0.2
@@ -155,9 +158,10 @@ def refine(
     seen, fitted = power[:, :1] * pull, power[:, :1] * trust
     total, squares = fitted.sum(axis=2) + _TINY, np.sum(fitted**2, axis=2) * grid.resolution + _TINY
     ratio, paths = seen.sum(axis=2) / total, np.maximum(total**2 / squares, 1)
-    born = (ratio > 1 + np.sqrt(8 / paths) + 2 / paths) * (ratio - 1) * total / squares
+    chance = 1 + np.sqrt(2 * _BIRTH / paths) + _BIRTH / (2 * paths)
+    born = (ratio > chance) * (ratio - 1) * total / squares
     new = np.where(
-        shares > 0, shares * ratio / (1 + 0.5 / np.sqrt(paths)), born * (np.roll(shares, 1, 1) > 0)
+        shares > 0, shares * ratio / (1 + _SHARE_PENALTY / np.sqrt(paths)), born * (np.roll(shares, 1, 1) > 0)
     )
     new[new * power[:, 0].max(axis=1, keepdims=True) * precision < FAINT] = 0
     shares = profile.shares.copy()

@@ -28,6 +28,8 @@ _ALIKE = 0.4
 a comb that skips DC."""
 _STARTS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, -6]) / 8 - 1 / 32
 """Where else the period of delays may begin, in periods from delay 0."""
+_EARLY_PART = 3
+"""One part in so many of the free delays lies before the paths: echoes trail more often than they lead."""
 _PATH = 8.0
 """In noise variances: a delay that noise reaches once in 3000."""
 _STRONG = 0.1
@@ -37,14 +39,15 @@ _USUAL_DELAY = 1 / 32
 _UNLIKELY = 15.0
 """In nats below the best. Such a drift is not tried."""
 _MOST_PATHS = 96
+"""The strongest delays that judge. They hold nearly all the power, and bound the cost of a hypothesis."""
 _REACH = 8
 """The symbols from the anchor that judge, with a constant channel. They hold a period of LTE and DVB-T
 pilots, and over more a path with Doppler could cancel itself."""
 _MARGIN, _SIGMAS = 7.0, 3.0
 """An alias must win by odds of 1000, and so many deviations of the votes: the model may fit neither."""
-_LEAST_NOISE = 0.02
-"""Of the power, or a tenth of the squared least distance. It covers what a constant channel misses: with
-less, the vaguest hypothesis would win."""
+_LEAST_NOISE, _LEAST_BY_SPACING = 0.02, 0.1
+"""Of the power, or else of the squared least distance. It covers what a constant channel misses: with less,
+the vaguest hypothesis would win."""
 _LESS_SQUARE = 0.8
 """The share of the fourth moment that an alias must keep. The right channel has the largest."""
 _OUTLIER = 0.02
@@ -69,16 +72,16 @@ def _paths(spectrum: Array, noise_var: Array) -> Array:
 
 
 def _usual_start(spectrum: Array, paths: Array, period: int) -> tuple[Array, Array]:
-    """Return the strongest path, taken as at most a third of a period early, and where that period begins.
+    """Return the strongest path, taken as at most part of a period early, and where that period begins.
 
     It begins late in the longest gap between the paths, which makes the channel as short as it can be.
     """
-    plausible, steps = np.arange(period) - period // 3, np.arange(period)
+    plausible, steps = np.arange(period) - period // _EARLY_PART, np.arange(period)
     strongest = plausible[np.argmax(spectrum[:, plausible], axis=1)]
     after = np.take_along_axis(paths, (strongest[:, None] + steps) % paths.shape[1], axis=1)
     gaps = steps - np.maximum.accumulate(after * steps, axis=1)
     end = period - 1 - np.argmax(gaps[:, ::-1], axis=1)
-    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // 3, 1) + 1 - period
+    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // _EARLY_PART, 1) + 1 - period
 
 
 def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple[Array, Array]:
@@ -138,7 +141,8 @@ class _Candidates:
         known, no_data = frames.known_cells(), np.zeros((1, frames.length))
         rotation = rotation.moved(self.pattern.near, judges)
         estimate = span.step(known, span.begin(known, rotation, noise_var), no_data)
-        noise_var = np.maximum(estimate.noise_var, min(_LEAST_NOISE, frames.spacing / 10) * frames.power)
+        least = min(_LEAST_NOISE, _LEAST_BY_SPACING * frames.spacing) * frames.power
+        noise_var = np.maximum(estimate.noise_var, least)
         estimate = span.begin(known, estimate.rotation, noise_var)
         evidence = np.maximum(span.evidence(frames, estimate), np.log(_OUTLIER / frames.power)[:, None, None])
         return evidence.reshape(len(rows), -1), *_shape_of_data(frames, estimate, evidence)
@@ -199,5 +203,7 @@ def resolve_aliases(
     shifts = period * np.arange(-1, 2) * (best[1] >= count)[:, None]
     cost = _delay_cost((start + within.argmax(axis=1))[:, None] + shifts, size)
     starts = start[:, None] + np.take_along_axis(shifts, np.argsort(cost, axis=1, kind="stable"), axis=1)
-    best = candidates.choose(np.repeat(row[:, None], 3, axis=1), windows(starts), np.zeros(cost.shape))
+    best = candidates.choose(
+        np.broadcast_to(row[:, None], starts.shape), windows(starts), np.zeros(cost.shape)
+    )
     return rotation.take(row), windows(starts[best])

@@ -16,6 +16,9 @@ from .frames import Grids
 from .layout import Layout
 from .result import Estimates
 
+_LEAST_SNR = 1e-10
+"""That of a frame without a channel, so that its decibels are finite."""
+
 
 @dataclass
 class EqualizedFrames:
@@ -51,7 +54,7 @@ class EqualizedFrames:
         """Return Es/N0 of the data carriers, [B]."""
         parts, weights = self._response.view(np.float32), self.data_mask.repeat(2, axis=1).astype(np.float32)
         power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(self.data_mask.sum(), 1)
-        return 10 * np.log10(np.fmax(power * self.energy / self.estimates.noise_var(), 1e-10))
+        return 10 * np.log10(np.fmax(power * self.energy / self.estimates.noise_var(), _LEAST_SNR))
 
 
 class FrameFormat(NamedTuple):

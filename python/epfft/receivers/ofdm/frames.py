@@ -23,8 +23,8 @@ _LOUDEST = 1e16
 """Far above this amplitude, powers no longer fit the float32 that streams carry."""
 _DEEPEST_PAUSE = 1e3
 """The pilots may be so many times the size of most symbols, which are then a pause. More is huge."""
-_LEVEL_SYMBOLS, _LEVEL_CARRIERS = 5, 24
-"""So many, spread over the frame, show its level. Two of the symbols may be wild, and three cells of each."""
+_LEVEL_SYMBOLS, _LEVEL_CARRIERS, _WILD_CELLS = 5, 24, 1 / 8
+"""So many, spread over the frame, show its level. Two symbols may be wild, and that share of each other."""
 _BY_FRAME = (
     "rows",
     "received",
@@ -186,10 +186,10 @@ def _spread(marked: Array, count: int) -> Array:
 
 
 def _level(cells: Array) -> Array:
-    """Return the size that all but an eighth of the cells [..., n] stay below."""
+    """Return the size that all but the wild ones of the cells [..., n] stay below."""
     sizes = np.abs(cells)
     sizes[~np.isfinite(sizes)] = 0
-    return np.sort(sizes)[..., -1 - cells.shape[-1] // 8].astype(float)
+    return np.sort(sizes)[..., -1 - int(_WILD_CELLS * cells.shape[-1])].astype(float)
 
 
 def _expected_power(received: Array, role: Array) -> Array:

@@ -15,6 +15,12 @@ _ABSENT = 1e-15
 """The variance of a tap outside the delays, as a share of the least of the others."""
 _SHORT_WINDOW, _LONG_WINDOW = 256, 2048
 """`auto` solves exactly for so many free taps: of any prior, and of one whose variances differ."""
+_UNEVEN = 2.0
+"""Variances within this factor lose little to the uniform solver's single one."""
+_FIXED = 1e-10
+"""Of the largest variance. A tap with less is as good as known, and is not counted as free."""
+_SINGLE_RANGE, _SINGLE_SNR = 1e20, 1e4
+"""Within these, powers keep 18 decades clear of the limits of float32, and the noise three of its digits."""
 
 
 class TapPrior:
@@ -43,7 +49,8 @@ class TapPrior:
     def suits_float32(self, noise_var: Array) -> bool:
         """Return whether single precision loses nothing: one mixture for all taps, ordinary magnitudes."""
         power = self.power[0]
-        return self._plain is not None and 1e-20 < power < 1e20 and bool(np.all(noise_var > 1e-4 * power))
+        ordinary = 1 / _SINGLE_RANGE < power < _SINGLE_RANGE and np.all(_SINGLE_SNR * noise_var > power)
+        return self._plain is not None and bool(ordinary)
 
     def single(self, count: int) -> Domain:
         """Return the factor on the N taps of so many frames, in single precision."""
@@ -70,12 +77,12 @@ class TapPrior:
     def solvers(self, solver: str) -> Array:
         """Return the solver to run for each frame, [B or 1]."""
         var = self._domain.own.var
-        free = np.sum(var > 1e-10 * var.max(axis=1, keepdims=True), axis=1)
+        free = np.sum(var > _FIXED * var.max(axis=1, keepdims=True), axis=1)
         if solver == "exact":
             dense.check_size(int(free.max()))
         if solver != "auto":
             return np.full(len(var), solver)
-        uneven = (var.max(axis=1) > 2 * var.min(axis=1)) | (var.shape[1] < self._fft_len)
+        uneven = (var.max(axis=1) > _UNEVEN * var.min(axis=1)) | (var.shape[1] < self._fft_len)
         return np.where(free <= np.where(uneven, _LONG_WINDOW, _SHORT_WINDOW), "exact", "uniform")
 
     def domain(self, frames: Array) -> Domain:

@@ -24,6 +24,8 @@ from .result import Solution
 
 _BOLD = replace(SCHEDULE, iterations=6, damping=1.0, tolerance=2e-3)
 """Most symbols settle within so many undamped updates. The others then go on with damping."""
+_FIRST_NOISE = 0.1
+"""Of the power: 10 dB, amid the SNRs in use. Each update corrects it."""
 
 
 def _match(cells: Side, tilt: Tilt, stiffness: float, rows: Array) -> None:
@@ -80,7 +82,7 @@ def sense(frames: Frames, prior: Domain, solver: str, tuning: Tuning) -> Solutio
     schedule = tuning.over(PUBLISHED if solver in PUBLISHED_SOLVERS else SCHEDULE)
     untuned, learns = schedule is SCHEDULE, frames.given_noise == 0
     time, rows = tap_side(prior, solver), np.arange(len(frames))
-    cells = frames.cells(np.where(learns, frames.power / 10, frames.given_noise))
+    cells = frames.cells(np.where(learns, _FIRST_NOISE * frames.power, frames.given_noise))
     noise_var = cells.noise_var[:, 0]
 
     def tilt(cavity: Message, out: Moments, rows: Array) -> None:

@@ -23,6 +23,13 @@ from .taps import TapModel
 
 SPAN = 64
 """The most symbols that are estimated together."""
+_KEPT = SPAN * 3 // 4
+"""The symbols for which a span stands. The rest lie at its trailing end, where polynomials fit worst."""
+_SLIDE, _UNAIDED_SLIDE = SPAN // 2, SPAN // 4
+_UNAIDED_GROWTH, _LEAST_GROWTH = 1 / 3, 2
+"""Where no pilots hold the new symbols, they are at most a third of those that foretell them, or two."""
+_LAST_GROWTH = 3
+"""Otherwise the reach doubles, or grows up to so many times if that saves a step to the end of the frame."""
 _MOST_RISE, _HOPELESS = 4.0, 0.1
 """Data that raise the noise so many times, and to this share of the power, are not what was declared. More
 rounds would only fit more paths to them."""
@@ -69,19 +76,22 @@ class Track(NamedTuple):
 
 def _spans(pattern: PilotPattern, reach: int) -> Iterator[tuple[slice, slice | None]]:
     """Yield the spans to work on in turn, each with the part of it whose results are kept."""
-    length, slide = len(pattern.known), SPAN // (4 if pattern.unaided else 2)
+    length, slide = len(pattern.known), _UNAIDED_SLIDE if pattern.unaided else _SLIDE
     while (span := pattern.around(reach)).stop - span.start < min(SPAN, length):
         yield span, None
-        reach += max(reach // 3, 2) if pattern.unaided else reach if 3 * reach < length else length
+        if pattern.unaided:
+            reach += max(int(_UNAIDED_GROWTH * reach), _LEAST_GROWTH)
+        else:
+            reach = 2 * reach if _LAST_GROWTH * reach < length else length
     first = int(np.clip(pattern.anchor - SPAN // 2, 0, max(length - SPAN, 0)))
     stop = min(first + SPAN, length)
     yield slice(first, stop), slice(first, stop)
     while stop < length:
         stop = min(stop + slide, length)
-        yield slice(stop - SPAN, stop), slice(stop - SPAN * 3 // 4, stop)
+        yield slice(stop - SPAN, stop), slice(stop - _KEPT, stop)
     while first > 0:
         first = max(first - slide, 0)
-        yield slice(first, first + SPAN), slice(first, first + SPAN * 3 // 4)
+        yield slice(first, first + SPAN), slice(first, first + _KEPT)
 
 
 def _held(pattern: PilotPattern, old: slice, new: slice) -> slice:

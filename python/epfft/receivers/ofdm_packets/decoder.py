@@ -32,6 +32,10 @@ _POOR_FIT = 1.8
 """The packet's noise over that of its sync words, which measure it to a quarter. More is fading."""
 _LEAST_NOISE = 1e-7
 """Of the strongest path: the rounding of single precision."""
+_SILENCE = 1e-200
+"""The noise of samples that are all 0. Its inverse, times any count of cells, is still finite."""
+_LEAST_SNR, _MOST_SNR = 0.5, 1e10
+"""No header is read below -3 dB. Above 100 dB, the residual is only rounding."""
 _TINY = np.finfo(float).tiny
 
 
@@ -41,7 +45,7 @@ def _snr(grid: Array, sent: Array, channel: Array) -> Array:
     residual = np.sum(energy(grid) * known + energy(expected), axis=(1, 2))
     residual -= 2 * np.abs(np.sum(grid * expected.conj(), axis=2)).sum(axis=1)
     gain = energy(channel).mean(axis=1)
-    return gain / np.maximum(residual / known.sum(axis=(1, 2)), 1e-10 * gain + _TINY)
+    return gain / np.maximum(residual / known.sum(axis=(1, 2)), gain / _MOST_SNR + _TINY)
 
 
 class PacketDecoder:
@@ -68,7 +72,7 @@ class PacketDecoder:
         )
         scatter = np.where(repeats >= ENOUGH_REPEATS, left / np.maximum(repeats, 1), np.inf)
         noise_var, _ = guess_noise(spectrum, scatter)
-        noise_var = np.maximum(noise_var, _LEAST_NOISE * spectrum.max(axis=1) + 1e-200)[:, None]
+        noise_var = np.maximum(noise_var, _LEAST_NOISE * spectrum.max(axis=1) + _SILENCE)[:, None]
         profile = np.maximum(spectrum, noise_var) * self._window
         return interpolate(self._band, matched, sent_energy, profile, noise_var) * self._used, noise_var
 
@@ -85,7 +89,7 @@ class PacketDecoder:
         metrics = -energy(cells - gains * form.header_points) / noise_var[..., None]
         headers, found = parse_headers(form.header_llrs(metrics))
         # Noise passes a CRC-8 now and then, but does not fit the sync words as well.
-        return headers, found & (_snr(grid, self._known(headers, form.lead), channel) > 0.5)
+        return headers, found & (_snr(grid, self._known(headers, form.lead), channel) > _LEAST_SNR)
 
     def payloads(self, grid: Array, headers: Array) -> tuple[list[bytes | None], Array]:
         """Return the payloads of equally long grids, None where the CRC fails, and each Es/N0 in dB."""

@@ -16,6 +16,8 @@ from .decoder import PacketDecoder
 from .format import PacketFormat, length_of, number_of
 from .timing import Aligner, Alignment, schmidl_cox
 
+_LEVEL_SAMPLES, _LEVEL_QUANTILE = 32, 2 / 3
+"""A packet's level is even, so a few samples show it. That share of Gaussian ones lies below their RMS."""
 _CANDIDATE = np.dtype([("start", np.int64), ("offset", float), ("header", np.int64), ("symbols", np.int64)])
 
 
@@ -94,9 +96,8 @@ class PacketReceiver:
         """Copy the samples of equally long candidates end to end, unusable ones as 0. Return any faults."""
         length = int(self._stop(candidates[:1])[0] - candidates["start"][0]) + 2 * margin
         samples = self._samples[candidates["start"][:, None] - margin - self.oldest + np.arange(length)]
-        # A packet's level is even, so a few of its samples show it.
-        sizes = np.sort(np.nan_to_num(np.abs(samples[:, :: length // 32 + 1]), posinf=0))
-        expected = sizes[:, sizes.shape[1] * 2 // 3].astype(float) ** 2
+        sizes = np.sort(np.nan_to_num(np.abs(samples[:, :: length // _LEVEL_SAMPLES + 1]), posinf=0))
+        expected = sizes[:, int(_LEVEL_QUANTILE * sizes.shape[1])].astype(float) ** 2
         faults = screen(samples, expected)
         faulty = np.flatnonzero(faults)
         samples[faulty] = np.where(unusable(samples[faulty], expected[faulty]), 0, samples[faulty])

@@ -12,6 +12,13 @@ from ...kernels.messages import Array
 from ..ofdm.acquisition import find_drifts, pilot_products
 from .format import PacketFormat
 
+_EDGE_PART = 16
+"""A symbol's edges are soft over one part in so many of the FFT: so much overlap costs about 1 dB."""
+_DOME = 0.05
+"""What a delay is worth less at the ends of the prefix: just enough to centre the paths in it."""
+_BATCH_CELLS = 1 << 18
+"""The delays that are searched together: 4 MB an array."""
+
 
 class Alignment(NamedTuple):
     """For each packet: the first sample of its first FFT, and its carrier offset in carrier spacings."""
@@ -29,7 +36,7 @@ def schmidl_cox(samples: Array, form: PacketFormat, threshold: float) -> tuple[A
         energy = np.convolve(np.abs(samples) ** 2, np.ones(2 * half), "valid") / 2
         above = np.abs(likeness) ** 2 > threshold * energy**2
     # The middle of the plateau comes about this long after its rising edge.
-    wait, new = form.cp_len // 2 + size // 16, np.arange(2 * size, len(samples)) - 2 * half + 1
+    wait, new = form.cp_len // 2 + size // _EDGE_PART, np.arange(2 * size, len(samples)) - 2 * half + 1
     # With the first sync word on odd carriers, its halves have opposite signs.
     sign = 1 if form.on_even_carriers else -1
     return above[new] & above[new - wait] & ~above[new - wait - 1], np.angle(sign * likeness[new])
@@ -51,8 +58,8 @@ class Aligner:
         self._shifts = np.arange(-self.slack, self.slack + 1)
         half, middle = self._size / 2, min(form.cp_len, self._size / 2) / 2
         distance = np.abs((np.arange(self._size) - middle + half) % self._size - half)
-        dome = 1 - 0.05 * np.minimum(distance / (middle + 0.5), 1) ** 2
-        self.worth = dome * np.clip(1 - (distance - middle) * 16 / self._size, 0, 1)
+        dome = 1 - _DOME * np.minimum(distance / (middle + 0.5), 1) ** 2
+        self.worth = dome * np.clip(1 - (distance - middle) * _EDGE_PART / self._size, 0, 1)
 
     def cut(self, samples: Array, at: Alignment, symbols: int) -> Array:
         """Return the first symbols of each packet, [B, symbols, N], with DC at N // 2."""
@@ -81,4 +88,4 @@ class Aligner:
 
     def batch_size(self) -> int:
         """Return how many triggers `align` should be given at most, to bound its memory."""
-        return max((1 << 18) // (len(self._offsets) * self._size), 1)
+        return max(_BATCH_CELLS // (len(self._offsets) * self._size), 1)
