@@ -60,6 +60,20 @@ def test_undeclared_data_leave_the_channel_as_good_as_the_pilots_make_it(sent, s
     assert s.mse(s.estimate(grid).response) < 2 * s.mse(alone.response)
 
 
+@pytest.mark.parametrize("layout", ["lte", "wifi"])
+def test_symbols_of_another_constellation_do_not_turn_the_phase(layout):
+    s, rng = scene(12, **LAYOUTS[layout], snr_db=28), np.random.default_rng(0)
+    header = s.response * rng.choice(CONSTELLATIONS["bpsk"], s.grid.shape)
+    header += complex_noise(rng, header.shape, s.noise_var)
+    grid = np.where(s.mask & np.isin(np.arange(len(s.mask)), (2, 3))[:, None], header, s.grid)
+    assert s.mse(s.estimate(grid).response) < 2 * s.mse(s.estimate().response)
+
+
+def test_fast_fading_over_many_subframes_is_not_taken_for_a_drift():
+    s = scene(12, 140, 128, 96, "lte", doppler=0.018, snr_db=26, drift=0.05)
+    assert s.errors(s.estimate().indices) < 2 * s.known_errors()
+
+
 @pytest.mark.parametrize("pattern", ["wifi", "preamble", "comb", "lte", "nr"])
 @pytest.mark.parametrize("carried", [False, True])
 def test_noise_is_marked_and_has_no_sure_bits(pattern, carried):
@@ -89,6 +103,14 @@ def test_a_sender_that_stops_early_leaves_no_sure_errors(layout):
     assert wrong < 2 * predicted + 10
     s.mask[stop:] = False
     assert s.errors(e.indices) < 1.3 * s.known_errors()
+
+
+def test_a_sender_that_stops_after_one_symbol_of_pilots_is_received_from_those():
+    s = scene(**LAYOUTS["lte"], points="qpsk", snr_db=10, seed=2)
+    s.grid[:, 3:] = complex_noise(np.random.default_rng(1), s.grid[:, 3:].shape, s.noise_var)
+    e = s.estimate()
+    s.mask[3:] = False
+    assert s.errors(e.indices) < 1.5 * s.known_errors()
 
 
 def test_a_long_frame_of_scattered_pilots():

@@ -196,14 +196,4 @@ def resolve_aliases(
     ]
     cost[:, count:] += np.where(cuts[0] & cuts[1], np.inf, 0)[:, count:]  # No path is half of an alias.
     best = candidates.choose(rows, windows(starts), cost)
-    row, start = rows[best], starts[best]
-
-    # Other delays may have won only for how they lie around the paths. So their own aliases have a say too.
-    within = np.take_along_axis(paths[row], (start[:, None] + np.arange(period)) % size, axis=1)
-    shifts = period * np.arange(-1, 2) * (best[1] >= count)[:, None]
-    cost = _delay_cost((start + within.argmax(axis=1))[:, None] + shifts, size)
-    starts = start[:, None] + np.take_along_axis(shifts, np.argsort(cost, axis=1, kind="stable"), axis=1)
-    best = candidates.choose(
-        np.broadcast_to(row[:, None], starts.shape), windows(starts), np.zeros(cost.shape)
-    )
-    return rotation.take(row), windows(starts[best])
+    return rotation.take(rows[best]), windows(starts[best])

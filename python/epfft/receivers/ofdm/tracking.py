@@ -94,27 +94,16 @@ def _spans(pattern: PilotPattern, reach: int) -> Iterator[tuple[slice, slice | N
         yield slice(first, first + SPAN), slice(first, first + _KEPT)
 
 
-def _held(pattern: PilotPattern, old: slice, new: slice) -> slice:
-    """Return the old span without its loose ends: data beyond its last pilots, if the new has more."""
-    rich = np.flatnonzero(pattern.rich)
-    within = rich[(rich >= old.start) & (rich < old.stop)]
-    if len(within) < 2:
-        return old
-    before = np.any((rich >= new.start) & (rich < old.start))
-    after = np.any((rich >= old.stop) & (rich < new.stop))
-    return slice(int(within[0]) if before else old.start, int(within[-1]) + 1 if after else old.stop)
-
-
-def _moved(known: Frames, old: Span, estimate: Estimate, new: Span, held: slice) -> tuple[Estimate, Array]:
-    """Carry an estimate over to another span. Also mark its symbols that are `held`, [1, T]."""
+def _moved(known: Frames, old: Span, estimate: Estimate, new: Span) -> tuple[Estimate, Array]:
+    """Carry an estimate over to another span. Also mark its symbols that the old one covered, [1, T]."""
     places = np.arange(new.symbols.start, new.symbols.stop) - old.symbols.start
-    covered = (places + old.symbols.start >= held.start) & (places + old.symbols.start < held.stop)
+    covered = (places >= 0) & (places < estimate.error.shape[1])
     sites, profile = seeded(known, estimate.noise_var), estimate.profile
     for part, before in zip(sites[:2], estimate.sites[:2], strict=True):
         part[:, covered] = before[:, places[covered]]
     if profile is not None:
         profile = profile._replace(shares=stretched(profile.shares, len(places) / estimate.error.shape[1]))
-    rotation = estimate.rotation.moved(old.symbols, held).moved(held, new.symbols)
+    rotation = estimate.rotation.moved(old.symbols, new.symbols)
     return new.solve(known, sites, rotation, estimate.noise_var, estimate.vacancy, profile), covered[None]
 
 
@@ -150,9 +139,7 @@ def track(
             if windows and symbols.start < span.symbols.start:
                 span, estimate, _ = min(windows, key=lambda window: window.kept.start)
             old, span = span, replace(span, symbols=symbols)
-            estimate, covered = _moved(
-                known.during(symbols), old, estimate, span, _held(pattern, old.symbols, symbols)
-            )
+            estimate, covered = _moved(known.during(symbols), old, estimate, span)
             # The new symbols' pilots settle their phase before their data are asked.
             estimate = span.step(part, estimate, listening & covered)
         trust = np.broadcast_to(listening, (len(frames), part.length))
