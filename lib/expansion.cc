@@ -59,14 +59,16 @@ void Run(const ExpandResponse<T>& k) {
     const Scratch<double> scratch(f.n);
     double* const vars = scratch;
     for (size_t row = 0; row < f.batch; ++row) {
-        std::copy_n(k.mean[row], 2 * f.order * f.n, static_cast<T*>(means));
+        for (size_t q = 0; q < f.order; ++q)
+            std::copy_n(k.mean[row] + 2 * (q * k.fft_len + k.start), 2 * f.n, means + 2 * q * f.n);
         for (size_t symbol = 0; symbol < f.length; ++symbol) {
             const double* weights = f.basis + symbol * f.width;
             const size_t first = (row * f.length + symbol) * f.n;
             T *mean = k.cell_mean + 2 * first, *var = k.cell_var + (k.var ? first : 0);
             if (k.var) {
                 ForLanes<double>(f.n, [&](auto at) EPFFT_LAMBDA {
-                    at.Store(hn::Abs(Combine<Real<double>, double>(at, weights, f.width, k.var[row], f.n)),
+                    at.Store(hn::Abs(Combine<Real<double>, double>(at, weights, f.width, k.var[row] + k.start,
+                                                                   k.fft_len)),
                              vars);
                 });
                 std::copy_n(vars, f.n, var);
@@ -94,6 +96,7 @@ void Run(const ExpandTaps<T>& k) {
     const Expansion<T>& f = k.frames;
     const Scratch<T> means(2 * f.order * f.n);
     const Fft<T> fft(f.n, false);
+    T* const shifted = fft.time;
     const Real<T> scale = Splat<T>(1 / static_cast<double>(f.n));
     for (size_t row = 0; row < f.batch; ++row) {
         std::copy_n(k.mean[row], 2 * f.order * f.n, static_cast<T*>(means));
@@ -102,8 +105,9 @@ void Run(const ExpandTaps<T>& k) {
             const Turn<T> turn(f, row, symbol);
             ForLanes<T>(f.n, [&](auto at) EPFFT_LAMBDA {
                 const auto mean = Combine<Complex<T>, T>(at, weights, f.order, means, 2 * f.n);
-                at.Store(scale * (turn.At(at) * mean), fft.freq);
+                at.Store(scale * (turn.At(at) * mean), shifted);
             });
+            std::rotate_copy(shifted, shifted + f.n / 2 * 2, shifted + 2 * f.n, static_cast<T*>(fft.freq));
             fft.Adjoint();
             std::copy_n(static_cast<T*>(fft.time), 2 * f.n, k.taps + 2 * (row * f.length + symbol) * f.n);
         }

@@ -31,15 +31,17 @@ py::object with_frames(py::handle basis, const py::tuple& turns, size_t order, B
     });
 }
 
-py::object expand_response(py::handle mean, py::handle var, py::handle basis, const py::tuple& turns,
-                           py::handle precision, py::handle before) {
+py::object expand_response(py::handle mean, py::handle var, size_t start, py::handle basis,
+                           const py::tuple& turns, py::handle precision, py::handle before) {
     return with_frames(basis, turns, extent(mean, "mean", 1), [&](auto& args, auto& wide, const auto& f) {
         using T = typename std::decay_t<decltype(args)>::Scalar;
+        const size_t fft_len = extent(mean, "mean", 2);
+        require(start <= fft_len && f.n <= fft_len - start, "the band must lie within the FFT");
         py::array_t<std::complex<T>> cell_mean(Shape{f.batch, f.length, f.n});
         py::array_t<T> cell_var(Shape{f.batch, f.length, var.is_none() ? 0 : f.n});
         py::array_t<double> sums(Shape{f.batch, f.length, 2});
-        run_without_gil(ExpandResponse<T>{f, wide.in(mean, "mean", {f.order, f.n}, kComplex),
-                                          wide.in(var, "var", {f.width, f.n}, kOptional),
+        run_without_gil(ExpandResponse<T>{f, wide.in(mean, "mean", {f.order, fft_len}, kComplex),
+                                          wide.in(var, "var", {f.width, fft_len}, kOptional), start, fft_len,
                                           args.in(precision, "precision", {f.length, f.n}, kOptional),
                                           args.in(before, "before", {f.length, f.n}, kComplex | kOptional),
                                           reinterpret_cast<T*>(cell_mean.mutable_data()),

@@ -211,7 +211,8 @@ class TestExpansion:
             draw.normal(3, length, n),
         )
         var, precision, before = optional[:given] + (None,) * (3 - given)
-        found = expansion.expand_response(mean, var, basis, turns, precision, before)
+        wide = [None if x is None else np.pad(x, ((0, 0), (0, 0), (3, 2))) for x in (mean, var)]
+        found = expansion.expand_response(*wide, 3, basis, turns, precision, before)
 
         cell_mean = np.einsum("tq,bqn,btn->btn", basis[:, :order], mean, factors)
         cell_var = np.zeros((3, length, 0)) if var is None else np.einsum("tp,bpn->btn", basis, var)
@@ -230,7 +231,9 @@ class TestExpansion:
         taps = expansion.expand_taps(mean, basis, turns)
         assert taps.dtype == turns.common.dtype
         response = np.einsum("tq,bqn,btn->btn", basis[:, :order], mean, factors)
-        np.testing.assert_allclose(taps @ np.fft.fft(np.eye(n)), response, atol=draw.tolerance)
+        np.testing.assert_allclose(
+            taps @ np.fft.fftshift(np.fft.fft(np.eye(n)), 1), response, atol=draw.tolerance
+        )
 
     def test_the_projection_equals_dense_algebra(self, backend, length, n, order, real, sloped):
         draw = Draw(real)

@@ -20,6 +20,7 @@ template <class T>
 struct ExpandResponse {
     Expansion<T> frames;
     Rows<const double> mean, var;
+    std::size_t start, fft_len;       // the band, among the carriers of those two
     Rows<const T> precision, before;  // may be absent
     T *cell_mean, *cell_var;
     double* sums;

@@ -73,15 +73,6 @@ def _items(starts: list[int], length: int) -> Array | slice:
     return np.add.outer(starts, np.arange(length)).ravel()
 
 
-def _store(ready: Array, items: Array | slice, output: Array) -> None:
-    """Write an output [B, T, ...] to these items, as finite numbers in single precision."""
-    stored = ready[items]
-    stored.reshape(output.shape)[...] = output
-    if not np.isfinite(stored.view(np.float32)).all():
-        np.nan_to_num(stored, copy=False)
-    ready[items] = stored  # For a slice, NumPy sees that there is nothing to copy.
-
-
 class FrameBlock(Block, gr.basic_block):
     """A block with one item out for each item of a frame. Frames may be longer than the buffers.
 
@@ -273,6 +264,17 @@ class FrameBlock(Block, gr.basic_block):
             self._memory.add(shown[start])
         self._previous = batch[-1][1] if batch else self._previous
 
+    def _store(self, port: int, items: Array | slice, output: Array) -> None:
+        """Put an output [B, T, ...] among the results that wait, as finite numbers in single precision."""
+        ready = self._ready[port]
+        single = np.ascontiguousarray(output, ready.dtype).reshape(-1, ready.shape[1])
+        if not np.isfinite(single.view(np.float32)).all():
+            single = np.nan_to_num(single)
+        if len(single) == len(ready):
+            self._ready[port] = single
+        else:
+            ready[items] = single
+
     def _work_on(self, config: Any, frames: list[Frame], streams: list[Array]) -> LinkStatistics | None:
         shape = len(frames), frames[0].length
         items = _items([frame.start - self._first for frame in frames], shape[1])
@@ -281,8 +283,8 @@ class FrameBlock(Block, gr.basic_block):
             outputs, estimates = self._process(
                 config, frames, [x[items].reshape(*shape, -1) for x in streams]
             )
-            for ready, output in zip(self._ready, outputs, strict=True):
-                _store(ready, targets, output)
+            for port, output in enumerate(outputs):
+                self._store(port, targets, output)
             statistics = estimates.statistics()
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):

@@ -34,18 +34,26 @@ def _means(mean: Array, basis: Array, turns: Turns) -> Array:
 
 @kernel
 def expand_response(
-    mean: Array, var: Array | None, basis: Array, turns: Turns, precision: Array | None, before: Array | None
+    mean: Array,
+    var: Array | None,
+    start: int,
+    basis: Array,
+    turns: Turns,
+    precision: Array | None,
+    before: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """Return the cells' means and variances, from their coefficients [B, Q <= P, n] and [B, P, n].
+    """Return the cells' means and variances, on the n carriers from `start` on.
 
-    Also return float64 [B, T, 2]: the sums of precision * variance and of precision * |mean - before|².
-    None is 0. Without `var`, only the means are worked out.
+    Their coefficients are [B, Q <= P, N] and [B, P, N]. Also return float64 [B, T, 2]: the sums of
+    precision * variance and of precision * |mean - before|². None is 0. Without `var`, only the means are
+    worked out.
     """
-    cell_mean = _means(mean, basis, turns)
+    band = slice(start, start + len(turns.position))
+    cell_mean = _means(mean[..., band], basis, turns)
     sums = np.zeros((len(mean), len(basis), 2))
     if var is None:
         return cell_mean, cell_mean.real[..., :0], sums
-    cell_var = np.abs(basis @ var).astype(turns.slope.dtype)
+    cell_var = np.abs(basis @ var[..., band]).astype(turns.slope.dtype)
     if precision is not None:
         change = np.abs(cell_mean if before is None else cell_mean - before) ** 2
         sums[..., 0], sums[..., 1] = (np.sum(precision * part, axis=2) for part in (cell_var, change))
@@ -54,8 +62,8 @@ def expand_response(
 
 @kernel
 def expand_taps(mean: Array, basis: Array, turns: Turns) -> Array:
-    """Return the inverse FFT of each symbol's means. The n carriers are all there are, with DC first."""
-    return fft.ifft(_means(mean, basis, turns), overwrite_x=True)
+    """Return the inverse FFT of each symbol's means. The n carriers are all there are, with DC at n // 2."""
+    return fft.ifft(fft.ifftshift(_means(mean, basis, turns), axes=-1), overwrite_x=True)
 
 
 @kernel

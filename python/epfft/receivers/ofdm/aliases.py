@@ -138,12 +138,14 @@ class _Candidates:
         model = KnownProfile(self.band, powers / self.energy[rows, None], lambda _: np.ones((1, 1)))
         span, rotation = Span(judges, self.pattern.anchor, self.band, model), self.rotation.take(rows)
         frames = replace(self.frames.during(judges).take(owner), rows=np.arange(len(rows)))
-        known, no_data = frames.known_cells(), np.zeros((1, frames.length))
+        known, no_data = frames.known_cells, np.zeros((1, frames.length))
         rotation = rotation.moved(self.pattern.near, judges)
-        estimate = span.step(known, span.begin(known, rotation, noise_var), no_data)
+        estimate = span.begin(known, rotation, noise_var)
+        rotation, noise_var = span.oscillators_and_noise(
+            known, estimate, span.detect(known, estimate, no_data)[2]
+        )
         least = min(_LEAST_NOISE, _LEAST_BY_SPACING * frames.spacing) * frames.power
-        noise_var = np.maximum(estimate.noise_var, least)
-        estimate = span.begin(known, estimate.rotation, noise_var)
+        estimate = span.begin(known, rotation, np.maximum(noise_var, least))
         evidence = np.maximum(span.evidence(frames, estimate), np.log(_OUTLIER / frames.power)[:, None, None])
         return evidence.reshape(len(rows), -1), *_shape_of_data(frames, estimate, evidence)
 
@@ -167,7 +169,7 @@ def resolve_aliases(
     rotation, noise_var = found.rotation.take(owner), found.noise_var[owner]
     further = (found.drifts - found.drifts[:, :1]).reshape(-1, 1) * np.arange(rotation.phase.shape[1])
     rotation = rotation._replace(phase=rotation.phase + further)
-    known, judges = frames.take(owner).known_cells(), pattern.around(_REACH)
+    known, judges = frames.take(owner).known_cells, pattern.around(_REACH)
     matched, energy = summed_pilots(known, judges, rotation.moved(pattern.near, judges), noise_var)
     spectrum = band.delay_spectrum(matched, energy)
     energy = np.broadcast_to(energy.sum(axis=1), owner.shape)

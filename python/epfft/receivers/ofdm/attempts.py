@@ -122,7 +122,7 @@ class Attempts:
         frames = frames.disturbed(find_spurs(frames))
         yield _Hypothesis(self._afresh, frames, 0)
 
-        start = acquire(frames.known_cells(), self.pattern, self.band)
+        start = acquire(frames.known_cells, self.pattern, self.band)
         if (turning := (np.abs(start.drifts) > _FADING_DRIFT) & (start.odds > _CLEAR_DRIFT)).any():
             yield _Hypothesis(partial(self._afresh, still=True), frames.where(turning[:, 0]), _PRICE)
 
@@ -168,7 +168,7 @@ class Attempts:
         """Estimate frames under the profile of the earlier ones."""
         pattern, link = self.pattern, self.learned
         assert link is not None
-        start = acquire(frames.known_cells(), pattern, self.band, link=link)
+        start = acquire(frames.known_cells, pattern, self.band, link=link)
         powers = link.powers * (1 if self.delays is None else self.delays)
         model = KnownProfile(
             self.band, _by_row(frames, powers * frames.power[:, None]), link.shares, self.solver
@@ -191,7 +191,7 @@ class Attempts:
     def _afresh(self, frames: Frames, use_data: bool = True, still: bool = False) -> Tracked:
         """Estimate frames by themselves. If `still`, the search for a drift is skipped."""
         pattern, band = self.pattern, self.band
-        start = acquire(frames.known_cells(), pattern, band, DRIFTS)
+        start = acquire(frames.known_cells, pattern, band, DRIFTS)
         start = start.without_drift() if still else start
         rotation, expected = resolve_aliases(frames, pattern, band, start, self.delays)
         possible = np.ones(band.grid.size, bool) if self.delays is None else self.delays

@@ -82,17 +82,14 @@ class Estimator:
     def __call__(self, grids: Grids, learned: LinkStatistics | None = None, estimated: int = 0) -> Estimates:
         """Estimate frames, each by itself. `estimated` is as in `Frames`."""
         count, length, _ = grids.received.shape
-        grids = grids._replace(data_mask=grids.data_mask & (grids.pilots == 0))
-        used = np.any(grids.pilots != 0, axis=1) | grids.data_mask.any(axis=1)
+        known = grids.pilots != 0
+        grids = grids._replace(data_mask=grids.data_mask & ~known)
+        used = known.any(axis=1) | grids.data_mask.any(axis=1)
         used[~used.any(axis=1)] = True
 
         # Frames are only estimated together where that changes nothing.
         groups: dict[tuple[Any, ...], list[int]] = {}
-        patterns = (
-            [row.tobytes() for row in grids.pilots != 0],
-            [row.tobytes() for row in used],
-            self._solvers,
-        )
+        patterns = [row.tobytes() for row in known], [row.tobytes() for row in used], self._solvers
         if count and all(len(keys) == 1 for keys in patterns):
             groups[self._solvers[0],] = list(range(count))
         else:

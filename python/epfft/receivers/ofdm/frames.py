@@ -135,6 +135,8 @@ class Frames:
 
     def during(self, span: slice) -> Frames:
         """Return a span of their symbols, for estimation only."""
+        if span == slice(0, self.length):
+            return self
         names = "received", "pilots", "role", "log_prior", "interference"
         cut = {name: values[..., span, :] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, **cut, estimated=max(self.estimated - span.start, 0))
@@ -148,8 +150,9 @@ class Frames:
         cut = {name: cells_at(x, places) for name in names if (x := getattr(self, name)) is not None}
         return replace(self, **cut)
 
+    @cached_property
     def known_cells(self) -> Frames:
-        """Return the frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
+        """The frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
         pilots, known = self.pilots, self.role == PILOT
         if self.log_prior is not None:
             weights = np.exp(self.log_prior)
@@ -231,7 +234,7 @@ def observe(
     """
     kind = np.result_type(real, np.complex64)
     unit = constellation.energy**0.5 if channel_power is None else 1.0
-    pilots = np.ascontiguousarray(grids.pilots[..., columns] / unit, kind)
+    pilots = np.ascontiguousarray(grids.pilots[..., columns] * (1 / unit), kind)
     role: Array = np.where(pilots != 0, PILOT, DATA * grids.data_mask[..., columns]).astype(real, order="C")
     received = np.array(grids.received[..., columns], kind, order="C")
     if not role.all():

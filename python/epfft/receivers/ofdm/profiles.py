@@ -55,10 +55,9 @@ class KnownProfile(GaussianTaps):
         return wasteful
 
     def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
-        scale = (taps.carrier_precision.sum(axis=1) + 1)[:, None, None] ** -0.5
-        return energy(
-            self.band.to_delays((residual.view(float) * scale).astype(np.float32).view(np.complex64))
-        )
+        spectrum = energy(self.band.to_delays(residual.astype(np.complex64)))
+        spectrum /= (taps.carrier_precision.sum(axis=1) + 1).astype(spectrum.dtype)[:, None, None]
+        return spectrum
 
     def lacks_path(self, taps: Taps, false_alarm: float) -> Array:
         """Tell in which frames the pilots show another path. Weak data would only confirm a wrong channel."""

@@ -103,9 +103,16 @@ class Span:
         """Estimate the channel from the cells' sites. It has `moved` from `before`, or else from 0."""
         sites = self.sites(frames, cells, rotation)
         taps, profile = self.model.solve(sites, profile)
-        response, var = (np.ascontiguousarray(part[..., self.band.columns]) for part in taps[:2])
         basis = polynomials(frames.length, taps.response_var.shape[1])
-        mean, var, sums = expand_response(response, var, basis, sites.turns, cells.precision, before)
+        mean, var, sums = expand_response(
+            taps.response,
+            taps.response_var,
+            self.band.columns.start,
+            basis,
+            sites.turns,
+            cells.precision,
+            before,
+        )
         channel, error = Moments(mean, var), np.broadcast_to(np.nan, var.shape)
         moved, freedom = sums[..., 1], sums[..., 0].sum(axis=1)
         return Estimate(cells, rotation, noise_var, vacancy, taps, profile, channel, error, moved, freedom)
@@ -116,7 +123,7 @@ class Span:
             known, seeded(known, noise_var), rotation, noise_var, np.full(len(known), _VACANCY), None
         )
 
-    def _detect(
+    def detect(
         self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False
     ) -> tuple[Message, Array, SymbolSums]:
         """Return the results of `cell_sites`, with the cells as [B, T, n]."""
@@ -138,17 +145,23 @@ class Span:
 
         No cell helps to explain itself, so a model with more freedom has no advantage.
         """
-        score = self._detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
+        score = self.detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
         odds = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
         odds = odds + estimate.vacancy[:, None, None]
         return score - np.log(odds).astype(score.dtype) * (frames.role == DATA)
 
-    def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
-        """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
-        cells, error, sums = self._detect(frames, old, trust)
+    def oscillators_and_noise(
+        self, frames: Frames, old: Estimate, sums: SymbolSums
+    ) -> tuple[Rotation, Array]:
+        """Return the rotation and the noise variance that a detection leads to."""
         pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
         rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
-        noise_var, empty = next_noise(frames, old.noise_var, sums), sums.empty.sum(axis=1)
+        return rotation, next_noise(frames, old.noise_var, sums)
+
+    def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
+        """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
+        cells, error, sums = self.detect(frames, old, trust)
+        (rotation, noise_var), empty = self.oscillators_and_noise(frames, old, sums), sums.empty.sum(axis=1)
         vacancy = np.maximum(
             len(frames.points) * empty / (frames.counts[1].sum(axis=1) - empty + 1), _VACANCY
         )

@@ -114,25 +114,23 @@ class Tracked(Solution):
     def response(self) -> Array:
         return self._join(
             [
-                expand_response(taps.response, None, basis, turns, None, None)[0]
+                expand_response(taps.response, None, 0, basis, turns, None, None)[0]
                 for taps, basis, turns in self._expansions()
             ]
         )
 
     def response_var(self) -> Array:
         parts = [
-            expand_response(taps.response, taps.response_var, basis, turns, None, None)
+            expand_response(taps.response, taps.response_var, 0, basis, turns, None, None)
             for taps, basis, turns in self._expansions()
         ]
         mean, var = (self._join([part[index] for part in parts]) for index in (0, 1))
         return var + self._unseen()[..., None].astype(var.dtype) + energy(mean) * self._turn_var()
 
     def impulse_responses(self) -> Array:
-        parts = []
-        for taps, basis, turns in self._expansions():
-            response, position = (np.fft.ifftshift(x, axes=-1) for x in (taps.response, turns.position))
-            parts.append(expand_taps(response, basis, turns._replace(position=position)))
-        return self._join(parts)
+        return self._join(
+            [expand_taps(taps.response, basis, turns) for taps, basis, turns in self._expansions()]
+        )
 
     def tap_var(self) -> Array:
         span, estimate, _ = min(self._windows, key=lambda window: window.kept.start)

@@ -118,7 +118,7 @@ def track(
     assume_signal: bool = False,
 ) -> Track:
     """Estimate frames, from a `rotation` over the pattern's near symbols and a first noise variance."""
-    known, windows = frames.known_cells(), list[Window]()
+    known, windows = frames.known_cells, list[Window]()
     spans = list(_spans(pattern, course.reach))
     span = Span(spans[0][0], pattern.anchor, band, model, course.damping)
     pilots, rotation = known.during(span.symbols), rotation.moved(pattern.near, span.symbols)
