@@ -111,7 +111,10 @@ class LearnedProfile(GaussianTaps):
             profile = self._discovered(
                 Profile.empty(len(shift), grid), sites.rows, shift[:, 0], precision[:, 0]
             )
-        power = self.affordable(sites, delay_powers(profile, grid, expected), continued(profile.shares))
+        # Across symbols of which nothing is known, the gains may bend more than the others show.
+        symbols = np.count_nonzero(sites.cells.precision.any(axis=2), axis=1)[:, None]
+        shares = np.where(symbols < sites.cells.shift.shape[1], continued(profile.shares), profile.shares)
+        power = self.affordable(sites, delay_powers(profile, grid, expected), shares)
         taps = self.posterior(sites, power)
         precision = taps.carrier_precision.sum(axis=1, keepdims=True) + 1
         slopes = evidence_slopes(
@@ -119,6 +122,5 @@ class LearnedProfile(GaussianTaps):
         )
         profile = refine(profile, grid, expected, power, *slopes, precision)
         # Over k symbols, the polynomials from degree k on only mimic the lower ones, and cannot be learned.
-        symbols = np.count_nonzero(sites.cells.precision.any(axis=2), axis=1)[:, None]
         profile.shares[:, 1:] *= np.arange(1, profile.shares.shape[1]) < symbols
         return taps, self._discovered(profile, sites.rows, taps.residual[:, 0], taps.carrier_precision)
