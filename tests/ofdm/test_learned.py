@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from flowgraphs import source, tag
 from gnuradio import epfft
+from gnuradio.epfft.receivers.ofdm import attempts
 from gnuradio.epfft.sim.channels import complex_noise
 from gnuradio.epfft.sim.ofdm import decide, tdl
 from ofdm.scenes import scene, through
@@ -34,6 +35,14 @@ def test_another_sender_is_received_as_well_as_alone(layout, other):
     learned = scene(frames=16, seed=1, **layout).estimate().learned
     s = scene(frames=8, seed=3, **layout, **other)
     assert s.errors(s.estimate(learned=learned).indices) < 1.1 * s.errors(s.estimate().indices) + 5
+
+
+def test_a_curvature_too_faint_for_the_first_frames_does_not_have_later_ones_learned_anew(monkeypatch):
+    s = scene(44, 14, 512, 300, "lte", snr_db=10, paths=tdl("C", 3.0), doppler=0.01)
+    learned, anew, find_spurs = s.estimate(s.grid[:4]).learned, [], attempts.find_spurs
+    monkeypatch.setattr(attempts, "find_spurs", lambda frames: anew.extend(frames.rows) or find_spurs(frames))
+    s.estimate(learned=learned)
+    assert len(anew) < len(s.grid) / 4
 
 
 def test_frames_stay_independent_under_what_was_learned():

@@ -38,6 +38,8 @@ class KnownProfile(GaussianTaps):
     def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, None]:
         """Return the posterior."""
         shares = self._shares(sites.cells.shift.shape[1])
+        # A curvature that was too faint to learn from single frames would fail the later ones now and then.
+        shares = np.where(shares > 0, shares, continued(shares))
         return self.posterior(sites, self.affordable(sites, self._powers[sites.rows], shares)), None
 
     def is_wasteful(self, taps: Taps, fitted_share: Array) -> Array:
