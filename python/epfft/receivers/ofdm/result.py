@@ -117,7 +117,8 @@ class Estimates:
                     factor = (frames.scale / frames.unit).reshape(-1, *[1] * len(shape))
                     if frames.gain is not None and len(shape) > 1:
                         factor = factor * frames.gain[..., None]
-                    part.view(self._real)[...] *= (factor**power).astype(self._real)
+                    if np.any(factor != 1):
+                        part.view(self._real)[...] *= (factor**power).astype(self._real)
             if band and not (isinstance(frames.columns, slice) and part.shape[1:] == shape):
                 part, on_band = np.zeros((len(frames), *shape), dtype), part
                 part[:, :, frames.columns] = on_band
