@@ -1,17 +1,23 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Frames that invite a wrong estimate: they are received all the same, or come out marked and unsure."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from gnuradio import epfft
 from gnuradio.epfft.sim.channels import CONSTELLATIONS, complex_noise
 from gnuradio.epfft.sim.ofdm import tdl
+from gnuradio.epfft.sim.survey.checks import inaccurate
+from gnuradio.epfft.sim.survey.record import Record
+from gnuradio.epfft.sim.survey.trial import KINDS, run
 from ofdm.scenes import scene
 
 pytestmark = [
     pytest.mark.many_scenes,
     pytest.mark.filterwarnings("ignore::gnuradio.epfft.ConvergenceWarning"),
 ]
+RELEASED = Record.read(Path(__file__).resolve().parents[2] / "benchmarks" / "survey_released.txt")
 WIDE = {"length": 14, "fft_len": 256, "active": 180}
 LAYOUTS = {"lte": {"pattern": "lte", **WIDE}, "nr": {"pattern": "nr", **WIDE}, "wifi": {"length": 22}}
 
@@ -54,6 +60,20 @@ def test_undeclared_data_leave_the_channel_as_good_as_the_pilots_make_it(sent, s
     assert s.mse(s.estimate(grid).response) < 2 * s.mse(alone.response)
 
 
+@pytest.mark.parametrize("layout", ["lte", "wifi"])
+def test_symbols_of_another_constellation_do_not_turn_the_phase(layout):
+    s, rng = scene(12, **LAYOUTS[layout], snr_db=28), np.random.default_rng(0)
+    header = s.response * rng.choice(CONSTELLATIONS["bpsk"], s.grid.shape)
+    header += complex_noise(rng, header.shape, s.noise_var)
+    grid = np.where(s.mask & np.isin(np.arange(len(s.mask)), (2, 3))[:, None], header, s.grid)
+    assert s.mse(s.estimate(grid).response) < 2 * s.mse(s.estimate().response)
+
+
+def test_fast_fading_over_many_subframes_is_not_taken_for_a_drift():
+    s = scene(12, 140, 128, 96, "lte", doppler=0.018, snr_db=26, drift=0.05)
+    assert s.errors(s.estimate().indices) < 2 * s.known_errors()
+
+
 @pytest.mark.parametrize("pattern", ["wifi", "preamble", "comb", "lte", "nr"])
 @pytest.mark.parametrize("carried", [False, True])
 def test_noise_is_marked_and_has_no_sure_bits(pattern, carried):
@@ -85,6 +105,14 @@ def test_a_sender_that_stops_early_leaves_no_sure_errors(layout):
     assert s.errors(e.indices) < 1.3 * s.known_errors()
 
 
+def test_a_sender_that_stops_after_one_symbol_of_pilots_is_received_from_those():
+    s = scene(**LAYOUTS["lte"], points="qpsk", snr_db=10, seed=2)
+    s.grid[:, 3:] = complex_noise(np.random.default_rng(1), s.grid[:, 3:].shape, s.noise_var)
+    e = s.estimate()
+    s.mask[3:] = False
+    assert s.errors(e.indices) < 1.5 * s.known_errors()
+
+
 def test_a_long_frame_of_scattered_pilots():
     s = scene(1, 68, 2048, 1704, "scattered", paths=tdl("C", 8.0), doppler=0.002, drift=0.02)
     e = s.estimate()
@@ -106,3 +134,20 @@ def test_frames_that_are_mostly_damage_give_finite_results(solver, value):
 def test_flat_fading_is_not_taken_for_phase_noise(snr_db, points):
     s = scene(40, 22, paths=tdl("A", 0.01), doppler=0.02, snr_db=snr_db, points=points)
     assert s.errors(s.estimate().indices) < 1.08 * s.known_errors()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(416, id="a gain that bends before the first pilots"),
+        pytest.param(631, id="fast fading between pilots"),
+        pytest.param(3748, id="fast fading between only two symbols of pilots"),
+        pytest.param(3085, id="a null between pilots"),
+        pytest.param(6487, id="a null that feigns a drift"),
+        pytest.param(1229, id="a comb whose aliases leave no floor"),
+        pytest.param(3305, id="a comb with high sidelobes"),
+    ],
+)
+def test_hard_links_of_the_survey_are_neither_lost_nor_too_sure(seed):
+    trial = run(KINDS["ofdm"](seed), epfft)
+    assert not [str(finding) for finding in inaccurate(trial, RELEASED)]

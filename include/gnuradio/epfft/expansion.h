@@ -15,16 +15,25 @@ struct Expansion {
     std::size_t batch, length, n, order, width;
 };
 
-// The outputs of both are contiguous, and need not be cleared.
+// The outputs of all are contiguous, and need not be cleared.
 template <class T>
 struct ExpandResponse {
     Expansion<T> frames;
     Rows<const double> mean, var;
+    std::size_t start, fft_len;       // the band, among the carriers of those two
     Rows<const T> precision, before;  // may be absent
     T *cell_mean, *cell_var;
     double* sums;
 };
 EPFFT_DECLARE(ExpandResponse);
+
+template <class T>
+struct ExpandTaps {
+    Expansion<T> frames;
+    Rows<const double> mean;
+    T* taps;
+};
+EPFFT_DECLARE(ExpandTaps);
 
 template <class T>
 struct ProjectSites {

@@ -6,6 +6,7 @@ from __future__ import annotations
 import bisect
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -22,10 +23,19 @@ from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 
 CHANNEL_PORT = pmt.intern("channel")
+_UPDATE_PERIOD = 4 * CHUNK
+"""The cells between two changes of the link's statistics. Each change cuts a batch in two."""
 
 
 Tag = tuple[int, str, Any]
 """An item, counted from the first that the block ever took; the key as text; and GNU Radio's tag."""
+
+
+def new_tag(key: Any, value: Any) -> Any:
+    """Return a tag. It gets its offset as it is sent, so that one serves any number of frames."""
+    tag = gr.tag_t()
+    tag.key, tag.value = key, value
+    return tag
 
 
 @dataclass(slots=True)
@@ -35,19 +45,17 @@ class Frame:
     start: int
     length: int
     tags: list[Tag] = field(default_factory=list)
-    values: dict[str, Any] = field(default_factory=dict)
-    """Of the tags on its first item, by name."""
+    leading: dict[str, Any] = field(default_factory=dict)
+    """The tags on its first item, by name."""
     place: int = 0
     """Its first item among the results that wait."""
     channel: Any = None
-    """Its first estimate, and then the function that gives one for the frame after it."""
+    """The function that gives its first estimate, and then that which gives one for the frame after it."""
     message: Any = None
     """Published on the port `channel`, if set."""
 
-    def mark(self, key: Any, value: Any, index: int = 0) -> None:
-        """Tag one of its items."""
-        tag = gr.tag_t()
-        tag.key, tag.value = key, value
+    def mark(self, tag: Any, index: int = 0) -> None:
+        """Put a `new_tag` on one of its items."""
         self.tags.append((self.start + index, "", tag))
 
 
@@ -102,7 +110,7 @@ class FrameBlock(Block, gr.basic_block):
 
     def start(self) -> bool:
         """Begin to run, knowing nothing of the link."""
-        self._memory, self._previous = LinkMemory(2 * CHUNK), Frame(0, 0)
+        self._memory, self._previous = LinkMemory(_UPDATE_PERIOD), Frame(0, 0)
         return super().start()
 
     def _process(self, config: Any, frames: list[Frame], streams: list[Array]) -> Processed:
@@ -147,9 +155,8 @@ class FrameBlock(Block, gr.basic_block):
         """Work on the frames that the input completes, and hold a copy of the rest."""
         count, read = min(map(len, input_items)), self._gr.nitems_read(0)
         tags = self._gr.get_tags_in_range(0, read, read + count)
-        placed = sorted(
-            ((tag.offset - read + self._end, str(tag.key), tag) for tag in tags), key=itemgetter(0)
-        )
+        name_of, shift = cache(str), self._end - read
+        placed = sorted([(tag.offset + shift, name_of(tag.key), tag) for tag in tags], key=itemgetter(0))
         self._tags.extend(placed)
         for item, name, tag in placed if self._key else ():
             if name == self._key:
@@ -198,7 +205,7 @@ class FrameBlock(Block, gr.basic_block):
                     "truncated", "a frame began inside the last one, which is cut short and tagged bad_input"
                 )
                 frames.append(Frame(start, limit - start))
-                frames[-1].mark(BAD_INPUT, pmt.intern("truncated"))
+                frames[-1].mark(new_tag(BAD_INPUT, pmt.intern("truncated")))
                 start = limit
             else:
                 break
@@ -212,7 +219,7 @@ class FrameBlock(Block, gr.basic_block):
                 self._change_from_pmt("a tag", {name: tag.value})
             if frame is not None and item >= frame.start:
                 if item == frame.start:
-                    frame.values[name] = tag.value
+                    frame.leading[name] = tag
                 if name not in self._absorbed:
                     frame.tags.append(placed)
 
@@ -257,6 +264,17 @@ class FrameBlock(Block, gr.basic_block):
             self._memory.add(shown[start])
         self._previous = batch[-1][1] if batch else self._previous
 
+    def _store(self, port: int, items: Array | slice, output: Array) -> None:
+        """Put an output [B, T, ...] among the results that wait, as finite numbers in single precision."""
+        ready = self._ready[port]
+        single = np.ascontiguousarray(output, ready.dtype).reshape(-1, ready.shape[1])
+        if not np.isfinite(single.view(np.float32)).all():
+            single = np.nan_to_num(single)
+        if len(single) == len(ready):
+            self._ready[port] = single
+        else:
+            ready[items] = single
+
     def _work_on(self, config: Any, frames: list[Frame], streams: list[Array]) -> LinkStatistics | None:
         shape = len(frames), frames[0].length
         items = _items([frame.start - self._first for frame in frames], shape[1])
@@ -265,18 +283,16 @@ class FrameBlock(Block, gr.basic_block):
             outputs, estimates = self._process(
                 config, frames, [x[items].reshape(*shape, -1) for x in streams]
             )
-            for ready, output in zip(self._ready, outputs, strict=True):
-                single = np.ascontiguousarray(output, ready.dtype).reshape(-1, ready.shape[1])
-                finite = np.isfinite(single.view(np.float32)).all()
-                ready[targets] = single if finite else np.nan_to_num(single)
+            for port, output in enumerate(outputs):
+                self._store(port, targets, output)
             statistics = estimates.statistics()
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):
             cause = Fault(faults[row, item]).name.lower()
-            frames[row].mark(BAD_INPUT, pmt.intern(cause), int(item))
+            frames[row].mark(new_tag(BAD_INPUT, pmt.intern(cause)), int(item))
             self._warn_of_fault(cause)
         for row in np.flatnonzero(~estimates.converged()):
-            frames[row].mark(NOT_CONVERGED, pmt.PMT_T)
+            frames[row].mark(new_tag(NOT_CONVERGED, pmt.PMT_T))
             self._warn(
                 "solver",
                 "the estimate of a frame did not converge or does not fit; it is tagged not_converged",

@@ -21,6 +21,9 @@ _WIDTHS = (0, 5, 20)
 """The bumps that make up a profile, in resolvable paths: a single delay, a cluster, a dense tail."""
 _PENALTIES = (2.5, 1.4, 1.2)
 """The pull over trust that keeps a bump alive: 1 plus about the scatter of that ratio in noise."""
+_BIRTH, _SHARE_PENALTY = 4.0, 0.5
+"""A share is born where noise would reach its ratio about once in e⁴ times. It dies unless that ratio stays
+above 1 by so many of its deviations."""
 _OVERSTEP = 1.5
 """The exponent of that ratio in an update. It saves a round or two over MacKay's 1, and 2 oscillates."""
 FAINT = 0.2
@@ -100,15 +103,24 @@ def gain_powers(powers: Array, shares: Array, precision: Array, most: int) -> Ar
     return power
 
 
-def discover(profile: Profile, grid: DelayGrid, residual: Array, precision: Array, places: Array) -> Profile:
+def discover(
+    profile: Profile,
+    grid: DelayGrid,
+    residual: Array,
+    precision: Array,
+    places: Array,
+    strong: float = np.inf,
+) -> Profile:
     """Raise bumps where the residual's delay spectrum [B, G], which is 1 for noise alone, stands out.
 
     Only the delays marked in `places` [B, G] are searched. The levels are those of Bernstein's inequality for
-    one false path in a few frames: `refine` removes it again, whereas a missed one stays lost.
+    one false path in a few frames: `refine` removes it again, whereas a missed one stays lost. A delay with
+    the share `strong` of the highest need only stand out from the noise, and not from the spectrum's floor.
     """
     surprise = 1 + np.log1p(places.sum(axis=1, keepdims=True) / grid.resolution)
-    peak = np.maximum(noise_floor(residual)[:, None], 1) * (1 + np.sqrt(2 * surprise) + surprise * 2 / 3)
-    peak = np.maximum(peak, SIDELOBES * residual.max(axis=1, keepdims=True))
+    chance, highest = 1 + np.sqrt(2 * surprise) + surprise * 2 / 3, residual.max(axis=1, keepdims=True)
+    peak = np.maximum(np.minimum(noise_floor(residual)[:, None] * chance, strong * highest), chance)
+    peak = np.maximum(peak, SIDELOBES * highest)
     residual = residual * places
     unit, raised = 1 / (precision * grid.resolution * len(_WIDTHS)), []
     for width in grid.widths:
@@ -146,9 +158,10 @@ def refine(
     seen, fitted = power[:, :1] * pull, power[:, :1] * trust
     total, squares = fitted.sum(axis=2) + _TINY, np.sum(fitted**2, axis=2) * grid.resolution + _TINY
     ratio, paths = seen.sum(axis=2) / total, np.maximum(total**2 / squares, 1)
-    born = (ratio > 1 + np.sqrt(8 / paths) + 2 / paths) * (ratio - 1) * total / squares
+    chance = 1 + np.sqrt(2 * _BIRTH / paths) + _BIRTH / (2 * paths)
+    born = (ratio > chance) * (ratio - 1) * total / squares
     new = np.where(
-        shares > 0, shares * ratio / (1 + 0.5 / np.sqrt(paths)), born * (np.roll(shares, 1, 1) > 0)
+        shares > 0, shares * ratio / (1 + _SHARE_PENALTY / np.sqrt(paths)), born * (np.roll(shares, 1, 1) > 0)
     )
     new[new * power[:, 0].max(axis=1, keepdims=True) * precision < FAINT] = 0
     shares = profile.shares.copy()

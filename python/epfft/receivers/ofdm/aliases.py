@@ -13,7 +13,7 @@ import numpy as np
 
 from ...estimation.profile import SIDELOBES, noise_floor
 from ...kernels.cells import DATA
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from .acquisition import Acquisition, PilotPattern, summed_pilots
 from .band import Band
 from .frames import Frames
@@ -28,6 +28,8 @@ _ALIKE = 0.4
 a comb that skips DC."""
 _STARTS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, -6]) / 8 - 1 / 32
 """Where else the period of delays may begin, in periods from delay 0."""
+_EARLY_PART = 3
+"""One part in so many of the free delays lies before the paths: echoes trail more often than they lead."""
 _PATH = 8.0
 """In noise variances: a delay that noise reaches once in 3000."""
 _STRONG = 0.1
@@ -37,25 +39,29 @@ _USUAL_DELAY = 1 / 32
 _UNLIKELY = 15.0
 """In nats below the best. Such a drift is not tried."""
 _MOST_PATHS = 96
+"""The strongest delays that judge. They hold nearly all the power, and bound the cost of a hypothesis."""
 _REACH = 8
 """The symbols from the anchor that judge, with a constant channel. They hold a period of LTE and DVB-T
 pilots, and over more a path with Doppler could cancel itself."""
 _MARGIN, _SIGMAS = 7.0, 3.0
 """An alias must win by odds of 1000, and so many deviations of the votes: the model may fit neither."""
-_LEAST_NOISE = 0.02
-"""Of the power, or a tenth of the squared least distance. It covers what a constant channel misses: with
-less, the vaguest hypothesis would win."""
+_LEAST_NOISE, _LEAST_BY_SPACING = 0.02, 0.1
+"""Of the power, or else of the squared least distance. It covers what a constant channel misses: with less,
+the vaguest hypothesis would win."""
 _LESS_SQUARE = 0.8
 """The share of the fourth moment that an alias must keep. The right channel has the largest."""
 _OUTLIER = 0.02
 """The weight of a cell's being none of the points, so that a few such cells cannot outvote the rest."""
+_TINY = 1e-30
 
 
 def delay_period(has_pilot: Array, band: Band) -> int | None:
     """Return the least difference of delays, in steps of the grid, that pilots on these carriers confuse."""
     likeness = np.abs(band.to_delays(has_pilot)) / has_pilot.sum()
     peaks = (likeness > _ALIKE) & (likeness >= np.roll(likeness, 1)) & (likeness >= np.roll(likeness, -1))
-    return 1 + int(np.argmax(peaks[1:])) if peaks[1:].any() else None
+    # By the sampling theorem, a nearer peak is only a sidelobe.
+    nearest = max(band.grid.size // np.diff(np.flatnonzero(has_pilot)).max(initial=1), 1)
+    return int(nearest + np.argmax(peaks[nearest:])) if peaks[nearest:].any() else None
 
 
 def _paths(spectrum: Array, noise_var: Array) -> Array:
@@ -66,16 +72,16 @@ def _paths(spectrum: Array, noise_var: Array) -> Array:
 
 
 def _usual_start(spectrum: Array, paths: Array, period: int) -> tuple[Array, Array]:
-    """Return the strongest path, taken as at most a third of a period early, and where that period begins.
+    """Return the strongest path, taken as at most part of a period early, and where that period begins.
 
     It begins late in the longest gap between the paths, which makes the channel as short as it can be.
     """
-    plausible, steps = np.arange(period) - period // 3, np.arange(period)
+    plausible, steps = np.arange(period) - period // _EARLY_PART, np.arange(period)
     strongest = plausible[np.argmax(spectrum[:, plausible], axis=1)]
     after = np.take_along_axis(paths, (strongest[:, None] + steps) % paths.shape[1], axis=1)
     gaps = steps - np.maximum.accumulate(after * steps, axis=1)
     end = period - 1 - np.argmax(gaps[:, ::-1], axis=1)
-    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // 3, 1) + 1 - period
+    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // _EARLY_PART, 1) + 1 - period
 
 
 def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple[Array, Array]:
@@ -84,13 +90,11 @@ def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple
     The latter is their fourth moment in standard deviations, which BPSK, QPSK and QAM of any size all raise.
     """
     (mean, var, _), data = estimate.channel, frames.role == DATA
-    spread = (
-        np.mean(np.abs(frames.points) ** 2) * (np.abs(mean) ** 2 + var) + estimate.noise_var[:, None, None]
-    )
-    choices = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
-    gain = evidence + np.log(spread / choices) + np.abs(frames.received) ** 2 / spread
-    fourth = np.square(np.square(frames.received * mean.conj() / spread * data))
-    squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(np.sum(np.abs(fourth) ** 2, axis=(1, 2)) + 1e-30)
+    noise_var = estimate.noise_var.astype(var.dtype)[:, None, None]
+    spread = np.mean(energy(frames.points)) * (energy(mean) + var) + noise_var
+    gain = evidence + np.log(spread) + energy(frames.received) / spread
+    fourth = np.square(np.square(frames.received * mean.conj() * (data / spread)))
+    squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(energy(fourth).sum(axis=(1, 2)) + _TINY)
     return np.sum(gain * data, axis=(1, 2)), squareness
 
 
@@ -134,13 +138,15 @@ class _Candidates:
         model = KnownProfile(self.band, powers / self.energy[rows, None], lambda _: np.ones((1, 1)))
         span, rotation = Span(judges, self.pattern.anchor, self.band, model), self.rotation.take(rows)
         frames = replace(self.frames.during(judges).take(owner), rows=np.arange(len(rows)))
-        known, no_data = frames.known_cells(), np.zeros((1, frames.length))
+        known, no_data = frames.known_cells, np.zeros((1, frames.length))
         rotation = rotation.moved(self.pattern.near, judges)
-        estimate = span.step(known, span.begin(known, rotation, noise_var), no_data)
-        noise_var = np.maximum(estimate.noise_var, min(_LEAST_NOISE, frames.spacing / 10) * frames.power)
-        estimate = span.begin(known, estimate.rotation, noise_var)
-        evidence = span.detect(frames, estimate, no_data, evidence=True)[1]
-        evidence = np.maximum(evidence, np.log(_OUTLIER * len(frames.points) / frames.power)[:, None, None])
+        estimate = span.begin(known, rotation, noise_var)
+        rotation, noise_var = span.oscillators_and_noise(
+            known, estimate, span.detect(known, estimate, no_data)[2]
+        )
+        least = min(_LEAST_NOISE, _LEAST_BY_SPACING * frames.spacing) * frames.power
+        estimate = span.begin(known, rotation, np.maximum(noise_var, least))
+        evidence = np.maximum(span.evidence(frames, estimate), np.log(_OUTLIER / frames.power)[:, None, None])
         return evidence.reshape(len(rows), -1), *_shape_of_data(frames, estimate, evidence)
 
 
@@ -163,7 +169,7 @@ def resolve_aliases(
     rotation, noise_var = found.rotation.take(owner), found.noise_var[owner]
     further = (found.drifts - found.drifts[:, :1]).reshape(-1, 1) * np.arange(rotation.phase.shape[1])
     rotation = rotation._replace(phase=rotation.phase + further)
-    known, judges = frames.take(owner).known_cells(), pattern.around(_REACH)
+    known, judges = frames.take(owner).known_cells, pattern.around(_REACH)
     matched, energy = summed_pilots(known, judges, rotation.moved(pattern.near, judges), noise_var)
     spectrum = band.delay_spectrum(matched, energy)
     energy = np.broadcast_to(energy.sum(axis=1), owner.shape)
@@ -192,12 +198,4 @@ def resolve_aliases(
     ]
     cost[:, count:] += np.where(cuts[0] & cuts[1], np.inf, 0)[:, count:]  # No path is half of an alias.
     best = candidates.choose(rows, windows(starts), cost)
-    row, start = rows[best], starts[best]
-
-    # Other delays may have won only for how they lie around the paths. So their own aliases have a say too.
-    within = np.take_along_axis(paths[row], (start[:, None] + np.arange(period)) % size, axis=1)
-    shifts = period * np.arange(-1, 2) * (best[1] >= count)[:, None]
-    cost = _delay_cost((start + within.argmax(axis=1))[:, None] + shifts, size)
-    starts = start[:, None] + np.take_along_axis(shifts, np.argsort(cost, axis=1, kind="stable"), axis=1)
-    best = candidates.choose(np.repeat(row[:, None], 3, axis=1), windows(starts), np.zeros(cost.shape))
-    return rotation.take(row), windows(starts[best])
+    return rotation.take(rows[best]), windows(starts[best])

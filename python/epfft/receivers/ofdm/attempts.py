@@ -2,20 +2,23 @@
 """The hypotheses that a frame is tried under, until one passes the test of fit.
 
 First the link is taken to be as it was. Then it is learned anew from the frame alone. Either is repeated
-where some cells turn out to be disturbed, or where the gain has stepped. If the data fit neither, or lead the
-estimate away from the pilots, those alone give the channel.
+where some cells turn out to be disturbed. A drift that may be fading, a pause and a step of the gain are
+weighed against that by the likelihood of the cells. If the data fit none, or lead the estimate away from the
+pilots, those alone give the channel.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.ep import Tuning
 from ...estimation.statistics import LinkStatistics
+from ...kernels.cells import PILOT
 from ...kernels.messages import Array
 from .acquisition import PilotPattern, acquire
 from .aliases import DRIFTS, resolve_aliases
@@ -24,9 +27,9 @@ from .frames import Frames
 from .interference import HARMFUL, find_spurs, has_changed
 from .profiles import KnownProfile, LearnedProfile
 from .rounds import Settling
-from .steps import PAUSE_DEPTH, SAME_NOISE, find_gain_step, holds_only_noise
+from .steps import PAUSE_DEPTH, find_gain_step
 from .taps import TapModel
-from .tracked import Tracked
+from .tracked import SAME_NOISE, Tracked
 from .tracking import SPAN, Course, Track, track
 
 _LEARNING = Settling(rounds=8, own=0.04)
@@ -41,10 +44,22 @@ _RETRIES = 2
 """The most estimates of a frame that allow for interference. At first, the strong hides the weak."""
 _BORNE_OUT = 0.5
 """The most noise, of the power, with which data confirm a channel: 0 dB. A fit to noise alone leaves more."""
-_STEP_PRICE = 0.1
-"""In nats a cell, for a gain step. Two estimates of a frame without one differ by up to so much."""
+_PRICE = 0.02
+"""In nats a cell. Two estimates that say the same differ by up to so much."""
+_FADING_DRIFT = 0.2
+"""In rad a symbol. Larger drifts are rare, but a gain that passes a null between two pilots feigns one."""
+_CLEAR_DRIFT = 10.0
+"""In nats. Noise has a likeliest drift too, but hardly with such odds."""
 _FIRST_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.3, 1e-6
 """How often a frame may be learned anew in vain, for each test of a profile from one frame, and from many."""
+
+
+class _Hypothesis(NamedTuple):
+    """A way to estimate some frames, and the log likelihood a cell by which it must beat the others."""
+
+    attempt: Callable[[Frames, bool], Tracked]
+    frames: Frames
+    price: float
 
 
 @dataclass(frozen=True)
@@ -66,69 +81,75 @@ class Attempts:
 
     def solutions(self, frames: Frames) -> Iterator[Tracked]:
         """Yield a solution for all the frames, and then better ones for those that need it."""
-        done, doubted, score = np.zeros(len(frames), bool), np.zeros(len(frames), bool), np.zeros(len(frames))
+        done = np.zeros(len(frames), bool)
         if self.learned is not None:
-            for found in self._repeated(self._carried, frames, 1):
-                done[found.frames.rows] = found.fits & (found.converged | found.disturbed)
-                doubted[found.frames.rows] = found.pulled
-                yield found
-            if doubted.any():
-                yield (found := self._carried(frames.where(doubted), use_data=False))
-                # A profile that lacks something leaves it in the noise.
-                usual = found.noise_var * found.frames.scale**2 < SAME_NOISE * self.learned.noise_var
-                done[doubted] = found.fits & usual
-        if done.all():
-            return
+            done = yield from self._as_learned(frames, self.learned)
+        if not done.all():
+            yield from self._as_new(frames, ~done)
 
-        frames, doubted[:] = frames.where(~done), False
-        frames = frames.disturbed(find_spurs(frames))
-        for found in self._repeated(self._afresh, frames, _RETRIES):
-            doubted[found.frames.rows] = ~found.fits & found.heard
-            score[found.frames.rows] = np.where(found.fits, found.log_likelihood(), -np.inf)
+    def _as_learned(self, frames: Frames, link: LinkStatistics) -> Generator[Tracked, None, Array]:
+        """Try the link as it was, and return for which frames that will do."""
+        done, doubted = np.zeros((2, len(frames)), bool)
+        for found in self._repeated(self._carried, frames, 1):
+            done[found.frames.rows] = found.fits & (found.converged | found.disturbed)
+            doubted[found.frames.rows] = found.pulled
             yield found
+        if doubted.any():
+            yield (found := self._carried(frames.where(doubted), use_data=False))
+            # A profile that lacks something leaves it in the noise.
+            usual = found.noise_var * found.frames.scale**2 < SAME_NOISE * link.noise_var
+            done[doubted] = found.fits & usual
+        return done
+
+    def _as_new(self, batch: Frames, chosen: Array) -> Iterator[Tracked]:
+        """Learn the link from each chosen frame, under the likeliest hypothesis."""
+        hypotheses = list(self._hypotheses(batch.where(chosen)))
+        score, winner, doubted = np.zeros(len(batch)), np.zeros(len(batch), int), np.zeros(len(batch), bool)
+        for index, (attempt, frames, price) in enumerate(hypotheses):
+            for found in self._repeated(attempt, frames, 1 if index else _RETRIES):
+                rows = found.frames.rows
+                worth = found.log_likelihood(batch.take(rows)) - price if len(hypotheses) > 1 else score[rows]
+                found.kept = kept = (winner[rows] == index) | (worth > score[rows])
+                score[rows[kept]], winner[rows[kept]] = worth[kept], index
+                doubted[rows[kept]] = (found.heard & ~found.fits)[kept]
+                yield found
+        for index, (attempt, frames, _) in enumerate(hypotheses):
+            if (again := (doubted & (winner == index))[frames.rows]).any():
+                yield from self._repeated(attempt, frames.where(again), 1, use_data=False)
+
+    def _hypotheses(self, frames: Frames) -> Iterator[_Hypothesis]:
+        """Yield the plain one for all frames, and then the others that some of them suggest."""
+        frames = frames.disturbed(find_spurs(frames))
+        yield _Hypothesis(self._afresh, frames, 0)
+
+        start = acquire(frames.known_cells, self.pattern, self.band)
+        if (turning := (np.abs(start.drifts) > _FADING_DRIFT) & (start.odds > _CLEAR_DRIFT)).any():
+            yield _Hypothesis(partial(self._afresh, still=True), frames.where(turning[:, 0]), _PRICE)
 
         gain = find_gain_step(frames)
-        if (stepped := gain[:, -1] != 1).any():
-            for found in self._across_step(frames.where(stepped), gain[stepped], score[frames.rows[stepped]]):
-                doubted[found.frames.rows[found.kept]] = False
-                yield found
-        if doubted.any():
-            from_pilots = partial(self._afresh, use_data=False)
-            yield from self._repeated(from_pilots, frames.where(doubted[frames.rows]), 1)
-
-    def _across_step(self, frames: Frames, gain: Array, score: Array) -> Iterator[Tracked]:
-        """Take the quieter side for a pause, then for a lower gain. Either must match the `score` so far."""
         quiet = gain * PAUSE_DEPTH <= gain.max(axis=1, keepdims=True)
-        most_noise = np.full(len(frames), np.inf)
-        deep = quiet.any(axis=1)
-        for use_data in (False, True) if deep.any() else ():
-            found = self._afresh(frames.where(deep).silenced(quiet[deep]), use_data)
-            found.kept = found.fits & holds_only_noise(frames.where(deep), quiet[deep], found.noise_var)
-            found.kept &= found.log_likelihood() > score[deep] - np.log(SAME_NOISE)
-            loud_noise = found.noise_var / gain[deep].max(axis=1) ** 2
-            most_noise[deep] = np.where(found.kept, SAME_NOISE * loud_noise, most_noise[deep])
-            yield found
-        for found in self._repeated(self._afresh, frames.levelled(gain), 1):
-            rows = np.searchsorted(frames.rows, found.frames.rows)
-            found.kept = found.fits & (found.log_likelihood() > score[rows] + _STEP_PRICE)
-            found.kept &= np.isinf(most_noise[rows]) | (found.noise_var < most_noise[rows]) & ~found.disturbed
-            # With the quiet side set aside as interference, any pause would pass for a lower gain.
-            most_noise[np.isfinite(most_noise)] = 0
-            yield found
+        for pause in np.unique(quiet[quiet.any(axis=1)], axis=0):
+            rest = replace(self, pattern=PilotPattern.of(self.pattern.known & ~pause[:, None]))
+            paused = frames.where(np.all(quiet == pause, axis=1)).silenced(pause[None])
+            # Empty cells or interference explain a pause as well, but only this leaves it without LLRs.
+            yield _Hypothesis(rest._afresh, paused, -_PRICE)
+        if (stepped := gain[:, -1] != 1).any():
+            yield _Hypothesis(self._afresh, frames.where(stepped).levelled(gain[stepped]), _PRICE)
 
     def _repeated(
-        self, attempt: Callable[[Frames], Tracked], frames: Frames, retries: int
+        self, attempt: Callable[[Frames, bool], Tracked], frames: Frames, retries: int, use_data: bool = True
     ) -> Iterator[Tracked]:
         """Yield an attempt, and others for the frames in which the last found new interference."""
-        yield (found := attempt(frames))
+        yield (found := attempt(frames, use_data))
         for _ in range(retries):
             if found.frames.interference is None:
                 return
-            again = has_changed(frames.interference, found.frames.interference, found.noise_var)
+            heeded = use_data | (frames.role == PILOT)
+            again = has_changed(frames.interference, found.frames.interference, found.noise_var, heeded)
             if not again.any():
                 return
             frames = found.frames.where(again)
-            yield (found := attempt(frames))
+            yield (found := attempt(frames, use_data))
 
     def _course(self, reach: int, pilot_rounds: int, final: Settling, use_data: bool) -> Course:
         iterations, damping, tolerance, _ = self.tuning
@@ -147,7 +168,7 @@ class Attempts:
         """Estimate frames under the profile of the earlier ones."""
         pattern, link = self.pattern, self.learned
         assert link is not None
-        start = acquire(frames.known_cells(), pattern, self.band, link=link)
+        start = acquire(frames.known_cells, pattern, self.band, link=link)
         powers = link.powers * (1 if self.delays is None else self.delays)
         model = KnownProfile(
             self.band, _by_row(frames, powers * frames.power[:, None]), link.shares, self.solver
@@ -167,10 +188,11 @@ class Attempts:
             explained &= vaguest < np.maximum(estimate.noise_var, HARMFUL * frames.spacing * frames.power)
         return self._judged(frames, found, explained, course)
 
-    def _afresh(self, frames: Frames, use_data: bool = True) -> Tracked:
-        """Estimate frames by themselves."""
+    def _afresh(self, frames: Frames, use_data: bool = True, still: bool = False) -> Tracked:
+        """Estimate frames by themselves. If `still`, the search for a drift is skipped."""
         pattern, band = self.pattern, self.band
-        start = acquire(frames.known_cells(), pattern, band, DRIFTS)
+        start = acquire(frames.known_cells, pattern, band, DRIFTS)
+        start = start.without_drift() if still else start
         rotation, expected = resolve_aliases(frames, pattern, band, start, self.delays)
         possible = np.ones(band.grid.size, bool) if self.delays is None else self.delays
         model = self.given or LearnedProfile(band, _by_row(frames, expected), possible, self.solver)

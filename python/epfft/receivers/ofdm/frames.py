@@ -4,12 +4,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...estimation.screening import Fault, screen, unusable
 from ...kernels.cells import DATA, PILOT, UNUSED, Cells
+from ...kernels.grids import role_sums
 from ...kernels.messages import Array, pick
 from ...model.constellation import Constellation, usable_llrs
 
@@ -21,8 +23,8 @@ _LOUDEST = 1e16
 """Far above this amplitude, powers no longer fit the float32 that streams carry."""
 _DEEPEST_PAUSE = 1e3
 """The pilots may be so many times the size of most symbols, which are then a pause. More is huge."""
-_LEVEL_SYMBOLS, _LEVEL_CARRIERS = 5, 24
-"""So many, spread over the frame, show its level. Two of the symbols may be wild, and three cells of each."""
+_LEVEL_SYMBOLS, _LEVEL_CARRIERS, _WILD_CELLS = 5, 24, 1 / 8
+"""So many, spread over the frame, show its level. Two symbols may be wild, and that share of each other."""
 _BY_FRAME = (
     "rows",
     "received",
@@ -90,9 +92,10 @@ class Frames:
         """The symbols in a frame."""
         return self.received.shape[1]
 
-    def count(self, role: float) -> Array:
-        """Return how many cells of each frame have this role, [B or 1]."""
-        return np.sum(self.role == role, axis=(1, 2))
+    @cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """How many pilots and how many data cells each symbol has, [B or 1, T]."""
+        return role_sums(np.ones_like(self.role), self.role, None)
 
     def sent_energy(self) -> Array:
         """Return the mean energy that was sent in each cell, [B or 1, T, n]."""
@@ -132,20 +135,24 @@ class Frames:
 
     def during(self, span: slice) -> Frames:
         """Return a span of their symbols, for estimation only."""
+        if span == slice(0, self.length):
+            return self
         names = "received", "pilots", "role", "log_prior", "interference"
         cut = {name: values[..., span, :] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, **cut, estimated=max(self.estimated - span.start, 0))
 
-    def among(self, symbols: Array, carriers: Array | None = None) -> Frames:
-        """Return the same of some symbols, on some or all carriers."""
-        names = "received", "pilots", "interference"
-        cut = {name: x.take(symbols, axis=1) for name in names if (x := getattr(self, name)) is not None}
-        return replace(
-            self, **{name: x if carriers is None else x.take(carriers, axis=2) for name, x in cut.items()}
+    def among(self, symbols: Array, carriers: Array) -> Frames:
+        """Return the same of some symbols, on some carriers."""
+        names, places = (
+            ("received", "pilots", "interference"),
+            symbols[:, None] * self.role.shape[2] + carriers,
         )
+        cut = {name: cells_at(x, places) for name in names if (x := getattr(self, name)) is not None}
+        return replace(self, **cut)
 
+    @cached_property
     def known_cells(self) -> Frames:
-        """Return the frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
+        """The frames without their data. Where prior LLRs leave little doubt, data count as pilots."""
         pilots, known = self.pilots, self.role == PILOT
         if self.log_prior is not None:
             weights = np.exp(self.log_prior)
@@ -182,10 +189,10 @@ def _spread(marked: Array, count: int) -> Array:
 
 
 def _level(cells: Array) -> Array:
-    """Return the size that all but an eighth of the cells [..., n] stay below."""
+    """Return the size that all but the wild ones of the cells [..., n] stay below."""
     sizes = np.abs(cells)
     sizes[~np.isfinite(sizes)] = 0
-    return np.sort(sizes)[..., -1 - cells.shape[-1] // 8].astype(float)
+    return np.sort(sizes)[..., -1 - int(_WILD_CELLS * cells.shape[-1])].astype(float)
 
 
 def _expected_power(received: Array, role: Array) -> Array:
@@ -207,6 +214,11 @@ def flat_cells(cells: Any) -> Any:
     return None if cells is None else cells.reshape(*cells.shape[:-2], -1)
 
 
+def cells_at(cells: Array, places: Array) -> Any:
+    """Return the cells of frames [B, T, n] at places that count through a frame."""
+    return flat_cells(cells).take(places, axis=1)
+
+
 def observe(
     grids: Grids,
     constellation: Constellation,
@@ -222,7 +234,7 @@ def observe(
     """
     kind = np.result_type(real, np.complex64)
     unit = constellation.energy**0.5 if channel_power is None else 1.0
-    pilots = np.ascontiguousarray(grids.pilots[..., columns] / unit, kind)
+    pilots = np.ascontiguousarray(grids.pilots[..., columns] * (1 / unit), kind)
     role: Array = np.where(pilots != 0, PILOT, DATA * grids.data_mask[..., columns]).astype(real, order="C")
     received = np.array(grids.received[..., columns], kind, order="C")
     if not role.all():

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...estimation.doppler import continued
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile, delay_powers, discover, evidence_slopes, refine, smooth
 from ...kernels.messages import Array, energy
@@ -21,6 +22,8 @@ _GUESSED_NOISE = 2.0
 """The factor by which a first guess of the noise may be too low."""
 _NO_ALIAS = 2.0
 """An alias is no higher than its path. A peak so many times any at the expected delays is no alias."""
+_MAIN_LOBE = 0.5
+"""Of a spectrum's peak. Such delays hold a path, though the aliases of a sparse comb leave no floor."""
 
 
 class KnownProfile(GaussianTaps):
@@ -35,6 +38,8 @@ class KnownProfile(GaussianTaps):
     def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, None]:
         """Return the posterior."""
         shares = self._shares(sites.cells.shift.shape[1])
+        # A curvature that was too faint to learn from single frames would fail the later ones now and then.
+        shares = np.where(shares > 0, shares, continued(shares))
         return self.posterior(sites, self.affordable(sites, self._powers[sites.rows], shares)), None
 
     def is_wasteful(self, taps: Taps, fitted_share: Array) -> Array:
@@ -52,8 +57,9 @@ class KnownProfile(GaussianTaps):
         return wasteful
 
     def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
-        delays = self.band.to_delays(residual.astype(np.complex64))
-        return energy(delays) / (taps.carrier_precision.sum(axis=1) + 1)[:, None, None]
+        spectrum = energy(self.band.to_delays(residual.astype(np.complex64)))
+        spectrum /= (taps.carrier_precision.sum(axis=1) + 1).astype(spectrum.dtype)[:, None, None]
+        return spectrum
 
     def lacks_path(self, taps: Taps, false_alarm: float) -> Array:
         """Tell in which frames the pilots show another path. Weak data would only confirm a wrong channel."""
@@ -67,17 +73,16 @@ class KnownProfile(GaussianTaps):
         The residual's correlation with each possible gain is tested alone, over the known paths and over all.
         """
         spectrum, grid = self._residual_spectrum(taps.residual, taps), self.band.grid
+        paths = taps.power[:, 0] > 0
+        count = np.maximum(np.count_nonzero(paths, axis=1), 1)[:, None]
+        carriers = np.count_nonzero(taps.carrier_precision, axis=1)[:, None]
+        on_paths = np.einsum("bql,bl->bq", spectrum, paths.astype(spectrum.dtype)) / count
+        quiet = on_paths < chance_level(count / grid.resolution, false_alarm)
+        quiet &= spectrum.mean(axis=2) < chance_level(carriers / 2, false_alarm)
+        quiet &= spectrum.max(axis=2) < np.log(grid.size / false_alarm)
         # Each frame is probed one polynomial beyond its own last.
-        spectrum[:, 1:] *= taps.power.any(axis=2)[:, : spectrum.shape[1] - 1, None]
-        paths = taps.power[:, :1] > 0
-        count = np.maximum(paths.sum(axis=2), 1)
-        on_paths = np.sum(spectrum * paths, axis=2) / count < chance_level(
-            count / grid.resolution, false_alarm
-        )
-        overall = spectrum.mean(axis=2) < chance_level(
-            np.count_nonzero(taps.carrier_precision, axis=1)[:, None] / 2, false_alarm
-        )
-        return np.all(on_paths & overall & (spectrum.max(axis=2) < np.log(grid.size / false_alarm)), axis=1)
+        quiet[:, 1:] |= ~taps.power.any(axis=2)[:, : spectrum.shape[1] - 1]
+        return quiet.all(axis=1)
 
 
 class LearnedProfile(GaussianTaps):
@@ -97,7 +102,8 @@ class LearnedProfile(GaussianTaps):
         places = expected | self._possible & (
             spectrum > _NO_ALIAS * np.max(spectrum * expected, axis=1)[:, None]
         )
-        return discover(profile, self.band.grid, spectrum, precision.sum(axis=1, keepdims=True) + 1, places)
+        total = precision.sum(axis=1, keepdims=True) + 1
+        return discover(profile, self.band.grid, spectrum, total, places, _MAIN_LOBE)
 
     def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, Profile]:
         """Return the posterior, and the profile that it and its residual suggest."""
@@ -107,11 +113,16 @@ class LearnedProfile(GaussianTaps):
             profile = self._discovered(
                 Profile.empty(len(shift), grid), sites.rows, shift[:, 0], precision[:, 0]
             )
-        power = self.affordable(sites, delay_powers(profile, grid, expected), profile.shares)
+        # Across symbols of which nothing is known, the gains may bend more than the others show.
+        symbols = np.count_nonzero(sites.cells.precision.any(axis=2), axis=1)[:, None]
+        shares = np.where(symbols < sites.cells.shift.shape[1], continued(profile.shares), profile.shares)
+        power = self.affordable(sites, delay_powers(profile, grid, expected), shares)
         taps = self.posterior(sites, power)
         precision = taps.carrier_precision.sum(axis=1, keepdims=True) + 1
         slopes = evidence_slopes(
             taps.gains, taps.gain_var, power, self.band.to_delays(taps.residual), precision[..., None]
         )
         profile = refine(profile, grid, expected, power, *slopes, precision)
+        # Over k symbols, the polynomials from degree k on only mimic the lower ones, and cannot be learned.
+        profile.shares[:, 1:] *= np.arange(1, profile.shares.shape[1]) < symbols
         return taps, self._discovered(profile, sites.rows, taps.residual[:, 0], taps.carrier_precision)

@@ -13,6 +13,7 @@ from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile
 from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
 from ...kernels.expansion import expand_response
+from ...kernels.grids import pilot_sites
 from ...kernels.messages import Array, Message, Moments, each, pick
 from .band import Band
 from .frames import LEAST_NOISE, MOST_NOISE, Frames, flat_cells
@@ -102,9 +103,16 @@ class Span:
         """Estimate the channel from the cells' sites. It has `moved` from `before`, or else from 0."""
         sites = self.sites(frames, cells, rotation)
         taps, profile = self.model.solve(sites, profile)
-        response, var = (np.ascontiguousarray(part[..., self.band.columns]) for part in taps[:2])
         basis = polynomials(frames.length, taps.response_var.shape[1])
-        mean, var, sums = expand_response(response, var, basis, sites.turns, cells.precision, before)
+        mean, var, sums = expand_response(
+            taps.response,
+            taps.response_var,
+            self.band.columns.start,
+            basis,
+            sites.turns,
+            cells.precision,
+            before,
+        )
         channel, error = Moments(mean, var), np.broadcast_to(np.nan, var.shape)
         moved, freedom = sums[..., 1], sums[..., 0].sum(axis=1)
         return Estimate(cells, rotation, noise_var, vacancy, taps, profile, channel, error, moved, freedom)
@@ -132,23 +140,45 @@ class Span:
         shift, precision, score = (part.reshape(shape) for part in (shift, precision, score))
         return Message(shift, precision), score, SymbolSums.of(sums)
 
+    def evidence(self, frames: Frames, estimate: Estimate) -> Array:
+        """Return log(π density) of each cell under what all the others say of its channel, or 0 if unused.
+
+        No cell helps to explain itself, so a model with more freedom has no advantage.
+        """
+        score = self.detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
+        odds = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
+        odds = odds + estimate.vacancy[:, None, None]
+        return score - np.log(odds).astype(score.dtype) * (frames.role == DATA)
+
+    def oscillators_and_noise(
+        self, frames: Frames, old: Estimate, sums: SymbolSums
+    ) -> tuple[Rotation, Array]:
+        """Return the rotation and the noise variance that a detection leads to."""
+        pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
+        rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
+        return rotation, next_noise(frames, old.noise_var, sums)
+
     def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
         """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
         cells, error, sums = self.detect(frames, old, trust)
-        pinned = min(max(self.anchor - self.symbols.start, 0), frames.length - 1)
-        rotation = old.rotation.updated(sums, pinned) if frames.length > 1 else old.rotation
-        noise_var, empty = next_noise(frames, old.noise_var, sums), sums.empty.sum(axis=1)
-        vacancy = np.maximum(len(frames.points) * empty / (frames.count(DATA) - empty + 1), _VACANCY)
+        (rotation, noise_var), empty = self.oscillators_and_noise(frames, old, sums), sums.empty.sum(axis=1)
+        vacancy = np.maximum(
+            len(frames.points) * empty / (frames.counts[1].sum(axis=1) - empty + 1), _VACANCY
+        )
         new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
 
-    def settle(self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling) -> Estimate:
-        """Run at least one round. Frames that have settled drop out."""
+    def settle(
+        self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling, most_noise: Array
+    ) -> Estimate:
+        """Run at least one round. Frames drop out when they have settled, or pass `most_noise` [B]."""
         whole = estimate = self.step(frames, estimate, trust)
         rows = np.arange(len(frames))
         for _ in range(settling.rounds - 1):
-            going = np.flatnonzero(~settling.reached(estimate, frames))
+            going = np.flatnonzero(
+                ~settling.reached(estimate, frames) & (estimate.noise_var < most_noise[rows])
+            )
             if not len(going):
                 break
             if len(going) < len(rows):
@@ -183,7 +213,5 @@ def _merged(whole: Any, rows: Array, part: Any) -> Any:
 
 def seeded(known: Frames, noise_var: Array) -> Message:
     """Return the sites of the known cells alone."""
-    matched, energy = known.matched(noise_var)
-    precision = (1 / noise_var).astype(energy.dtype)[:, None, None]
-    matched *= precision
-    return Message(matched, energy * precision)
+    noise = noise_var.astype(known.role.dtype)[:, None]
+    return Message(*pilot_sites(known.received, known.pilots, noise, known.interference))

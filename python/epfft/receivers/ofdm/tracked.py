@@ -3,26 +3,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ...estimation.doppler import polynomials
+from ...estimation.goodness import chance_level
 from ...estimation.statistics import LinkStatistics, measure
 from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
-from ...kernels.expansion import expand_response
-from ...kernels.messages import Array, Message, Moments, each
+from ...kernels.expansion import Turns, expand_response, expand_taps
+from ...kernels.messages import Array, Message, Moments, each, energy
 from .frames import Frames, flat_cells
 from .pull import UNSEEN_PATHS, is_pulled
 from .result import Solution
 from .rounds import Estimate, Settling
-from .taps import GaussianTaps
+from .taps import GaussianTaps, Taps
 from .tracking import Track
 from .verdict import judge
 
 _MOST_EMPTY = 0.05
 """From this share of empty data cells on, a frame is taken to have some. Noise alone gives far less."""
+SAME_NOISE, _FALSE_ALARM = 1.5, 1e-3
+"""Two measurements of one noise agree within this factor, beyond chance."""
 
 
 class Tracked(Solution):
@@ -88,16 +91,12 @@ class Tracked(Solution):
     def _turn_var(self) -> Array:
         return self._joined(lambda e: e.rotation.var)[..., None].astype(self.frames.role.dtype)
 
-    def _everywhere(self, with_var: bool) -> Array:
-        """Return the channel on all carriers, or else its variance without that of the phase."""
-        parts = []
+    def _expansions(self) -> Iterator[tuple[Taps, Array, Turns]]:
+        """Yield each window's taps, with the basis and the turns that take them to all carriers."""
         for span, estimate, _ in self._windows:
             taps, position = estimate.taps, span.band.all_positions.astype(self.frames.role.dtype)
             basis = polynomials(estimate.error.shape[1], taps.response_var.shape[1])
-            turns = estimate.rotation.turns(span.symbols, position)
-            var = taps.response_var if with_var else None
-            parts.append(expand_response(taps.response, var, basis, turns, None, None)[with_var])
-        return self._join(parts)
+            yield taps, basis, estimate.rotation.turns(span.symbols, position)
 
     def _unseen(self) -> Array:
         """Return the variance of the paths that a learned profile lacks, [B, 1]."""
@@ -113,12 +112,25 @@ class Tracked(Solution):
         return each(cell_cavities(self.channel(), sites, self._turn_var()), flat_cells)
 
     def response(self) -> Array:
-        return self._everywhere(False)
+        return self._join(
+            [
+                expand_response(taps.response, None, 0, basis, turns, None, None)[0]
+                for taps, basis, turns in self._expansions()
+            ]
+        )
 
     def response_var(self) -> Array:
-        var = self._everywhere(True)
-        var += self._unseen()[..., None].astype(var.dtype)
-        return var + np.abs(self.response()) ** 2 * self._turn_var()
+        parts = [
+            expand_response(taps.response, taps.response_var, 0, basis, turns, None, None)
+            for taps, basis, turns in self._expansions()
+        ]
+        mean, var = (self._join([part[index] for part in parts]) for index in (0, 1))
+        return var + self._unseen()[..., None].astype(var.dtype) + energy(mean) * self._turn_var()
+
+    def impulse_responses(self) -> Array:
+        return self._join(
+            [expand_taps(taps.response, basis, turns) for taps, basis, turns in self._expansions()]
+        )
 
     def tap_var(self) -> Array:
         span, estimate, _ = min(self._windows, key=lambda window: window.kept.start)
@@ -143,9 +155,18 @@ class Tracked(Solution):
         power, length = estimate.taps.power[some], estimate.error.shape[1]
         return measure(gains, power, frames.power[some], length, drift, noise_var, self._learned)
 
-    def log_likelihood(self) -> Array:
-        """Return that of a cell on average, up to a constant and as if the decisions were right, [B]."""
-        frames, used = self.frames, self.frames.role != UNUSED
-        noise = self.noise_var[:, None, None] + (0 if frames.interference is None else frames.interference)
-        noise = noise * (1 if frames.gain is None else frames.gain[..., None] ** 2)
-        return -np.sum(np.log(noise) * used, axis=(1, 2)) / used.sum(axis=(1, 2))
+    def log_likelihood(self, original: Frames) -> Array:
+        """Return the mean over the cells of the `original` frames, [B].
+
+        Cells that were left out count as noise. If they hold clearly more than that, it is -inf.
+        """
+        frames, used = self.frames, original.role != UNUSED
+        cells = self._join([span.evidence(frames.during(span.symbols), e) for span, e, _ in self._windows])
+        if frames.gain is not None:
+            cells -= 2 * np.log(frames.gain)[..., None] * used
+        left_out = used & (frames.role == UNUSED)
+        count = left_out.sum(axis=(1, 2))
+        misfit = np.sum(energy(original.received) * left_out, axis=(1, 2)) / self.noise_var
+        total = cells.sum(axis=(1, 2)) - misfit - count * np.log(self.noise_var)
+        possible = np.isfinite(total) & (misfit <= count * SAME_NOISE * chance_level(count, _FALSE_ALARM))
+        return np.where(possible, total / used.sum(axis=(1, 2)), -np.inf)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.doppler import continued, stretched
+from ...estimation.doppler import stretched
 from ...kernels.messages import Array
 from .acquisition import PilotPattern
 from .band import Band
@@ -23,6 +23,16 @@ from .taps import TapModel
 
 SPAN = 64
 """The most symbols that are estimated together."""
+_KEPT = SPAN * 3 // 4
+"""The symbols for which a span stands. The rest lie at its trailing end, where polynomials fit worst."""
+_SLIDE, _UNAIDED_SLIDE = SPAN // 2, SPAN // 4
+_UNAIDED_GROWTH, _LEAST_GROWTH = 1 / 3, 2
+"""Where no pilots hold the new symbols, they are at most a third of those that foretell them, or two."""
+_LAST_GROWTH = 3
+"""Otherwise the reach doubles, or grows up to so many times if that saves a step to the end of the frame."""
+_MOST_RISE, _HOPELESS = 4.0, 0.1
+"""Data that raise the noise so many times, and to this share of the power, are not what was declared. More
+rounds would only fit more paths to them."""
 
 
 class Course(NamedTuple):
@@ -66,44 +76,34 @@ class Track(NamedTuple):
 
 def _spans(pattern: PilotPattern, reach: int) -> Iterator[tuple[slice, slice | None]]:
     """Yield the spans to work on in turn, each with the part of it whose results are kept."""
-    length, slide = len(pattern.known), SPAN // (4 if pattern.unaided else 2)
+    length, slide = len(pattern.known), _UNAIDED_SLIDE if pattern.unaided else _SLIDE
     while (span := pattern.around(reach)).stop - span.start < min(SPAN, length):
         yield span, None
-        reach += max(reach // 3, 2) if pattern.unaided else reach if 3 * reach < length else length
+        if pattern.unaided:
+            reach += max(int(_UNAIDED_GROWTH * reach), _LEAST_GROWTH)
+        else:
+            reach = 2 * reach if _LAST_GROWTH * reach < length else length
     first = int(np.clip(pattern.anchor - SPAN // 2, 0, max(length - SPAN, 0)))
     stop = min(first + SPAN, length)
     yield slice(first, stop), slice(first, stop)
     while stop < length:
         stop = min(stop + slide, length)
-        yield slice(stop - SPAN, stop), slice(stop - SPAN * 3 // 4, stop)
+        yield slice(stop - SPAN, stop), slice(stop - _KEPT, stop)
     while first > 0:
         first = max(first - slide, 0)
-        yield slice(first, first + SPAN), slice(first, first + SPAN * 3 // 4)
+        yield slice(first, first + SPAN), slice(first, first + _KEPT)
 
 
-def _held(pattern: PilotPattern, old: slice, new: slice) -> slice:
-    """Return the old span without its loose ends: data beyond its last pilots, if the new has more."""
-    rich = np.flatnonzero(pattern.rich)
-    within = rich[(rich >= old.start) & (rich < old.stop)]
-    if len(within) < 2:
-        return old
-    before = np.any((rich >= new.start) & (rich < old.start))
-    after = np.any((rich >= old.stop) & (rich < new.stop))
-    return slice(int(within[0]) if before else old.start, int(within[-1]) + 1 if after else old.stop)
-
-
-def _moved(known: Frames, old: Span, estimate: Estimate, new: Span, held: slice) -> tuple[Estimate, Array]:
-    """Carry an estimate over to another span. Also mark its symbols that are `held`, [1, T]."""
+def _moved(known: Frames, old: Span, estimate: Estimate, new: Span) -> tuple[Estimate, Array]:
+    """Carry an estimate over to another span. Also mark its symbols that the old one covered, [1, T]."""
     places = np.arange(new.symbols.start, new.symbols.stop) - old.symbols.start
-    covered = (places + old.symbols.start >= held.start) & (places + old.symbols.start < held.stop)
+    covered = (places >= 0) & (places < estimate.error.shape[1])
     sites, profile = seeded(known, estimate.noise_var), estimate.profile
     for part, before in zip(sites[:2], estimate.sites[:2], strict=True):
         part[:, covered] = before[:, places[covered]]
     if profile is not None:
-        profile = profile._replace(
-            shares=continued(stretched(profile.shares, len(places) / estimate.error.shape[1]))
-        )
-    rotation = estimate.rotation.moved(old.symbols, held).moved(held, new.symbols)
+        profile = profile._replace(shares=stretched(profile.shares, len(places) / estimate.error.shape[1]))
+    rotation = estimate.rotation.moved(old.symbols, new.symbols)
     return new.solve(known, sites, rotation, estimate.noise_var, estimate.vacancy, profile), covered[None]
 
 
@@ -118,18 +118,20 @@ def track(
     assume_signal: bool = False,
 ) -> Track:
     """Estimate frames, from a `rotation` over the pattern's near symbols and a first noise variance."""
-    known, windows = frames.known_cells(), list[Window]()
+    known, windows = frames.known_cells, list[Window]()
     spans = list(_spans(pattern, course.reach))
     span = Span(spans[0][0], pattern.anchor, band, model, course.damping)
     pilots, rotation = known.during(span.symbols), rotation.moved(pattern.near, span.symbols)
     estimate = span.begin(pilots, rotation, noise_var)
     explained = estimate.moved.sum(axis=1)
     if course.pilots.rounds:
-        estimate = span.settle(pilots, estimate, np.zeros((1, pilots.length)), course.pilots)
+        no_data, no_limit = np.zeros((1, pilots.length)), np.full(len(frames), np.inf)
+        estimate = span.settle(pilots, estimate, no_data, course.pilots, no_limit)
         explained = np.sum(estimate.sites.precision * np.abs(estimate.channel.mean) ** 2, axis=(1, 2))
     # A fit to noise explains one variance for each number, and the best of all delays some more.
     heard = (explained > estimate.freedom + np.log(band.grid.size)) | assume_signal
     first, listening = Window(span, estimate, span.symbols), (heard & (course.final.rounds > 0))[:, None]
+    most_noise = np.maximum(_MOST_RISE * estimate.noise_var, _HOPELESS * frames.power)
 
     for symbols, kept in spans:
         part = frames.during(symbols)
@@ -137,13 +139,13 @@ def track(
             if windows and symbols.start < span.symbols.start:
                 span, estimate, _ = min(windows, key=lambda window: window.kept.start)
             old, span = span, replace(span, symbols=symbols)
-            estimate, covered = _moved(
-                known.during(symbols), old, estimate, span, _held(pattern, old.symbols, symbols)
-            )
+            estimate, covered = _moved(known.during(symbols), old, estimate, span)
             # The new symbols' pilots settle their phase before their data are asked.
             estimate = span.step(part, estimate, listening & covered)
         trust = np.broadcast_to(listening, (len(frames), part.length))
-        estimate = span.settle(part, estimate, trust, course.growth if kept is None else course.final)
+        estimate = span.settle(
+            part, estimate, trust, course.growth if kept is None else course.final, most_noise
+        )
         if kept is not None:
             windows.append(Window(span, estimate, kept))
     return Track(windows, heard, first, pattern)
