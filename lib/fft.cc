@@ -49,6 +49,10 @@ bool SharePlanner() {
 }
 [[maybe_unused]] const bool kPlannersShared = SharePlanner<float>() && SharePlanner<double>();
 
+// Estimated plans are made at once, and are the same in every run, and so is their rounding. The second flag
+// keeps them so: without it, FFTW would reuse whatever GNU Radio has measured in this process.
+constexpr unsigned kPlanning = FFTW_ESTIMATE | FFTW_CONSERVE_MEMORY;
+
 constexpr std::size_t kMaxCachedLengths = 64;
 
 }  // namespace
@@ -59,7 +63,6 @@ struct Fft<T>::Plans {
     typename Fftw<T>::Plan forward, adjoint;
     std::vector<T> untangling;
 
-    // Estimated plans are made at once, and are the same in every run, and so is their rounding.
     Plans(const Fft& fft, int n, bool is_real) : real(is_real) {
         using F = Fftw<T>;
         F::use_threads(1);  // GNU Radio sets its own count before each of its plans.
@@ -73,11 +76,11 @@ struct Fft<T>::Plans {
             n /= 2;
         }
         if (real) {
-            forward = F::plan_from_real(n, fft.time, AsComplex(fft.freq), FFTW_ESTIMATE);
-            adjoint = F::plan_to_real(n, AsComplex(fft.freq), fft.time, FFTW_ESTIMATE);
+            forward = F::plan_from_real(n, fft.time, AsComplex(fft.freq), kPlanning);
+            adjoint = F::plan_to_real(n, AsComplex(fft.freq), fft.time, kPlanning);
         } else {
-            forward = F::plan(n, AsComplex(fft.time), AsComplex(fft.freq), FFTW_FORWARD, FFTW_ESTIMATE);
-            adjoint = F::plan(n, AsComplex(fft.freq), AsComplex(fft.time), FFTW_BACKWARD, FFTW_ESTIMATE);
+            forward = F::plan(n, AsComplex(fft.time), AsComplex(fft.freq), FFTW_FORWARD, kPlanning);
+            adjoint = F::plan(n, AsComplex(fft.freq), AsComplex(fft.time), FFTW_BACKWARD, kPlanning);
         }
         if (!forward || !adjoint) throw std::runtime_error("FFTW could not plan a transform");
     }

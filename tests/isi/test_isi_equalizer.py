@@ -243,6 +243,23 @@ assert len(sink.data()) == 640
     assert reference() is None
 
 
+def test_stock_fft_blocks_do_not_change_our_rounding(tmp_path):
+    """The many other lengths make the kernels plan anew."""
+    script = """
+import numpy as np
+from gnuradio import epfft, fft
+samples = np.random.default_rng(0).standard_normal(2048, np.float32).view(np.complex64)
+def means(lengths):
+    return np.hstack([epfft.equalize(samples[:n], [1, 0.5j], 1.0, [1, 1j, -1, -1j]).mean for n in lengths])
+before = means([128, 256, 1024])
+blocks = [fft.fft_vcc(n, True, []) for n in (128, 256, 1024)]
+means(range(10, 80))
+assert np.array_equal(before, means([128, 256, 1024]))
+"""
+    home = {**os.environ, "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], env=home, check=True)
+
+
 def test_stock_fft_blocks_keep_their_wisdom(tmp_path):
     stock = "from gnuradio import fft; fft.fft_vcc(64, True, [])"
     ours = "import numpy; from gnuradio import epfft; epfft.equalize(numpy.ones(96, 'F'), [1], 1, [-1, 1]); "
