@@ -65,19 +65,6 @@ HWY_INLINE Demapped<T, X> Demap(X seen, const T* points, size_t count, Real<T> s
     return out;
 }
 
-// The values along one axis if the points are a square grid of them, whose sums are then products.
-template <class T>
-std::vector<T> GridLevels(const T* points, size_t count) {
-    std::vector<T> levels;
-    for (size_t m = 0; m < 2 * count && levels.size() * levels.size() <= count; ++m) {
-        const auto same = [&](T level) {
-            return std::abs(level - points[m]) < 8 * std::numeric_limits<T>::epsilon();
-        };
-        if (std::none_of(levels.begin(), levels.end(), same)) levels.push_back(points[m]);
-    }
-    return levels.size() * levels.size() == count ? levels : std::vector<T>();
-}
-
 // One loop to a lane, so that neither the sums over a chunk nor the filter's update leave the vector.
 template <class T>
 class Loops {
@@ -88,7 +75,6 @@ class Loops {
     explicit Loops(const TrackCarrier<T>& k)
         : k_(k),
           width_((k.loops + kLanes<T> - 1) / kLanes<T> * kLanes<T>),
-          levels_(GridLevels(k.points, k.count)),
           scores_(k.n * width_),
           states_(k.chunks * kTrackState * width_) {}
 
@@ -205,10 +191,11 @@ class Loops {
 
     T* State(size_t chunk, size_t field) const { return states_ + (chunk * kTrackState + field) * width_; }
 
+    // On a square grid, the sums are products of those along its axes.
     HWY_INLINE Demapped<T, Z> Unknown(Z seen, V sharp) const {
-        if (levels_.empty()) return Demap(seen, k_.points, k_.count, sharp);
-        const auto x = Demap(seen.re, levels_.data(), levels_.size(), sharp),
-                   y = Demap(seen.im, levels_.data(), levels_.size(), sharp);
+        if (!k_.levels) return Demap(seen, k_.points, k_.count, sharp);
+        const auto x = Demap(seen.re, k_.levels, k_.side, sharp),
+                   y = Demap(seen.im, k_.levels, k_.side, sharp);
         return {x.nearest + y.nearest,
                 x.total * y.total,
                 {x.sum * y.total, y.sum * x.total},
@@ -217,7 +204,6 @@ class Loops {
 
     const TrackCarrier<T>& k_;
     const size_t width_;
-    const std::vector<T> levels_;
     const Scratch<T> scores_, states_;
 };
 

@@ -9,12 +9,15 @@ namespace epfft::bindings {
 namespace {
 
 py::object track_carrier(py::handle symbols, py::handle known, py::handle weights, py::handle noise,
-                         py::handle points, py::handle starts, size_t last, double limit) {
+                         py::handle points, py::handle levels, py::handle starts, size_t last, double limit) {
     return in_precision_of(symbols, "symbols", [&](auto args) {
         using T = typename decltype(args)::Scalar;
         const size_t n = extent(symbols, "symbols", 1), count = extent(points, "points", 0);
         const size_t loops = extent(starts, "starts", 1), chunks = (n + kTrackChunk - 1) / kTrackChunk;
         require(count > 0, "points must not be empty");
+        const size_t side = levels.is_none() ? 0 : extent(levels, "levels", 0);
+        require(levels.is_none() || side * side == count,
+                "levels must be those of a square grid of the points");
         require(last < chunks, "last must be one of the chunks");
         Arguments<double> wide(args.batch);
         py::array_t<T> scores(Shape{args.batch, n});
@@ -23,10 +26,10 @@ py::object track_carrier(py::handle symbols, py::handle known, py::handle weight
         run_without_gil(TrackCarrier<T>{
             args.in(symbols, "symbols", {n}, kComplex), args.in(known, "known", {n}, kComplex),
             args.in(weights, "weights", {n}), args.in(noise, "noise", {2}),
-            args.table(points, "points", {count}, kComplex), args.in(starts, "starts", {loops, kTrackStart}),
-            args.batch, n, count, loops, chunks, last, limit, args.out(scores, "scores", {n}),
-            wide.out(states, "states", {kTrackState, chunks}), wide.out(rivals, "rivals", {chunks}),
-            wide.out(ends, "ends", {2, loops})});
+            args.table(points, "points", {count}, kComplex), args.table(levels, "levels", {side}, kOptional),
+            args.in(starts, "starts", {loops, kTrackStart}), args.batch, n, count, side, loops, chunks, last,
+            limit, args.out(scores, "scores", {n}), wide.out(states, "states", {kTrackState, chunks}),
+            wide.out(rivals, "rivals", {chunks}), wide.out(ends, "ends", {2, loops})});
         return py::make_tuple(scores, states, rivals, ends);
     });
 }

@@ -6,6 +6,7 @@ import pytest
 from gnuradio.epfft.kernels.backend import use_backend
 from gnuradio.epfft.kernels.filters import convolve_valid, correlate_valid
 from gnuradio.epfft.kernels.tracking import label_runs, track_carrier, undo_gains
+from gnuradio.epfft.model.constellation import Constellation
 from gnuradio.epfft.sim.channels import CONSTELLATIONS
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
 
@@ -40,7 +41,9 @@ def test_carrier_loops_agree(real, n, loops, name):
         draw.rng.uniform(0.8, 1.2, (3, loops, 9)) * [0.05, 1e-3, 1e-3, -1e-5, 1e-6, 1e-3, 1e-5, 1e-6, -20]
     )
     starts[:, 1::2, 0] += 2 * np.pi
-    arguments = symbols, known, weights, noise, draw.cast(points), starts, n // 40, 1.0
+    levels = Constellation.of(points).levels
+    levels = None if levels is None else draw.cast(levels)
+    arguments = symbols, known, weights, noise, draw.cast(points), levels, starts, n // 40, 1.0
     assert_twins_agree(track_carrier, *arguments, tolerance=draw.tolerance)
 
 
@@ -65,7 +68,7 @@ def ones(*shape):
     return np.ones(shape, complex)
 
 
-LOOP = np.ones((1, 4)), np.ones((1, 2)), ones(2)
+LOOP = np.ones((1, 4)), np.ones((1, 2)), ones(2), None
 
 
 @pytest.mark.parametrize(
@@ -79,6 +82,7 @@ LOOP = np.ones((1, 4)), np.ones((1, 2)), ones(2)
         (track_carrier, (ones(1, 4), ones(1, 4), *LOOP, np.ones((1, 1, 4)), 0, 1.0)),
         (track_carrier, (ones(1, 4), ones(1, 3), *LOOP, np.ones((1, 1, 9)), 0, 1.0)),
         (track_carrier, (ones(1, 4), ones(1, 4), *LOOP, np.ones((1, 1, 9)), 1, 1.0)),
+        (track_carrier, (ones(1, 4), ones(1, 4), *LOOP[:3], np.ones(2), np.ones((1, 1, 9)), 0, 1.0)),
         (undo_gains, (ones(2, 1, 4), ones(3, 1))),
         (label_runs, (np.ones((1, 9, 4)), np.ones(4))),
         (label_runs, (np.ones((1, 2, 4)), np.ones(3))),

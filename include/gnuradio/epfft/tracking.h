@@ -10,9 +10,9 @@ constexpr std::size_t kTrackChunk = 16, kTrackStart = 9, kTrackState = 7;
 template <class T>
 struct TrackCarrier {
     Rows<const T> symbols, known, weights, noise;
-    const T* points;
+    const T *points, *levels;
     Rows<const T> starts;
-    std::size_t batch, n, count, loops, chunks, last;
+    std::size_t batch, n, count, side, loops, chunks, last;
     double limit;
     Rows<T> scores;
     Rows<double> states, rivals, ends;

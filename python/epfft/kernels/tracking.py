@@ -28,6 +28,7 @@ def track_carrier(
     weights: Array,
     noise: Array,
     points: Array,
+    levels: Array | None,
     starts: Array,
     last: int,
     limit: float,
@@ -43,6 +44,7 @@ def track_carrier(
         weights: [B, n]: 1, or 0 for a symbol to leave out.
         noise: [B, 2]: its variance, and the share of a known symbol's information on the phase that an
             unknown one has.
+        levels: Those along each axis if the points are a square grid. They only save the C++ kernel time.
         starts: [B, K, 9]: phase and frequency; their variances, with their covariance between; the variance
             of the level, which starts at 0; the walks of phase and level, as variances a symbol; and the log
             of the loop's prior probability.

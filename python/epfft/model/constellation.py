@@ -23,13 +23,16 @@ class Constellation:
 
     Cavities are [B, n] messages in float32 or float64, and results have their precision. `log_prior` is
     None for equally likely points, or [B or 1, M, n]. Real `points` go with real cavities.
+
+    Attributes:
+        levels: The values along one axis if the points are real or a square grid of them, else None.
     """
 
     def __init__(self, points: Array) -> None:
         self.points = points
         self.bits = (len(points) - 1).bit_length()
         self.energy = float(np.mean(np.abs(points) ** 2))
-        self._levels = _levels(points)
+        self.levels = _levels(points)
 
     @classmethod
     def of(cls, source: Any) -> Constellation:
@@ -90,8 +93,8 @@ class Constellation:
         """Return the moment matching of these symbols, for the EP loop."""
 
         def tilt(cavity: Message, out: Moments, rows: Array) -> None:
-            if self._levels is not None and log_prior is None and cavity.skew is None and out.pseudo is None:
-                axis_moments(cavity, self._levels.astype(cavity.precision.dtype), out, rows)
+            if self.levels is not None and log_prior is None and cavity.skew is None and out.pseudo is None:
+                axis_moments(cavity, self.levels.astype(cavity.precision.dtype), out, rows)
             else:
                 point_moments(cavity, self.points.astype(cavity.shift.dtype), log_prior, out, rows)
 
@@ -132,7 +135,6 @@ def _checked(raw: bytes) -> Constellation:
 
 
 def _levels(points: Array) -> Array | None:
-    """Return the values along one axis if the points are real or a square grid of them, else None."""
     if not np.iscomplexobj(points):
         return points
     side = round(len(points) ** 0.5)

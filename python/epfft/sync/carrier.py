@@ -118,8 +118,9 @@ def track(
     efficiency = np.interp(var / spacing, _NOISES, _efficiencies(points))
     noise, starts = np.array([var, efficiency], np.float32).T, _starts(forecast, var, efficiency)
     limit, single = np.pi / _symmetry(points), points.points.astype(np.complex64)
+    levels = None if points.levels is None else points.levels.astype(np.float32)
     scores, states, rivals, ends = track_carrier(
-        seen.mean, known, used.astype(np.float32), noise, single, starts, last, limit
+        seen.mean, known, used.astype(np.float32), noise, single, levels, starts, last, limit
     )
     # A slip lasts until known symbols are seen again.
     anchors = chunk_summary(scores, (~np.isnan(known.real)).astype(np.float32), CHUNK)[1] > 0
