@@ -170,13 +170,13 @@ def resolve_aliases(
     further = (found.drifts - found.drifts[:, :1]).reshape(-1, 1) * np.arange(rotation.phase.shape[1])
     rotation = rotation._replace(phase=rotation.phase + further)
     known, judges = frames.take(owner).known_cells, pattern.around(_REACH)
-    matched, energy = summed_pilots(known, judges, rotation.moved(pattern.near, judges), noise_var)
-    spectrum = band.delay_spectrum(matched, energy)
-    energy = np.broadcast_to(energy.sum(axis=1), owner.shape)
+    matched, sent = summed_pilots(known, judges, rotation.moved(pattern.near, judges), noise_var)
+    spectrum = band.delay_spectrum(matched, sent)
+    sent = np.broadcast_to(sent.sum(axis=1), owner.shape)
     paths = _paths(spectrum, noise_var)
     # Each candidate must keep its drift where the pilots that judge say nothing of it.
     own = rotation.leaning(found.drifts.reshape(-1, 1), pattern.near)
-    candidates = _Candidates(frames, pattern, band, own, noise_var, spectrum, paths, energy)
+    candidates = _Candidates(frames, pattern, band, own, noise_var, spectrum, paths, sent)
 
     # The drifts from the likeliest on, each with its usual delays.
     strongest, usual = _usual_start(spectrum, paths, period or size)

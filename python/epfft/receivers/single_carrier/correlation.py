@@ -17,6 +17,9 @@ _ENOUGH = 2048
 """Symbols that measure a correlation to 2 %."""
 _FAINT_SOURCE = 0.005
 """Squared correlations that sum to less than this gain under 0.03 dB."""
+_CHANCE, _LEAST_SYMBOLS = 3, 20 * SOURCE_LAGS
+"""White data exceeds so many times its mean strength once in 10⁵ windows. With fewer symbols, each lag
+would be in doubt by over 0.07."""
 _LOAD = 0.1
 """Keeps the coupling weak where the data is predictable, since it may cease to be."""
 
@@ -62,9 +65,9 @@ def source_coupling(symbols: Array, is_data: Array, error_lags: Array) -> Array:
     sums[:, : error_lags.shape[1]] += count[:, None] * error_lags[:, : SOURCE_LAGS + 1]
     lags = sums[:, 1:] / (sums[:, :1].real + 1e-30)
     strength, coupling = (np.abs(lags) ** 2).sum(axis=1), np.zeros(lags.shape, complex)
-    # White data exceeds three times its mean strength once in 10⁵ windows, and errors add some.
-    chance = 3 * SOURCE_LAGS / np.maximum(count, 1) + (error_lags[:, 0].real / 2) ** 2
-    for row in np.flatnonzero((strength > _FAINT_SOURCE + chance) & (count >= 20 * SOURCE_LAGS)):
+    # The symbols' errors add some correlation of their own.
+    chance = _CHANCE * SOURCE_LAGS / np.maximum(count, 1) + (error_lags[:, 0].real / 2) ** 2
+    for row in np.flatnonzero((strength > _FAINT_SOURCE + chance) & (count >= _LEAST_SYMBOLS)):
         column = np.append(1 + _LOAD + strength[row], lags[row])
         predictor = solve_toeplitz((column, column.conj()), np.eye(SOURCE_LAGS + 1)[0])
         coupling[row] = np.correlate(predictor, predictor, "full")[SOURCE_LAGS + 1 :] / predictor[0].real

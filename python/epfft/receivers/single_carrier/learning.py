@@ -28,16 +28,19 @@ _SETTLED = 1e-3
 measurement, further passes then mend under 1 % of the errors."""
 _SURE, _LEAST_DOUBT = 1e-5, 1 / 30
 """Above the first posterior variance, in squared least distances, a change of 0.13 dB always matters."""
-_HIDING = 0.3
-"""Below this linear efficiency, errors were measured in symbols without any doubt, which new taps mended."""
 _NOISE_SETTLED = 1.33
 """So does a change of the noise by this factor."""
+_HIDING = 0.3
+"""Below this linear efficiency, errors were measured in symbols without any doubt, which new taps mended."""
 _LEAST_EFFICIENCY = 0.6
 """Newton's step stays under twice that of expectation maximization, from where it could diverge."""
 _MOST_HIDDEN = 0.7
 """Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
 _MOST_CHANGE = 2.0
 """Taps whose power would change by more nepers stay as they are. Taps of zero could never grow back."""
+_SUPPORT_A_TAP, _SUPPORT_SHARE = 2, 1 / 8
+"""With fewer periods a tap, the taps' error would be over half the noise. A short window needs only this
+share of its periods, or it could never learn."""
 
 
 class Fit(NamedTuple):
@@ -173,7 +176,7 @@ def _taps(
     taps = (middle[..., None, None] * gains).sum(axis=1)
     # Too few periods teach less than is known.
     support = power.sum(axis=1) / channel.power + weights[:, :-m].sum(axis=1)
-    kept = support < min(2 * taps.shape[2], total / 8)
+    kept = support < min(_SUPPORT_A_TAP * taps.shape[2], _SUPPORT_SHARE * total)
     kept |= ~(np.abs(np.log(power_of(taps) / channel.power + 1e-30)) < _MOST_CHANGE)
     gains[kept], taps[kept], error_var[kept] = fit.gains[kept], channel.taps[kept], channel.error_var[kept]
     return gains, taps, error_var, np.maximum(1 - ~kept * freedom / np.maximum(periods, 1), 1e-3)

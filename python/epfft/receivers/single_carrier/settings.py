@@ -44,6 +44,7 @@ class Settings:
         frequency_var: Of the carrier before any sample is seen, in (radians a symbol)².
         amplitude: The RMS of the user's points. `constellation` and `training` are divided by it.
         span: The length of the channel in symbols, and `memory` one less.
+        has_zero: Whether a point lies at 0, or nearer to it than a quarter of the least distance.
         spacing: The squared least distance between points.
         overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
         padding: Zeros after the overlap, which keep its edge from wrapping around to the window's start.
