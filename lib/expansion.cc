@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "gnuradio/epfft/expansion.h"
 
+#include <cstring>
+
 #include "dispatch.h"
 #include "fft.h"
 
@@ -114,6 +116,28 @@ void Run(const ExpandTaps<T>& k) {
     }
 }
 
+template <class T>
+void Run(const EqualizeExpanded<T>& k) {
+    const Expansion<T>& f = k.frames;
+    const Scratch<T> scratch(2 * f.n);
+    T* const equalized = scratch;
+    for (size_t s = 0; s < k.symbols; ++s) {
+        const size_t row = s / f.length, symbol = s % f.length;
+        const double* weights = f.basis + symbol * f.width;
+        const T* received = k.received + 2 * (s * k.fft_len + static_cast<size_t>(k.first[s]));
+        const Turn<T> turn(f, row, symbol);
+        ForLanes<T>(f.n, [&](auto at) EPFFT_LAMBDA {
+            const auto channel =
+                turn.At(at) * Combine<Complex<T>, T>(at, weights, f.order, k.mean[row], 2 * f.n);
+            const Real<T> weight = Splat<T>(1) / (Norm(channel) + Splat<T>(k.least));
+            at.Store(at.template Load<Complex<T>>(received) * Conj(weight * channel), equalized);
+        });
+        const std::int32_t* chosen = k.chosen + s % k.period * k.count;
+        for (size_t i = 0; i < k.count; ++i)
+            std::memcpy(k.out + 2 * (s * k.count + i), equalized + 2 * chosen[i], 2 * sizeof(T));
+    }
+}
+
 // Only the precisions are summed in double: the normal equations must stay positive definite.
 template <class T>
 void Run(const ProjectSites<T>& k) {
@@ -142,6 +166,7 @@ void Run(const ProjectSites<T>& k) {
 
 EPFFT_INSTANTIATE(ExpandResponse)
 EPFFT_INSTANTIATE(ExpandTaps)
+EPFFT_INSTANTIATE(EqualizeExpanded)
 EPFFT_INSTANTIATE(ProjectSites)
 
 }  // namespace
@@ -152,6 +177,7 @@ HWY_AFTER_NAMESPACE();
 namespace epfft {
 EPFFT_DISPATCH(ExpandResponse)
 EPFFT_DISPATCH(ExpandTaps)
+EPFFT_DISPATCH(EqualizeExpanded)
 EPFFT_DISPATCH(ProjectSites)
 }  // namespace epfft
 #endif

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "gnuradio/epfft/expansion.h"
 
+#include <algorithm>
 #include <complex>
 
 #include "arguments.h"
@@ -60,6 +61,35 @@ py::object expand_taps(py::handle mean, py::handle basis, const py::tuple& turns
     });
 }
 
+using Indices = py::array_t<std::int32_t, py::array::c_style | py::array::forcecast>;
+
+bool all_below(const Indices& indices, size_t limit) {
+    return std::all_of(indices.data(), indices.data() + indices.size(),
+                       [&](std::int32_t i) { return i >= 0 && static_cast<size_t>(i) < limit; });
+}
+
+py::object equalize_expanded(py::handle received, const Indices& first, const Indices& chosen,
+                             py::handle mean, py::handle basis, const py::tuple& turns, double least) {
+    return with_frames(basis, turns, extent(mean, "mean", 1), [&](auto& args, auto&, const auto& f) {
+        using T = typename std::decay_t<decltype(args)>::Scalar;
+        const size_t symbols = extent(received, "received", 0), fft_len = extent(received, "received", 1);
+        require(symbols <= f.batch * f.length, "received has more symbols than the frames");
+        require(first.ndim() == 1 && static_cast<size_t>(first.size()) == symbols && f.n <= fft_len &&
+                    all_below(first, fft_len - f.n + 1),
+                "the band of each symbol must lie within the FFT");
+        require(chosen.ndim() == 2 && chosen.size() && all_below(chosen, f.n),
+                "chosen must be rows of carriers");
+        const auto period = static_cast<size_t>(chosen.shape(0)),
+                   count = static_cast<size_t>(chosen.shape(1));
+        py::array_t<std::complex<T>> out(Shape{symbols, count});
+        run_without_gil(EqualizeExpanded<T>{f, args.in(mean, "mean", {f.order, f.n}, kComplex),
+                                            args.table(received, "received", {symbols, fft_len}, kComplex),
+                                            first.data(), chosen.data(), symbols, fft_len, period, count,
+                                            least, reinterpret_cast<T*>(out.mutable_data())});
+        return out;
+    });
+}
+
 py::object project_sites(py::handle shift, py::handle precision, py::handle basis, const py::tuple& turns,
                          size_t order) {
     return with_frames(basis, turns, order, [&](auto& args, auto&, const auto& f) {
@@ -77,6 +107,7 @@ py::object project_sites(py::handle shift, py::handle precision, py::handle basi
 const Registrar registrar([](py::module_& module) {
     module.def("expand_response", &expand_response);
     module.def("expand_taps", &expand_taps);
+    module.def("equalize_expanded", &equalize_expanded);
     module.def("project_sites", &project_sites);
 });
 

@@ -29,6 +29,7 @@ _ARRAY_NAMES = {
 }
 _BLOCKS = (
     "burst_equalizer",
+    "dvbt_demod_reference_signals",
     "isi_equalizer",
     "ofdm_channel_estimator",
     "ofdm_frame_equalizer",

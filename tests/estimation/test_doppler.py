@@ -20,6 +20,8 @@ def jakes_shares(length, cycles):
 @pytest.mark.parametrize("length", LENGTHS)
 def test_the_polynomials_are_orthonormal_and_of_rising_degree(length):
     count, basis = min(length, 2 * MAX_ORDER - 1), polynomials(length, 2 * MAX_ORDER - 1)
+    basis, beyond = basis[:, :count], basis[:, count:]
+    assert not beyond.any()
     np.testing.assert_allclose(basis.T @ basis / length, np.eye(count), atol=1e-12)
     moments = basis.T @ np.vander(np.linspace(-1, 1, length), count, increasing=True) / length
     np.testing.assert_allclose(np.tril(moments, -1), 0, atol=1e-10)
@@ -28,7 +30,7 @@ def test_the_polynomials_are_orthonormal_and_of_rising_degree(length):
 
 @pytest.mark.parametrize("length", LENGTHS)
 def test_the_weights_rebuild_every_product_of_two_polynomials(length):
-    for order in range(1, doppler.highest_order(length) + 1):
+    for order in range(1, min(length, MAX_ORDER) + 1):
         basis = polynomials(length, 2 * order - 1)
         rebuilt = np.einsum("qrp,tp->tqr", doppler.product_weights(length, order), basis)
         np.testing.assert_allclose(rebuilt, basis[:, :order, None] * basis[:, None, :order], atol=1e-9)

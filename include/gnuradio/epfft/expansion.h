@@ -35,6 +35,19 @@ struct ExpandTaps {
 };
 EPFFT_DECLARE(ExpandTaps);
 
+// `received` holds `symbols` rows of `fft_len`, and `chosen` holds `period` rows of `count`.
+template <class T>
+struct EqualizeExpanded {
+    Expansion<T> frames;
+    Rows<const T> mean;
+    const T* received;
+    const std::int32_t *first, *chosen;
+    std::size_t symbols, fft_len, period, count;
+    double least;
+    T* out;
+};
+EPFFT_DECLARE(EqualizeExpanded);
+
 template <class T>
 struct ProjectSites {
     Expansion<T> frames;

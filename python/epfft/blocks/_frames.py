@@ -23,6 +23,7 @@ from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 
 CHANNEL_PORT = pmt.intern("channel")
+_FIGURES = [pmt.intern(name) for name in ("snr_db", "noise_var", "frame_len", "carr_offset")]
 _UPDATE_PERIOD = 4 * CHUNK
 """The cells between two changes of the link's statistics. Each change cuts a batch in two."""
 
@@ -36,6 +37,20 @@ def new_tag(key: Any, value: Any) -> Any:
     tag = gr.tag_t()
     tag.key, tag.value = key, value
     return tag
+
+
+def complex_vector(values: Array) -> Any:
+    """Return a c32vector. From a list, this is ten times as fast as `pmt.to_pmt`."""
+    return pmt.init_c32vector(len(values), values.tolist())
+
+
+def channel_pdu(response: Array, snr_db: float, noise_var: float, length: int, offset: int) -> Any:
+    """Return the message for the port `channel`, of a frame of `length` symbols and this carrier offset."""
+    about = pmt.make_dict()
+    values = *map(pmt.from_double, (snr_db, noise_var)), *map(pmt.from_long, (length, offset))
+    for name, value in zip(_FIGURES, values, strict=True):
+        about = pmt.dict_add(about, name, value)
+    return pmt.cons(about, complex_vector(response))
 
 
 @dataclass(slots=True)

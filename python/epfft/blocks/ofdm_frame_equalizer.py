@@ -19,18 +19,12 @@ from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_fr
 from ..receivers.ofdm.estimator import Estimator
 from ..receivers.ofdm.layout import MAX_CELLS, MAX_FFT_LEN, Layout
 from ._base import setting
-from ._frames import CHANNEL_PORT, Frame, FrameBlock, Processed, new_tag
+from ._frames import CHANNEL_PORT, Frame, FrameBlock, Processed, channel_pdu, complex_vector, new_tag
 
 CARRIER_OFFSET = "ofdm_sync_carr_offset"
 _CHANNEL = "ofdm_sync_chan_taps"
 _KEPT = object()
 """In place of a frame's channel: it is that of the frame before."""
-_FIGURES = [pmt.intern(name) for name in ("snr_db", "noise_var", "frame_len", "carr_offset")]
-
-
-def _vector(values: Array) -> Any:
-    """From a list, this is ten times as fast as `pmt.to_pmt`."""
-    return pmt.init_c32vector(len(values), values.tolist())
 
 
 class ofdm_frame_equalizer(FrameBlock):
@@ -183,7 +177,7 @@ class ofdm_frame_equalizer(FrameBlock):
         for frame in frames if self._key else ():
             frame.mark(length)
         for frame, last in zip(frames, result.last_channel(), strict=True) if self._propagates else ():
-            frame.mark(new_tag(pmt.intern(_CHANNEL), _vector(last)))
+            frame.mark(new_tag(pmt.intern(_CHANNEL), complex_vector(last)))
         if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
             self._describe(frames, offsets, result)
         outputs = [
@@ -196,12 +190,4 @@ class ofdm_frame_equalizer(FrameBlock):
         for frame, channel, snr_db, noise_var, offset in zip(
             frames, result.first_channel(), *figures, strict=True
         ):
-            about = pmt.make_dict()
-            values = (
-                pmt.from_double(snr_db),
-                pmt.from_double(noise_var),
-                *map(pmt.from_long, (frame.length, offset)),
-            )
-            for name, value in zip(_FIGURES, values, strict=True):
-                about = pmt.dict_add(about, name, value)
-            frame.message = pmt.cons(about, _vector(channel))
+            frame.message = channel_pdu(channel, snr_db, noise_var, frame.length, offset)

@@ -67,6 +67,25 @@ def expand_taps(mean: Array, basis: Array, turns: Turns) -> Array:
 
 
 @kernel
+def equalize_expanded(
+    received: Array, first: Array, chosen: Array, mean: Array, basis: Array, turns: Turns, least: float
+) -> Array:
+    """Divide symbols [S, N] by their channel, and return some of the cells, [S, m].
+
+    Args:
+        first: [S]: where the n carriers begin in each symbol.
+        chosen: [P, m]: those of them to return, for each of P symbols in turn.
+        mean: [B, Q, n], in the precision of the turns. The symbols are the first S of these frames.
+        least: It adds to the channel's power, so that a null divides nothing by 0.
+    """
+    rows = np.arange(len(received))
+    carriers = chosen[rows % len(chosen)]
+    channel = _means(mean, basis, turns).reshape(-1, mean.shape[2])[rows[:, None], carriers]
+    weight = 1 / (channel.real**2 + channel.imag**2 + channel.real.dtype.type(least))
+    return received[rows[:, None], first[:, None] + carriers] * (weight * channel).conj()
+
+
+@kernel
 def project_sites(
     shift: Array, precision: Array, basis: Array, turns: Turns, order: int
 ) -> tuple[Array, Array]:

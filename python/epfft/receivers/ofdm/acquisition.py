@@ -164,6 +164,14 @@ def summed_pilots(known: Frames, span: slice, rotation: Rotation, noise_var: Arr
     return (turns @ matched)[:, 0], energy.sum(axis=1, dtype=float)
 
 
+def usual_start(frames: Frames, pattern: PilotPattern, link: LinkStatistics) -> Acquisition:
+    """Return the start of frames that do not turn, with the link's noise."""
+    none = np.zeros((len(frames), 1))
+    rotation = Rotation.of(none, none * np.arange(pattern.near.stop - pattern.near.start))
+    noise_var = np.clip(link.noise_var / frames.scale**2, LEAST_NOISE * frames.power, frames.power)
+    return Acquisition(rotation, none, none, noise_var, np.zeros(len(frames), bool))
+
+
 def acquire(
     known: Frames, pattern: PilotPattern, band: Band, aliases: int = 1, link: LinkStatistics | None = None
 ) -> Acquisition:

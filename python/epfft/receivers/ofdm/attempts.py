@@ -20,7 +20,7 @@ from ...core.ep import Tuning
 from ...estimation.statistics import LinkStatistics
 from ...kernels.cells import PILOT
 from ...kernels.messages import Array
-from .acquisition import PilotPattern, acquire
+from .acquisition import PilotPattern, acquire, usual_start
 from .aliases import DRIFTS, resolve_aliases
 from .band import Band
 from .frames import Frames
@@ -69,6 +69,7 @@ class Attempts:
     Args:
         delays: [G] bool: where paths can be, if the user says so.
         given: The model of a user's prior, which takes the place of any profile.
+        slack: As in `Estimator`, and so for `steady`.
     """
 
     pattern: PilotPattern
@@ -78,12 +79,15 @@ class Attempts:
     delays: Array | None = None
     given: TapModel | None = None
     learned: LinkStatistics | None = None
+    slack: float = 0.0
+    steady: bool = False
 
-    def solutions(self, frames: Frames) -> Iterator[Tracked]:
+    def solutions(self, frames: Frames, relearn: bool = True) -> Iterator[Tracked]:
         """Yield a solution for all the frames, and then better ones for those that need it."""
         done = np.zeros(len(frames), bool)
         if self.learned is not None:
             done = yield from self._as_learned(frames, self.learned)
+            done |= not relearn
         if not done.all():
             yield from self._as_new(frames, ~done)
 
@@ -121,6 +125,8 @@ class Attempts:
         """Yield the plain one for all frames, and then the others that some of them suggest."""
         frames = frames.disturbed(find_spurs(frames))
         yield _Hypothesis(self._afresh, frames, 0)
+        if self.steady:
+            return
 
         start = acquire(frames.known_cells, self.pattern, self.band)
         if (turning := (np.abs(start.drifts) > _FADING_DRIFT) & (start.odds > _CLEAR_DRIFT)).any():
@@ -168,21 +174,32 @@ class Attempts:
         """Estimate frames under the profile of the earlier ones."""
         pattern, link = self.pattern, self.learned
         assert link is not None
-        start = acquire(frames.known_cells, pattern, self.band, link=link)
+        start = (
+            usual_start(frames, pattern, link)
+            if self.steady
+            else acquire(frames.known_cells, pattern, self.band, link=link)
+        )
         powers = link.powers * (1 if self.delays is None else self.delays)
         model = KnownProfile(
-            self.band, _by_row(frames, powers * frames.power[:, None]), link.shares, self.solver
+            self.band,
+            _by_row(frames, powers * frames.power[:, None]),
+            link.shares,
+            self.solver,
+            not self.steady,
         )
         course = self._course(pattern.reach if pattern.unaided else SPAN, 0, _KNOWING, use_data)
+        course = course._replace(slack=0 if frames.has_data else self.slack)
         found = track(frames, pattern, self.band, model, start.rotation, start.noise_var, course)
 
         # A profile from few frames is likely to lack something, so less evidence overturns it.
         false_alarm = max(_FIRST_FALSE_ALARM / link.count**2, _LEAST_FALSE_ALARM)
-        explained = ~model.lacks_path(found.first.estimate.taps, false_alarm)
+        explained = np.ones(len(frames), bool)
+        if frames.has_data:
+            explained = ~model.lacks_path(found.first.estimate.taps, false_alarm)
         for span, estimate, _ in found.windows:
             cells = np.count_nonzero(frames.role[:, span.symbols], axis=(1, 2))
-            explained &= model.explains(estimate.taps, false_alarm)
-            explained &= ~model.is_wasteful(estimate.taps, estimate.freedom / cells)
+            explained &= model.explains(estimate.taps, false_alarm, self.slack * cells[:, None])
+            explained &= ~model.is_wasteful(estimate.taps, estimate.freedom / cells - self.slack)
             # A profile can also be too wide for the pilots to pin down every symbol.
             vaguest = np.einsum("btn->bt", estimate.channel.var).max(axis=1) / frames.received.shape[2]
             explained &= vaguest < np.maximum(estimate.noise_var, HARMFUL * frames.spacing * frames.power)
@@ -192,11 +209,13 @@ class Attempts:
         """Estimate frames by themselves. If `still`, the search for a drift is skipped."""
         pattern, band = self.pattern, self.band
         start = acquire(frames.known_cells, pattern, band, DRIFTS)
-        start = start.without_drift() if still else start
+        start = start.without_drift() if still or self.steady else start
         rotation, expected = resolve_aliases(frames, pattern, band, start, self.delays)
         possible = np.ones(band.grid.size, bool) if self.delays is None else self.delays
-        model = self.given or LearnedProfile(band, _by_row(frames, expected), possible, self.solver)
-        course = self._course(pattern.reach, _PILOT_ROUNDS, _LEARNING, use_data)
+        model = self.given or LearnedProfile(
+            band, _by_row(frames, expected), possible, self.solver, not self.steady
+        )
+        course = self._course(SPAN if self.steady else pattern.reach, _PILOT_ROUNDS, _LEARNING, use_data)
         found = track(frames, pattern, band, model, rotation, start.noise_var, course, self.given is not None)
         # Pilots that look like white noise need the data to bear them out.
         borne_out = use_data & (found.windows[0].estimate.noise_var < _BORNE_OUT * frames.power)

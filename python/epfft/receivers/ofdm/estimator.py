@@ -63,6 +63,11 @@ class Estimator:
     """The batch axes that `noise_var` and `prior` may have."""
     real: type = np.float64
     """The precision of the results."""
+    slack: float = 0.0
+    """The share of the noise that an estimate may leave unexplained, however significant that is."""
+    steady: bool = False
+    """Whether the oscillators' drift is out of the frames, and their gain never steps. What is left of their
+    change is fading, which may then be as fast as the symbols."""
 
     def __post_init__(self) -> None:
         check_size(1, self.fft_len)
@@ -79,8 +84,13 @@ class Estimator:
         self._solvers = np.array([self.solver]) if self._prior is None else self._prior.solvers(self.solver)
         self._single = self._prior is not None and self._prior.suits_float32(self._noise_var)
 
-    def __call__(self, grids: Grids, learned: LinkStatistics | None = None, estimated: int = 0) -> Estimates:
-        """Estimate frames, each by itself. `estimated` is as in `Frames`."""
+    def __call__(
+        self, grids: Grids, learned: LinkStatistics | None = None, estimated: int = 0, relearn: bool = True
+    ) -> Estimates:
+        """Estimate frames, each by itself. `estimated` is as in `Frames`.
+
+        Without `relearn`, those that do not fit `learned` are only marked, and cost no more than the others.
+        """
         count, length, _ = grids.received.shape
         known = grids.pilots != 0
         grids = grids._replace(data_mask=grids.data_mask & ~known)
@@ -103,7 +113,7 @@ class Estimator:
                 for rows in np.array_split(members, min(pieces, len(members))):
                     run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
                     found = self._solve(
-                        pick(grids, run), rows, used[rows[0] % len(used)], solver, learned, estimated
+                        pick(grids, run), rows, used[rows[0] % len(used)], solver, learned, estimated, relearn
                     )
                     solutions += ((rows, solution) for solution in found)
         single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
@@ -118,6 +128,7 @@ class Estimator:
         solver: str,
         learned: LinkStatistics | None,
         estimated: int,
+        relearn: bool,
     ) -> Iterable[Solution]:
         """Estimate the frames `rows`, which have one pattern of pilots. The solutions count them from 0."""
         noise_var, prior = np.broadcast_to(pick(self._noise_var, rows), rows.shape), self._prior
@@ -145,4 +156,6 @@ class Estimator:
             None if self._delays is None else np.isin(np.arange(size), self._delays % size),
             None if prior is None else GivenTaps(prior, rows, solver),
             learned if learned is not None and prior is None and learned.powers.size == size else None,
-        ).solutions(frames)
+            self.slack,
+            self.steady,
+        ).solutions(frames, relearn)

@@ -97,6 +97,11 @@ class Frames:
         """How many pilots and how many data cells each symbol has, [B or 1, T]."""
         return role_sums(np.ones_like(self.role), self.role, None)
 
+    @property
+    def has_data(self) -> bool:
+        """Whether any cell holds data."""
+        return bool(self.counts[1].any())
+
     def sent_energy(self) -> Array:
         """Return the mean energy that was sent in each cell, [B or 1, T, n]."""
         data = np.mean(np.abs(self.points) ** 2)

@@ -30,9 +30,14 @@ class KnownProfile(GaussianTaps):
     """Gains with the `powers` [rows, G] at their delays, and `shares(length)` [1, Q] in time."""
 
     def __init__(
-        self, band: Band, powers: Array, shares: Callable[[int], Array], solver: str = "auto"
+        self,
+        band: Band,
+        powers: Array,
+        shares: Callable[[int], Array],
+        solver: str = "auto",
+        smooth: bool = True,
     ) -> None:
-        super().__init__(band, solver)
+        super().__init__(band, solver, smooth)
         self._powers, self._shares = powers, shares
 
     def solve(self, sites: Sites, profile: Profile | None) -> tuple[Taps, None]:
@@ -67,19 +72,24 @@ class KnownProfile(GaussianTaps):
         noise = np.clip(spectrum.mean(axis=1), 1, _GUESSED_NOISE)
         return spectrum.max(axis=1) > noise * np.log(self.band.grid.size / false_alarm)
 
-    def explains(self, taps: Taps, false_alarm: float) -> Array:
+    def explains(self, taps: Taps, false_alarm: float, harmless: Array) -> Array:
         """Tell for each frame whether the taps leave only noise: no other path, and no faster fading.
 
         The residual's correlation with each possible gain is tested alone, over the known paths and over all.
+        `harmless` [B or 1, 1] is the energy that may be left beyond chance, in noise variances.
         """
         spectrum, grid = self._residual_spectrum(taps.residual, taps), self.band.grid
         paths = taps.power[:, 0] > 0
         count = np.maximum(np.count_nonzero(paths, axis=1), 1)[:, None]
         carriers = np.count_nonzero(taps.carrier_precision, axis=1)[:, None]
         on_paths = np.einsum("bql,bl->bq", spectrum, paths.astype(spectrum.dtype)) / count
-        quiet = on_paths < chance_level(count / grid.resolution, false_alarm)
-        quiet &= spectrum.mean(axis=2) < chance_level(carriers / 2, false_alarm)
-        quiet &= spectrum.max(axis=2) < np.log(grid.size / false_alarm)
+        quiet = (
+            on_paths < chance_level(count / grid.resolution, false_alarm) + harmless * grid.resolution / count
+        )
+        quiet &= spectrum.mean(axis=2) < chance_level(carriers / 2, false_alarm) + harmless / np.maximum(
+            carriers, 1
+        )
+        quiet &= spectrum.max(axis=2) < np.log(grid.size / false_alarm) + harmless
         # Each frame is probed one polynomial beyond its own last.
         quiet[:, 1:] |= ~taps.power.any(axis=2)[:, : spectrum.shape[1] - 1]
         return quiet.all(axis=1)
@@ -93,8 +103,10 @@ class LearnedProfile(GaussianTaps):
         possible: [G] bool: where they can be at all.
     """
 
-    def __init__(self, band: Band, expected: Array, possible: Array, solver: str) -> None:
-        super().__init__(band, solver)
+    def __init__(
+        self, band: Band, expected: Array, possible: Array, solver: str, smooth: bool = True
+    ) -> None:
+        super().__init__(band, solver, smooth)
         self._expected, self._possible = expected, possible
 
     def _discovered(self, profile: Profile, rows: Array, residual: Array, precision: Array) -> Profile:

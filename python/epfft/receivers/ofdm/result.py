@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,20 @@ _RUNAWAY = 1e6
 """An estimate that foretells so many times the power received is none."""
 _UNSURE = 0.5
 """The largest LLR in a frame that does not fit. It keeps the decisions, and says that 38 % are wrong."""
+
+
+class Paths(NamedTuple):
+    """The channel of frames within one span: Σ gains[q, l] · polynomial_q(t) · delay_l, turned.
+
+    Args:
+        gains: [B, Q, G], with frequencies that count from the band's first carrier.
+        common: [B, T]: each symbol's factor in the middle of the band.
+        slope: [B, T]: the further angle at its upper edge.
+    """
+
+    gains: Array
+    common: Array
+    slope: Array
 
 
 class Solution(Protocol):
@@ -54,6 +68,9 @@ class Solution(Protocol):
 
     def tap_var(self) -> Array:
         """Return their variance at the first, [B, N]."""
+
+    def paths(self) -> Paths:
+        """Return the channel of the first span in the form that it was solved for."""
 
     def empty_cells(self) -> Array | None:
         """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
@@ -155,6 +172,21 @@ class Estimates:
         """Return its variance."""
         return self._gather(self._cells[1:], self._real, lambda s: s.tap_var(), 2)
 
+    def paths(self) -> Paths:
+        """Return the channel of frames no longer than a span, in a form that holds between the carriers."""
+        parts = [(rows, s, prevails & ~broken, s.paths()) for rows, s, prevails, broken in self._parts]
+        order, size = np.max([paths.gains.shape[1:] for *_, paths in parts], axis=0)
+        turns = self._count, self._cells[0]
+        whole = Paths(
+            np.zeros((self._count, order, size), self._complex), np.zeros(turns, complex), np.zeros(turns)
+        )
+        for rows, solution, chosen, (gains, common, slope) in parts:
+            frames, places = solution.frames, rows[chosen]
+            factor = (frames.scale / frames.unit)[:, None] * (1 if frames.gain is None else frames.gain)
+            whole.gains[places, : gains.shape[1]] = gains[chosen]
+            whole.common[places], whole.slope[places] = (common * factor)[chosen], slope[chosen]
+        return whole
+
     def symbols(self) -> Array:
         """Return the equalized cells."""
 
@@ -205,11 +237,12 @@ class Estimates:
             faults[rows[prevails]] = solution.frames.faults[prevails]
         return faults
 
-    def statistics(self) -> LinkStatistics | None:
-        """Return what the frames that fit show of their link."""
+    def statistics(self, chosen: Array | None = None) -> LinkStatistics | None:
+        """Return what the frames that are `chosen` [count], or else those that fit, show of their link."""
         total = None
-        for _, solution, prevails, _ in self._parts:
-            total = combined(total, solution.statistics(np.flatnonzero(prevails & solution.fits)))
+        for rows, solution, prevails, broken in self._parts:
+            heeded = solution.fits if chosen is None else chosen[rows] & ~broken
+            total = combined(total, solution.statistics(np.flatnonzero(prevails & heeded)))
         return total
 
 

@@ -169,11 +169,39 @@ class Span:
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
 
+    def checked(self, frames: Frames, old: Estimate, trust: Array, slack: float) -> Estimate:
+        """Do a round but for its solve. Frames have not `moved` if that would gain less than `slack`."""
+        _, error, sums = self.detect(frames, old, trust)
+        rotation, noise_var = self.oscillators_and_noise(frames, old, sums)
+        turned = sums.weight * (rotation.phase - old.rotation.phase) ** 2
+        turned += sums.tilted_weight * (rotation.slope - old.rotation.slope) ** 2
+        stands = turned.sum(axis=1) < slack * sums.freedom.sum(axis=1)
+        stands &= np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
+        # The residual is in units of the noise.
+        residual = old.taps.residual * np.sqrt(old.noise_var / noise_var)[:, None, None]
+        return old._replace(
+            noise_var=noise_var,
+            taps=old.taps._replace(residual=residual),
+            error=error,
+            moved=np.where(stands[:, None], 0 * old.moved, np.inf),
+        )
+
     def settle(
-        self, frames: Frames, estimate: Estimate, trust: Array, settling: Settling, most_noise: Array
+        self,
+        frames: Frames,
+        estimate: Estimate,
+        trust: Array,
+        settling: Settling,
+        most_noise: Array,
+        slack: float = 0.0,
     ) -> Estimate:
-        """Run at least one round. Frames drop out when they have settled, or pass `most_noise` [B]."""
-        whole = estimate = self.step(frames, estimate, trust)
+        """Run at least one round, or just check with a `slack`.
+
+        Frames drop out when they have settled, or pass `most_noise` [B].
+        """
+        whole = estimate = (
+            self.checked(frames, estimate, trust, slack) if slack else self.step(frames, estimate, trust)
+        )
         rows = np.arange(len(frames))
         for _ in range(settling.rounds - 1):
             going = np.flatnonzero(

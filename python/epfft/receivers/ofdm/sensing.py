@@ -20,7 +20,7 @@ from ...kernels.sites import update_sites
 from ...kernels.spectral import uniform_cavities
 from .frames import LEAST_NOISE, MOST_NOISE, Frames
 from .given import SCHEDULE, UNSEEN, tap_moments, tap_side
-from .result import Solution
+from .result import Paths, Solution
 
 _BOLD = replace(SCHEDULE, iterations=6, damping=1.0, tolerance=2e-3)
 """Most symbols settle within so many undamped updates. The others then go on with damping."""
@@ -72,6 +72,10 @@ class _Sensed(Solution):
 
     def impulse_responses(self) -> Array:
         return self._taps.mean[:, None].copy()
+
+    def paths(self) -> Paths:
+        turns = np.ones((len(self.frames), 1))
+        return Paths(self._taps.mean[:, None], turns + 0j, 0 * turns)
 
     def tap_var(self) -> Array:
         return np.broadcast_to(self._taps.var, self._taps.mean.shape).copy()

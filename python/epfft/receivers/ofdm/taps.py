@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.factors import Gaussian
 from ...core.infer import infer
-from ...estimation.doppler import highest_order, polynomials, product_weights
+from ...estimation.doppler import MAX_ORDER, highest_order, polynomials, product_weights
 from ...estimation.gains import PathGains
 from ...estimation.profile import Profile, gain_powers
 from ...kernels.expansion import Turns, project_sites
@@ -74,10 +74,14 @@ class TapModel(Protocol):
 
 
 class GaussianTaps:
-    """The exact posterior of gains whose prior variances a subclass chooses."""
+    """The exact posterior of gains whose prior variances a subclass chooses.
 
-    def __init__(self, band: Band, solver: str = "auto") -> None:
-        self.band, self._solver = band, solver
+    Args:
+        smooth: Whether to allow only half of a span's polynomials, which keeps fading and rotation apart.
+    """
+
+    def __init__(self, band: Band, solver: str = "auto", smooth: bool = True) -> None:
+        self.band, self._solver, self._smooth = band, solver, smooth
 
     def affordable(self, sites: Sites, powers: Array, shares: Array) -> Array:
         """Return the prior variances [B, Q, G] to solve with, from the powers and the shares in time."""
@@ -86,7 +90,9 @@ class GaussianTaps:
         return gain_powers(powers, shares[:, : self._highest_order(length)], sites.precision(), most)
 
     def _highest_order(self, length: int) -> int:
-        return highest_order(length) if self._solver in EXACT_SOLVERS else 1
+        if self._solver not in EXACT_SOLVERS:
+            return 1
+        return highest_order(length) if self._smooth else min(length, MAX_ORDER)
 
     def posterior(self, sites: Sites, power: Array) -> Taps:
         """Return the posterior under the prior variances [B, Q, G]."""

@@ -16,7 +16,7 @@ from ...kernels.expansion import Turns, expand_response, expand_taps
 from ...kernels.messages import Array, Message, Moments, each, energy
 from .frames import Frames, flat_cells
 from .pull import UNSEEN_PATHS, is_pulled
-from .result import Solution
+from .result import Paths, Solution
 from .rounds import Estimate, Settling
 from .taps import GaussianTaps, Taps
 from .tracking import Track
@@ -55,7 +55,7 @@ class Tracked(Solution):
         self.noise_var = np.mean([estimate.noise_var for estimate in estimates], axis=0)
         error, (_, alone, symbols) = self._joined(lambda e: e.error), track.first
         self.pulled, first = np.zeros(len(frames), bool), frames.during(symbols)
-        if settling is not None:
+        if settling is not None and frames.has_data:
             pilots = track.pattern.rich[symbols], track.pattern.unaided
             self.pulled = is_pulled(first, alone, self._mean[:, symbols], self.noise_var, *pilots)
         if self.pulled.any():
@@ -136,6 +136,11 @@ class Tracked(Solution):
         span, estimate, _ = min(self._windows, key=lambda window: window.kept.start)
         var = span.model.tap_var(span.sites(self.frames, estimate.sites, estimate.rotation), estimate.taps)
         return var + self._unseen() / span.band.fft_len
+
+    def paths(self) -> Paths:
+        span, estimate, _ = self._windows[0]
+        common, slope, _ = estimate.rotation.turns(span.symbols, span.band.position)
+        return Paths(estimate.taps.gains, common, slope)
 
     def empty_cells(self) -> Array | None:
         frames, odds = self.frames, np.max([window.estimate.vacancy for window in self._windows], axis=0)

@@ -43,6 +43,7 @@ class Course(NamedTuple):
         pilots: The rounds on its pilots alone.
         growth: Those on each span that will still grow.
         final: Those on each span whose results are kept. With none, the data take no part.
+        slack: The share of the noise that a first estimate may be off by, and stand without any round.
     """
 
     reach: int
@@ -50,6 +51,7 @@ class Course(NamedTuple):
     growth: Settling
     final: Settling
     damping: float
+    slack: float = 0.0
 
 
 class Window(NamedTuple):
@@ -143,9 +145,8 @@ def track(
             # The new symbols' pilots settle their phase before their data are asked.
             estimate = span.step(part, estimate, listening & covered)
         trust = np.broadcast_to(listening, (len(frames), part.length))
-        estimate = span.settle(
-            part, estimate, trust, course.growth if kept is None else course.final, most_noise
-        )
+        settling = course.growth if kept is None else course.final
+        estimate = span.settle(part, estimate, trust, settling, most_noise, course.slack)
         if kept is not None:
             windows.append(Window(span, estimate, kept))
     return Track(windows, heard, first, pattern)
