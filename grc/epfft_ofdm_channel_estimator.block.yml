@@ -120,7 +120,7 @@ inputs:
 -   label: llr
     domain: stream
     dtype: float
-    vlen: ${ fft_len * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
+    vlen: ${ fft_len * (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length() }
     hide: ${ not prior_llr }
 -   id: config
     domain: message
@@ -137,35 +137,35 @@ outputs:
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[0] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 0 }
 -   label: extra2
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[1] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 1 }
 -   label: extra3
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[2] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 2 }
 -   label: extra4
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[3] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 3 }
 -   label: extra5
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[4] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
+        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 4 }
 
 asserts:
@@ -211,7 +211,7 @@ documentation: |-
         FFT Length: the subcarriers in a symbol. Vectors are shifted, with DC in the middle.
         Pilots: the known symbols and 0 elsewhere, one row for each symbol of a frame. If empty, there are none with the LLR input, and all are 1 without it.
         Data Mask: the data cells, in the same form. If empty, they are all the others with the LLR input, and there are none without it.
-        Constellation: the data's, as a constellation object or a list of points.
+        Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
         Noise Variance: of one subcarrier. 0 has it learned in each frame.
         Prior Weights, Prior Variances: the mixture of zero-mean Gaussians that each tap is drawn from, such as (0.01, 0.99) and (1, 0.01). If empty, the delay profile is learned.
         Solver: auto suits nearly all cases. gabp, flooding and layered need an FFT length that is a power of two.

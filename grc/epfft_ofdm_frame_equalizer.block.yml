@@ -29,6 +29,11 @@ parameters:
     label: Pilot Symbols
     dtype: raw
     default: ()
+-   id: data_mask
+    label: Data Mask
+    dtype: raw
+    default: ()
+    hide: part
 -   id: len_tag_key
     label: Length Tag Key
     dtype: string
@@ -114,7 +119,7 @@ outputs:
 -   label: llr
     domain: stream
     dtype: float
-    vlen: ${ fft_len * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
+    vlen: ${ fft_len * (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length() }
     hide: ${ not output_llrs }
 -   id: channel
     domain: message
@@ -149,7 +154,8 @@ templates:
             iterations=${iterations},
             damping=${damping},
             tolerance=${tolerance},
-            threads=${threads})
+            threads=${threads},
+            data_mask=${data_mask})
     callbacks:
     - set_noise_var(${noise_var})
 
@@ -158,8 +164,9 @@ documentation: |-
 
     Parameters
         FFT Length, CP Length: in samples. Vectors are shifted, with DC in the middle.
-        Constellation: the data's, as a constellation object or a list of points.
+        Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
         Occupied Carriers, Pilot Carriers, Pilot Symbols: as for the OFDM Carrier Allocator. No occupied carriers means all.
+        Data Mask: which constellation each occupied carrier has, or 0 for none. A row of FFT Length numbers for each symbol; the rows recur.
         Length Tag Key: of the tag that begins a frame and gives its length in symbols.
         Propagate Channel State: tag each frame with its last channel, for an equalizer after this one.
         Fixed Frame Length: the symbols in every frame, or 0 to read the tag.

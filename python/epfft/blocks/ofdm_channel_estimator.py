@@ -13,10 +13,11 @@ from ..core.ep import Tuning
 from ..core.factors import Mixture
 from ..kernels.messages import Array
 from ..model.checks import numeric, whole
-from ..model.constellation import Constellation
+from ..model.constellation import Constellations
+from ..receivers.ofdm.description import repeating_frame
 from ..receivers.ofdm.estimator import Estimator
 from ..receivers.ofdm.frames import Grids
-from ..receivers.ofdm.layout import MAX_FFT_LEN, repeating_frame
+from ..receivers.ofdm.layout import MAX_FFT_LEN
 from ._base import setting
 from ._frames import Frame, FrameBlock, Processed
 
@@ -37,7 +38,8 @@ class ofdm_channel_estimator(FrameBlock):
             empty, there are none with `prior_llr`, and all are 1 without it.
         data_mask: The data cells, in the same form. If empty, they are all the others with `prior_llr`, and
             there are none without it.
-        constellation: The data's: a GNU Radio constellation object or a sequence of points.
+        constellation: The data's: a GNU Radio constellation object or a sequence of points. Or a list
+            of those, with k in `data_mask` for the k-th. `bits` is then that of the largest.
         noise_var: E|noise|² of a subcarrier. 0 has it learned in each frame.
         prior_weights: The probabilities of the zero-mean Gaussians that a tap is drawn from. If empty, the
             delay profile is learned, and carried from frame to frame.
@@ -86,8 +88,8 @@ class ofdm_channel_estimator(FrameBlock):
         tolerance: float | None = None,
         threads: int = 1,
     ) -> None:
-        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellation.of(constellation)
-        self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, prior_llr)
+        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
+        self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, symbols, prior_llr)
         self._estimator = partial(
             Estimator,
             size,

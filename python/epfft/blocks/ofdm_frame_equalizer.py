@@ -14,7 +14,8 @@ import pmt
 from ..core.ep import Tuning
 from ..kernels.messages import Array
 from ..model.checks import whole
-from ..model.constellation import Constellation
+from ..model.constellation import Constellations
+from ..receivers.ofdm.description import mask_rows
 from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_frames
 from ..receivers.ofdm.estimator import Estimator
 from ..receivers.ofdm.layout import MAX_CELLS, MAX_FFT_LEN, Layout
@@ -39,7 +40,8 @@ class ofdm_frame_equalizer(FrameBlock):
     Args:
         fft_len: The subcarriers in a symbol.
         cp_len: The samples of cyclic prefix.
-        constellation: The data's: a GNU Radio constellation object or a sequence of points.
+        constellation: The data's: a GNU Radio constellation object or a sequence of points. Or a list
+            of those, for `data_mask`. `bits` is then that of the largest.
         occupied_carriers: The data carriers of each symbol, as for digital.ofdm_carrier_allocator_cvc. If
             empty, all carriers.
         pilot_carriers: The pilot carriers, likewise.
@@ -56,6 +58,8 @@ class ofdm_frame_equalizer(FrameBlock):
         damping: The share of the new site in an update.
         tolerance: When EP stops.
         threads: The threads that share the frames. The output does not depend on it.
+        data_mask: k for each occupied carrier of the k-th constellation, and 0 for none: [fft_len], or
+            [P, fft_len] for P symbols that recur. If empty, all have the one constellation.
     """
 
     _changeable = ("noise_var",)
@@ -81,8 +85,9 @@ class ofdm_frame_equalizer(FrameBlock):
         damping: float | None = None,
         tolerance: float | None = None,
         threads: int = 1,
+        data_mask: Sequence[Any] | Array = (),
     ) -> None:
-        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellation.of(constellation)
+        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
         longest = MAX_CELLS // size - 1
         fixed_length = whole("fixed_frame_len", fixed_frame_len, 0, longest)
         if not fixed_length and not len_tag_key:
@@ -94,7 +99,9 @@ class ofdm_frame_equalizer(FrameBlock):
             pilot_symbols,
         )
         skipped = whole("symbols_skipped", symbols_skipped, 0, MAX_CELLS)
-        self._format = FrameFormat(layout, skipped, whole("cp_len", cp_len, 0, size))
+        self._format = FrameFormat(
+            layout, skipped, whole("cp_len", cp_len, 0, size), mask_rows(size, data_mask, symbols)
+        )
         self._needs_channel = lru_cache(maxsize=256)(self._format.needs_channel)
         self._absorbed = (_CHANNEL, len_tag_key)
         self._propagates = bool(propagate_channel_state)

@@ -17,7 +17,7 @@ _BENDING = 0.3
 
 @functools.lru_cache(maxsize=256)
 def polynomials(length: int, count: int) -> Array:
-    """Return `count` orthogonal polynomials of mean square 1, [length, count]. Those beyond `length` are 0."""
+    """Return orthogonal polynomials of mean square 1, [length, count]. Those beyond `length` are 0."""
     degree = min(2 * MAX_ORDER, length) - 1
     basis, triangle = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, length), degree))
     basis = (basis * np.sign(triangle.diagonal()) * length**0.5)[:, :count]

@@ -13,7 +13,7 @@ from ..core.ep import Tilt
 from ..kernels.messages import Array, Message, Moments
 from ..kernels.points import axis_moments, point_decisions, point_llrs, point_moments
 
-MAX_POINTS = 4096
+MAX_POINTS, MAX_CONSTELLATIONS = 4096, 255
 MAX_LLR = 1e3
 """Prior LLRs are limited to this, so that infinite ones stay harmless."""
 
@@ -113,6 +113,42 @@ class Constellation:
     def llrs(self, cavity: Message, log_prior: Array | None = None) -> Array:
         """Return posterior LLRs [B, n, bits], positive for 1. Subtract `usable_llrs` for extrinsic ones."""
         return point_llrs(cavity, self.points.astype(cavity.shift.dtype), log_prior)
+
+
+class Constellations(tuple[Constellation, ...]):
+    """Those of a frame. A mask names the k-th by k, from 1."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, source: Any) -> Constellations:
+        """Accept what `Constellation.of` does, or a sequence of such."""
+        listed = isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim > 0)
+        several = listed and any(hasattr(item, "points") or np.iterable(item) for item in source)
+        if several and len(source) > MAX_CONSTELLATIONS:
+            raise ValueError(f"a frame may have up to {MAX_CONSTELLATIONS} constellations, not {len(source)}")
+        return cls(map(Constellation.of, source if several else [source]))
+
+    @property
+    def bits(self) -> int:
+        """Of the largest."""
+        return max(constellation.bits for constellation in self)
+
+    @property
+    def energy(self) -> float:
+        """The mean of theirs."""
+        return sum(constellation.energy for constellation in self) / len(self)
+
+    def log_prior(self, llr: Array, kind: Array | None) -> Array:
+        """Return each symbol's `log_prior` under its constellation `kind` [B or 1, n], from 0."""
+        if kind is None:
+            return self[0].log_prior(llr)
+        most = max(len(constellation.points) for constellation in self)
+        total = np.full((len(llr), most, llr.shape[1]), -MAX_LLR * self.bits, llr.dtype)
+        for number, constellation in enumerate(self):
+            own = constellation.log_prior(llr[..., : constellation.bits])
+            np.copyto(total[:, : own.shape[1]], own, where=(kind == number)[:, None])
+        return total
 
 
 def usable_llrs(llr: Array) -> Array:

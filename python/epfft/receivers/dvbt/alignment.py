@@ -108,7 +108,7 @@ def _match(mode: Mode, pilots: Array, later: Array, earlier: Array, clock: float
     carriers, reach = mode.continual, mode.fft_len // 4
     moves, turns = ramps(mode, _JUMPS, carriers).T, ramps(mode, clock * (later - earlier), carriers)
     products = pilots[later, 0] * turns * pilots[earlier, 0].conj()
-    found = _Match(*np.zeros((3, len(later)), int), products.sum(axis=1))
+    found = _Match._make([*np.zeros((3, len(later)), int), products.sum(axis=1)])
 
     def compete(sums_of: Callable[[Array], Array], jumps: Array) -> None:
         rows = np.flatnonzero(np.abs(found.total) < _CLEAR * len(carriers))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...kernels.expansion import equalize_expanded
 from ...kernels.messages import Array, Message, energy
-from ...model.constellation import Constellation
+from ...model.constellation import Constellation, Constellations
 from ..ofdm.frames import Grids, observe
 from ..ofdm.interference import find_interference, is_suspect
 from .alignment import cells_of
@@ -71,7 +71,7 @@ class Demapper:
         sent = pilots.astype(np.complex64)
         sent.put(self._places[: len(cells)], decided)
         grids = Grids(cells[None], (pilots * (cells != 0))[None], ((sent != pilots) & (cells != 0))[None])
-        frames = observe(grids, self._constellation, np.zeros(1), slice(None), np.float32)
+        frames = observe(grids, Constellations.of(self._constellation), np.zeros(1), slice(None), np.float32)
         unit = np.float32(frames.scale[0] ** 2)
         error = energy(cells - response * sent)[None] * (frames.role > 0) / unit
         usual, noise = noise_var / frames.scale**2, np.full(cells.shape, noise_var, np.float32)

@@ -91,7 +91,7 @@ def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple
     """
     (mean, var, _), data = estimate.channel, frames.role == DATA
     noise_var = estimate.noise_var.astype(var.dtype)[:, None, None]
-    spread = np.mean(energy(frames.points)) * (energy(mean) + var) + noise_var
+    spread = frames.data_energy * (energy(mean) + var) + noise_var
     gain = evidence + np.log(spread) + energy(frames.received) / spread
     fourth = np.square(np.square(frames.received * mean.conj() * (data / spread)))
     squareness = np.abs(fourth.sum(axis=(1, 2))) / np.sqrt(energy(fourth).sum(axis=(1, 2)) + _TINY)

@@ -13,10 +13,11 @@ from ...core.ep import ConvergenceWarning, Tuning
 from ...core.factors import Factor
 from ...estimation.statistics import LinkStatistics
 from ...model.checks import flat_batch, numeric
-from ...model.constellation import Constellation
+from ...model.constellation import Constellations
+from .description import check_cells, checked_mask
 from .estimator import Estimator
 from .frames import Grids
-from .layout import check_cells, check_size
+from .layout import check_size
 from .result import ChannelEstimate
 
 
@@ -42,12 +43,14 @@ def estimate_channel(
         grid: The received cells, [..., T, N]: T symbols of N carriers, with DC at N // 2. Cells that are not
             finite or are huge count as missing.
         pilots: The known cells, 0 elsewhere. Broadcasts against `grid`.
-        data_mask: The data cells. Broadcasts against `grid`.
-        points: The data's constellation: a GNU Radio object or a sequence of points.
+        data_mask: The data cells: true, or k for the k-th of several constellations. Broadcasts likewise.
+        points: The data's constellation: a GNU Radio object or a sequence of points. Or a list of those.
+            One that holds 0 is for cells that may be empty.
         noise_var: E|noise|² of a cell, for all frames or for each. None or 0 has it learned.
         delays: The whole delays, in samples, that may hold a tap, such as range(-2, 16). None finds them.
         prior: A factor on the taps at `delays`, or on all N. None learns their powers.
-        prior_llr: LLRs of the data's bits, [..., T, N, bits], positive for 1.
+        prior_llr: LLRs of the data's bits, [..., T, N, bits], positive for 1. `bits` is that of the largest
+            constellation, and a smaller one has the first of them.
         solver: "auto", "exact", "uniform", "gabp", "flooding" or "layered".
         iterations: The most EP updates on a span of symbols.
         damping: The share of the new site in an update, in (0, 1].
@@ -58,26 +61,27 @@ def estimate_channel(
     Warns:
         ConvergenceWarning: If `converged` is false for any frame.
     """
-    grid, known, mask = np.asarray(grid), numeric("pilots", pilots, complex), np.asarray(data_mask)
+    grid, known = np.asarray(grid), numeric("pilots", pilots, complex)
     if grid.ndim < 2 or grid.dtype.kind not in "iufc":
         raise ValueError(f"grid must hold numbers, [..., T, N], not {grid.dtype} of shape {grid.shape}")
     batch, each = grid.shape[:-2], grid.shape[-2:]
     check_size(*each)
+    constellations = Constellations.of(points)
+    mask = checked_mask(data_mask, constellations)
     check_cells(known, mask, prior_llr is not None or prior is not None)
-    constellation = Constellation.of(points)
     llr = None
     if prior_llr is not None:
         llr = numeric("prior_llr", prior_llr, float)
-        llr = llr[..., None] if constellation.bits == 1 and llr.shape[-1:] == each[1:] else llr
-        llr = flat_batch("prior_llr", llr, batch, (*each, constellation.bits))
+        llr = llr[..., None] if constellations.bits == 1 and llr.shape[-1:] == each[1:] else llr
+        llr = flat_batch("prior_llr", llr, batch, (*each, constellations.bits))
 
     tuning = Tuning(iterations, damping, tolerance)
     estimator = Estimator(
-        each[1], constellation, noise_var, delays, prior if grid.size else None, solver, tuning, batch
+        each[1], constellations, noise_var, delays, prior if grid.size else None, solver, tuning, batch
     )
     if learned is not None and not isinstance(learned, LinkStatistics):
         raise TypeError(f"learned must be the `learned` of an earlier result, not {type(learned)}")
-    known, mask = flat_batch("pilots", known, batch, each), flat_batch("data_mask", mask != 0, batch, each)
+    known, mask = flat_batch("pilots", known, batch, each), flat_batch("data_mask", mask, batch, each)
     estimates = estimator(Grids(grid.reshape(-1, *each), known, mask, llr), learned)
     estimate = ChannelEstimate(batch, estimates, learned)
     failed = np.sum(~estimate.converged)

@@ -29,7 +29,7 @@ class EqualizedFrames:
         data_mask: Of those, [1 + T, N].
         used: The carriers in use, [B, N].
         turns: [B]: what the offset correction had turned the last symbol back by.
-        energy: Of the constellation.
+        energy: Of the constellations.
     """
 
     estimates: Estimates
@@ -52,22 +52,33 @@ class EqualizedFrames:
 
     def snr_db(self) -> Array:
         """Return Es/N0 of the data carriers, [B]."""
-        parts, weights = self._response.view(np.float32), self.data_mask.repeat(2, axis=1).astype(np.float32)
-        power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(self.data_mask.sum(), 1)
+        parts, weights = (
+            self._response.view(np.float32),
+            (self.data_mask != 0).repeat(2, axis=1).astype(np.float32),
+        )
+        power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(np.count_nonzero(self.data_mask), 1)
         return 10 * np.log10(np.fmax(power * self.energy / self.estimates.noise_var(), _LEAST_SNR))
 
 
 class FrameFormat(NamedTuple):
-    """The frames of an allocator, whose first `skipped` symbols came before them."""
+    """The frames of an allocator, whose first `skipped` symbols came before them.
+
+    `mask` is None or [P, N]: the constellation of each data cell, which recurs like the allocator's lists.
+    """
 
     layout: Layout
     skipped: int
     cp_len: int
+    mask: Array | None = None
 
     def grids(self, length: int) -> tuple[Array, Array]:
         """Return the pilots and the data mask of a frame, behind an empty symbol: [1 + length, N]."""
         pilots, data_mask = self.layout.grids(self.skipped - 1, length + 1)
         pilots[0], data_mask[0] = 0, False
+        if self.mask is not None:
+            data_mask = (
+                data_mask * self.mask[np.arange(self.skipped - 1, self.skipped + length) % len(self.mask)]
+            )
         return pilots, data_mask
 
     def needs_channel(self, length: int) -> bool:
@@ -98,7 +109,7 @@ def equalize_frames(
     """
     _, length, size = grid.shape
     pilots, data_mask = form.grids(length)
-    used = np.any(data_mask | (pilots != 0), axis=0)
+    used = data_mask.any(axis=0) | pilots.any(axis=0)
     if not pilots.any():
         channels = np.where(channels.any(axis=1, keepdims=True), channels, used)
 
@@ -112,4 +123,4 @@ def equalize_frames(
     pilots[:, 0] = seen[: len(pilots)]
     estimates = estimator(Grids(aligned, pilots, data_mask[None]), learned, estimated=1)
     turns = np.exp(-rate * length * offsets)
-    return EqualizedFrames(estimates, data_mask, used | seen, turns, estimator.constellation.energy)
+    return EqualizedFrames(estimates, data_mask, used | seen, turns, estimator.constellations.energy)

@@ -16,7 +16,7 @@ from ...core.solvers import check_solver
 from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array, pick
 from ...model.checks import flat_batch, noise_variance, numeric
-from ...model.constellation import Constellation
+from ...model.constellation import Constellation, Constellations
 from .acquisition import PilotPattern
 from .attempts import Attempts
 from .band import Band
@@ -53,7 +53,7 @@ class Estimator:
     """The arguments of `estimate_channel` that a stream of frames shares, checked once."""
 
     fft_len: int
-    constellation: Constellation
+    constellation: Constellation | Constellations
     noise_var: Any = None
     delays: Any = None
     prior: Factor | None = None
@@ -71,6 +71,7 @@ class Estimator:
 
     def __post_init__(self) -> None:
         check_size(1, self.fft_len)
+        self.constellations = Constellations.of(self.constellation)
         check_solver(self.solver, self.fft_len)
         self.tuning.over(Schedule())
         noise_var = noise_variance(0 if self.noise_var is None else self.noise_var)
@@ -93,7 +94,7 @@ class Estimator:
         """
         count, length, _ = grids.received.shape
         known = grids.pilots != 0
-        grids = grids._replace(data_mask=grids.data_mask & ~known)
+        grids = grids._replace(data_mask=grids.data_mask * ~known)
         used = known.any(axis=1) | grids.data_mask.any(axis=1)
         used[~used.any(axis=1)] = True
 
@@ -118,7 +119,7 @@ class Estimator:
                     solutions += ((rows, solution) for solution in found)
         single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
         real = np.float32 if single else self.real
-        return Estimates(count, (length, self.fft_len), self.constellation.bits, real, solutions)
+        return Estimates(count, (length, self.fft_len), self.constellations.bits, real, solutions)
 
     def _solve(
         self,
@@ -136,7 +137,7 @@ class Estimator:
         if prior is not None and grids.received.shape[1] == 1:
             single &= solver == "uniform" and self._single
             columns, real = np.fft.ifftshift(np.arange(self.fft_len)), np.float32 if single else np.float64
-            frames = observe(grids, self.constellation, noise_var, columns, real, pick(prior.power, rows))
+            frames = observe(grids, self.constellations, noise_var, columns, real, pick(prior.power, rows))
             return [
                 sense(frames, prior.single(len(rows)) if single else prior.domain(rows), solver, self.tuning)
             ]
@@ -146,7 +147,7 @@ class Estimator:
         )
         real = np.float32 if single and prior is None else np.float64
         power = None if prior is None else pick(prior.power, rows)
-        frames = observe(grids, self.constellation, noise_var, band.columns, real, power, estimated)
+        frames = observe(grids, self.constellations, noise_var, band.columns, real, power, estimated)
         size = band.grid.size
         return Attempts(
             PilotPattern.of(grids.pilots[0, :, band.columns]),

@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ import numpy as np
 from ...estimation.screening import Fault, screen, unusable
 from ...kernels.cells import DATA, PILOT, UNUSED, Cells
 from ...kernels.grids import role_sums
-from ...kernels.messages import Array, pick
-from ...model.constellation import Constellation, usable_llrs
+from ...kernels.messages import Array, energy, pick
+from ...model.constellation import Constellations, usable_llrs
 
 LEAST_NOISE = 1e-8
 """Of the received power. The gains' normal equations are then still well within double precision."""
@@ -40,7 +41,10 @@ _BY_FRAME = (
 
 
 class Grids(NamedTuple):
-    """The arguments of `estimate_channel` for B frames: `received` [B, T, N], others with B or 1 rows."""
+    """The arguments of `estimate_channel` for B frames: `received` [B, T, N], others with B or 1 rows.
+
+    `data_mask` is bool, or holds the numbers of the constellations.
+    """
 
     received: Array
     pilots: Array
@@ -61,7 +65,8 @@ class Frames:
         given_noise: [B], with 0 where the noise variance is to be learned.
         scale: [B]: what the received cells were divided by.
         unit: What pilots and points were divided by.
-        spacing: The squared least distance between these points.
+        points: Of each constellation, and `spacings` their squared least distances.
+        kind: None for one constellation, or that of each data cell, from 0.
         estimated: The first symbols, which are an estimate of the channel and say nothing of the noise.
         gain: None, or what each symbol was divided by as well, [B, T].
     """
@@ -77,9 +82,10 @@ class Frames:
     power: Array
     given_noise: Array
     scale: Array
-    points: Array
+    points: tuple[Array, ...]
     unit: float
-    spacing: float
+    spacings: tuple[float, ...]
+    kind: Array | None
     columns: Any
     estimated: int
     gain: Array | None = None
@@ -97,15 +103,47 @@ class Frames:
         """How many pilots and how many data cells each symbol has, [B or 1, T]."""
         return role_sums(np.ones_like(self.role), self.role, None)
 
+    @cached_property
+    def data_counts(self) -> Array:
+        """How many data cells each constellation has, [B or 1, k]."""
+        if self.kind is None:
+            return self.counts[1].sum(axis=1, keepdims=True)
+        own = ((self.role == DATA) & (self.kind == kind) for kind in range(len(self.points)))
+        return np.stack([np.count_nonzero(cells, axis=(1, 2)) for cells in own], axis=1)
+
     @property
     def has_data(self) -> bool:
         """Whether any cell holds data."""
         return bool(self.counts[1].any())
 
+    @property
+    def spacing(self) -> float:
+        """The least of the `spacings`."""
+        return min(self.spacings)
+
+    def per_cell(self, of_points: Callable[[Array], Any]) -> Any:
+        """Return a figure of each data cell's constellation: one for all, or [B or 1, T, n]."""
+        values = [of_points(points) for points in self.points]
+        return values[0] if self.kind is None else np.array(values)[self.kind]
+
+    @property
+    def data_energy(self) -> Any:
+        """The mean energy of the points, as from `per_cell`."""
+        return self.per_cell(lambda points: energy(points).mean())
+
+    @property
+    def mean_energy(self) -> float:
+        """That over all constellations."""
+        return float(np.mean([energy(points).mean() for points in self.points]))
+
     def sent_energy(self) -> Array:
         """Return the mean energy that was sent in each cell, [B or 1, T, n]."""
-        data = np.mean(np.abs(self.points) ** 2)
-        return np.where(self.role == DATA, data, np.abs(self.pilots) ** 2) * (self.role != UNUSED)
+        return np.where(self.role == DATA, self.data_energy, np.abs(self.pilots) ** 2) * (self.role != UNUSED)
+
+    def filled(self) -> Frames:
+        """Return the frames without the cells that are declared to be possibly empty."""
+        full = self.per_cell(np.all)
+        return self if np.all(full) else replace(self, role=self.role * (full | (self.role != DATA)))
 
     def take(self, rows: Array) -> Frames:
         """Return some of the frames, or some of them several times."""
@@ -114,6 +152,7 @@ class Frames:
             self,
             pilots=pick(self.pilots, rows),
             role=pick(self.role, rows),
+            kind=pick(self.kind, rows),
             **{name: x[rows] for name, x in arrays.items()},
         )
 
@@ -142,7 +181,7 @@ class Frames:
         """Return a span of their symbols, for estimation only."""
         if span == slice(0, self.length):
             return self
-        names = "received", "pilots", "role", "log_prior", "interference"
+        names = "received", "pilots", "role", "kind", "log_prior", "interference"
         cut = {name: values[..., span, :] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, **cut, estimated=max(self.estimated - span.start, 0))
 
@@ -162,12 +201,19 @@ class Frames:
         if self.log_prior is not None:
             weights = np.exp(self.log_prior)
             weights /= weights.sum(axis=1, keepdims=True)
-            mean, energy = (
-                np.einsum("bmtn,m->btn", weights, x) for x in (self.points, abs(self.points) ** 2)
-            )
-            likely = (self.role == DATA) & (np.abs(mean) ** 2 > energy / 2)
-            pilots, known = np.where(likely, mean, pilots), known | likely
-        return replace(self, pilots=pilots * known, role=known.astype(self.role.dtype), log_prior=None)
+            for kind, points in enumerate(self.points):
+                mean, power = (
+                    np.einsum("bmtn,m->btn", weights[:, : len(x)], x) for x in (points, abs(points) ** 2)
+                )
+                likely = (
+                    (self.role == DATA)
+                    & (np.abs(mean) ** 2 > power / 2)
+                    & (self.kind is None or self.kind == kind)
+                )
+                pilots, known = np.where(likely, mean, pilots), known | likely
+        return replace(
+            self, pilots=pilots * known, role=known.astype(self.role.dtype), log_prior=None, kind=None
+        )
 
     def matched(self, noise_var: Array) -> tuple[Array, Array]:
         """Return received * conj(pilot) and |pilot|², lowered where interference adds to `noise_var` [B]."""
@@ -226,7 +272,7 @@ def cells_at(cells: Array, places: Array) -> Any:
 
 def observe(
     grids: Grids,
-    constellation: Constellation,
+    constellations: Constellations,
     given_noise: Array,
     columns: Any,
     real: type,
@@ -238,9 +284,11 @@ def observe(
     Frames and points are scaled to a power near 1, unless a prior's `channel_power` [B or 1] fixes the scale.
     """
     kind = np.result_type(real, np.complex64)
-    unit = constellation.energy**0.5 if channel_power is None else 1.0
+    unit = constellations.energy**0.5 if channel_power is None else 1.0
     pilots = np.ascontiguousarray(grids.pilots[..., columns] * (1 / unit), kind)
-    role: Array = np.where(pilots != 0, PILOT, DATA * grids.data_mask[..., columns]).astype(real, order="C")
+    mask = grids.data_mask[..., columns]
+    kinds = np.where(pilots != 0, 0, np.maximum(mask, 1) - 1) if len(constellations) > 1 else None
+    role: Array = np.where(pilots != 0, PILOT, DATA * mask.astype(bool, copy=False)).astype(real, order="C")
     received = np.array(grids.received[..., columns], kind, order="C")
     if not role.all():
         np.copyto(received, 0, where=role == UNUSED)
@@ -249,7 +297,7 @@ def observe(
     if channel_power is None:
         expected = _expected_power(received, role)
     else:
-        sent = np.maximum(np.abs(pilots).max(axis=(1, 2)) ** 2, constellation.energy)
+        sent = np.maximum(np.abs(pilots).max(axis=(1, 2)) ** 2, constellations.energy)
         expected = channel_power * sent + given_noise
     faults = screen(received.reshape(batch * length, -1), np.repeat(expected, length))
     faults = faults.reshape(batch, length) * role.any(axis=2)
@@ -270,11 +318,12 @@ def observe(
     if grids.prior_llr is not None:
         llr = usable_llrs(np.ascontiguousarray(grids.prior_llr[:, :, columns], real))
         llr = np.broadcast_to(llr, (batch, *llr.shape[1:]))
-        log_prior = constellation.log_prior(llr.reshape(batch, -1, constellation.bits))
+        log_prior = constellations.log_prior(llr.reshape(batch, -1, constellations.bits), flat_cells(kinds))
         log_prior = log_prior.reshape(batch, -1, *received.shape[1:])
     given_noise = np.where(given_noise > 0, np.maximum(given_noise / scale**2, LEAST_NOISE * power), 0)
-    points, spacing = (constellation.points / unit).astype(kind), (constellation.least_distance / unit) ** 2
+    points = tuple((each.points / unit).astype(kind) for each in constellations)
+    spacings = tuple((each.least_distance / unit) ** 2 for each in constellations)
     return Frames(
         np.arange(batch), received, pilots, role, llr, log_prior, None, faults, power, given_noise, scale,
-        points, unit, spacing, columns, estimated,
+        points, unit, spacings, kinds, columns, estimated,
     )  # fmt: skip

@@ -4,12 +4,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...kernels.messages import Array
-from ...model.checks import numeric
 
 MAX_FFT_LEN = 1 << 16
 MAX_CELLS = 1 << 24
@@ -24,16 +22,6 @@ def check_size(length: int, fft_len: int) -> None:
         raise ValueError(
             f"a frame of {fft_len} carriers must have 1 to {MAX_CELLS // fft_len} symbols, not {length}"
         )
-
-
-def check_cells(pilots: Array, data_mask: Array, has_prior: bool) -> None:
-    """Raise ValueError unless the pilots and the data mask give something to estimate from."""
-    if not np.isfinite(pilots).all():
-        raise ValueError("pilots must be finite, with 0 in the cells that are not known")
-    if data_mask.dtype.kind not in "biuf" or not np.isin(data_mask, (0, 1)).all():
-        raise ValueError("data_mask must be true or false for each cell")
-    if not pilots.any() and not (has_prior and data_mask.any()):
-        raise ValueError("nothing shows the channel: give pilots, or data cells with prior_llr")
 
 
 def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int) -> list[Array]:
@@ -90,21 +78,3 @@ class Layout:
         cycle = np.concatenate([row * self.fft_len + self.columns(first + row) for row in range(period)])
         turns, place = np.divmod(np.arange(count), len(cycle))
         return turns * period * self.fft_len + cycle[place]
-
-
-def repeating_frame(fft_len: int, pilots: Any, data_mask: Any, has_llrs: bool) -> tuple[Array, Array]:
-    """Return the pilots and the data mask, [T, N], from the arguments of `ofdm_channel_estimator`."""
-    known, mask = numeric("pilots", pilots, complex), np.asarray(data_mask)
-    for name, values in (("pilots", known), ("data_mask", mask)):
-        if values.size and (values.ndim not in (1, 2) or values.shape[-1] != fft_len):
-            raise ValueError(
-                f"{name} must have shape [{fft_len}] or [T, {fft_len}], not {list(values.shape)}"
-            )
-    known = np.atleast_2d(known) if known.size else np.full((1, fft_len), 0j if has_llrs else 1 + 0j)
-    mask = np.atleast_2d(mask) if mask.size else np.full((1, fft_len), has_llrs)
-    if len(known) != len(mask) and 1 not in (len(known), len(mask)):
-        raise ValueError(f"pilots has {len(known)} symbols, but data_mask has {len(mask)}")
-    check_size(max(len(known), len(mask)), fft_len)
-    check_cells(known, mask, has_llrs)
-    known, mask = np.broadcast_arrays(known, mask != 0)
-    return known.copy(), mask.copy()

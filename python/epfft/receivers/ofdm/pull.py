@@ -72,9 +72,14 @@ def is_pulled(
         return ndimage.maximum_filter1d(rich, 2 * reach + 1, mode="constant")
 
     near = near_pilots(_POWER_HOLDS)
-    cells = frames.counts[1][:, near].sum(axis=1)
-    sent = np.mean(np.abs(frames.points) ** 2) * power[:, near].sum(axis=1)
-    lacking = sent + cells * noise_var - in_data(frames.received)[:, near].sum(axis=1)
+    filled = frames.filled()
+    cells = filled.counts[1][:, near].sum(axis=1)
+    sizes = np.sqrt(frames.data_energy if frames.kind is None else frames.data_energy[:, near])
+    sent, found = (
+        role_sums(values, filled.role[:, near], None)[1].sum(axis=1)
+        for values in (alone.channel.mean[:, near] * sizes, frames.received[:, near])
+    )
+    lacking = sent + cells * noise_var - found
     chance = chance_level(np.minimum(cells, frames.counts[0].sum(axis=1)), _FALSE_ALARM) - 1
     pulled = lacking > np.maximum(_EMPTY_SHARE * sent, (sent + cells * noise_var) * chance / 2)
     pulled &= moved.sum(axis=1) > chance_level(alone.freedom + UNSEEN_PATHS, _FALSE_ALARM) * var.sum(axis=1)

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...core.factors import Shape
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
-from ...kernels.cells import DATA, cell_decisions, cell_llrs
 from ...kernels.grids import equalize_cells
 from ...kernels.messages import Array, Message, Moments, pick
 from .frames import Frames
+from .symbols import decisions, llrs
 
 _RUNAWAY = 1e6
 """An estimate that foretells so many times the power received is none."""
@@ -85,7 +85,7 @@ def _has_run_away(solution: Solution) -> Array:
     broken = ~solution.converged
     if broken.any():
         mean, var, _ = pick(solution.channel(), np.flatnonzero(broken))
-        strength = np.mean(np.abs(mean) ** 2, axis=(1, 2)) * np.mean(np.abs(solution.frames.points) ** 2)
+        strength = np.mean(np.abs(mean) ** 2, axis=(1, 2)) * solution.frames.mean_energy
         broken[broken] = ~(
             (strength < _RUNAWAY * solution.frames.power[broken]) & np.isfinite(var).all(axis=(1, 2))
         )
@@ -200,7 +200,7 @@ class Estimates:
         """Return the most probable point in each data cell."""
 
         def decided(s: Solution) -> Array:
-            return cell_decisions(s.cavity(), s.frames.cells(s.noise_var), s.frames.points)
+            return decisions(s.frames, s.cavity(), s.noise_var)
 
         return self._gather(self._cells, np.int32, decided, band=True)
 
@@ -208,9 +208,7 @@ class Estimates:
         """Return the extrinsic LLRs."""
 
         def extrinsic(s: Solution) -> Array:
-            llr = cell_llrs(s.cavity(), s.frames.cells(s.noise_var), s.frames.points)
-            if s.frames.prior_llr is not None:
-                llr -= (s.frames.prior_llr * (s.frames.role == DATA)[..., None]).reshape(llr.shape)
+            llr = llrs(s.frames, s.cavity(), s.noise_var)
             if (empty := s.empty_cells()) is not None:
                 llr[empty.reshape(llr.shape[:2])] = 0
             llr[~s.fits] = llr[~s.fits].clip(-_UNSURE, _UNSURE)

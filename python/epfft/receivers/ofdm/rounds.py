@@ -11,21 +11,18 @@ import numpy as np
 from ...estimation.doppler import polynomials
 from ...estimation.goodness import chance_level
 from ...estimation.profile import Profile
-from ...kernels.cells import DATA, Allowances, SymbolSums, cell_sites
+from ...kernels.cells import DATA, SymbolSums
 from ...kernels.expansion import expand_response
 from ...kernels.grids import pilot_sites
-from ...kernels.messages import Array, Message, Moments, each, pick
+from ...kernels.messages import Array, Message, Moments, pick
 from .band import Band
-from .frames import LEAST_NOISE, MOST_NOISE, Frames, flat_cells
+from .frames import LEAST_NOISE, MOST_NOISE, Frames
 from .rotation import Rotation
+from .symbols import Detection, detect
 from .taps import Sites, TapModel, Taps
 
 _VACANCY = 0.01
 """How likely a data cell is taken to be empty, against each point, until the frame shows more."""
-_REACH = 1 / 8
-"""Of the squared least distance. One constellation's points lie about twice as far from another's."""
-_GATE = 7.0
-"""In variances. Noise takes one cell in a thousand so far."""
 _INERTIA = 0.1
 """The cells that the old noise variance counts for. It stays where no cell says anything."""
 _WRONG_NOISE, _FALSE_ALARM = 1.5, 1e-3
@@ -38,6 +35,7 @@ class Estimate(NamedTuple):
     """All that is believed of B frames over a span. The cells are [B, T, n].
 
     Args:
+        vacancy: [B, k]: as in `Allowances`, for each constellation.
         channel: The posterior under `sites`, with the rotation.
         error: Each cell's squared error in the last detection, whose mean should be its noise variance.
         moved: [B, T]: how far the last round moved the channel, in noise variances summed over the cells.
@@ -119,26 +117,18 @@ class Span:
 
     def begin(self, known: Frames, rotation: Rotation, noise_var: Array) -> Estimate:
         """Estimate the channel from the known cells alone."""
+        # Where 0 is among the points, half of the cells are taken to be empty.
+        vacancy = [max(0 if points.all() else len(points) - 2, _VACANCY) for points in known.points]
         return self.solve(
-            known, seeded(known, noise_var), rotation, noise_var, np.full(len(known), _VACANCY), None
+            known, seeded(known, noise_var), rotation, noise_var, np.tile(vacancy, (len(known), 1)), None
         )
 
-    def detect(
-        self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False
-    ) -> tuple[Message, Array, SymbolSums]:
-        """Return the results of `cell_sites`, with the cells as [B, T, n]."""
-        real, shape = frames.role.dtype, old.channel.mean.shape
-        channel, sites = each(old.channel, flat_cells), each(old.sites, flat_cells)
-        turn_var, vacancy, trust, position = (
-            part.astype(real) for part in (old.rotation.var, old.vacancy[:, None], trust, self.band.position)
+    def detect(self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False) -> Detection:
+        """Detect each cell against what all the others say of its channel."""
+        doubts = old.rotation.var, old.vacancy, trust
+        return detect(
+            frames, old.channel, old.sites, old.noise_var, doubts, self.band.position, self.damping, evidence
         )
-        allowances = Allowances(turn_var, vacancy, trust, _REACH * frames.spacing, _GATE)
-        cells = frames.cells(old.noise_var)
-        shift, precision, score, sums = cell_sites(
-            channel, sites, cells, frames.points, position, allowances, self.damping, evidence
-        )
-        shift, precision, score = (part.reshape(shape) for part in (shift, precision, score))
-        return Message(shift, precision), score, SymbolSums.of(sums)
 
     def evidence(self, frames: Frames, estimate: Estimate) -> Array:
         """Return log(π density) of each cell under what all the others say of its channel, or 0 if unused.
@@ -146,8 +136,9 @@ class Span:
         No cell helps to explain itself, so a model with more freedom has no advantage.
         """
         score = self.detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
-        odds = len(frames.points) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
-        odds = odds + estimate.vacancy[:, None, None]
+        odds = frames.per_cell(len) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
+        kinds = 0 if frames.kind is None else frames.kind
+        odds = odds + estimate.vacancy[np.arange(len(frames))[:, None, None], kinds]
         return score - np.log(odds).astype(score.dtype) * (frames.role == DATA)
 
     def oscillators_and_noise(
@@ -160,18 +151,17 @@ class Span:
 
     def step(self, frames: Frames, old: Estimate, trust: Array) -> Estimate:
         """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
-        cells, error, sums = self.detect(frames, old, trust)
-        (rotation, noise_var), empty = self.oscillators_and_noise(frames, old, sums), sums.empty.sum(axis=1)
-        vacancy = np.maximum(
-            len(frames.points) * empty / (frames.counts[1].sum(axis=1) - empty + 1), _VACANCY
-        )
+        cells, error, sums, empty = self.detect(frames, old, trust)
+        rotation, noise_var = self.oscillators_and_noise(frames, old, sums)
+        sizes = [len(points) for points in frames.points]
+        vacancy = np.maximum(sizes * empty / (frames.data_counts - empty + 1), _VACANCY)
         new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
 
     def checked(self, frames: Frames, old: Estimate, trust: Array, slack: float) -> Estimate:
         """Do a round but for its solve. Frames have not `moved` if that would gain less than `slack`."""
-        _, error, sums = self.detect(frames, old, trust)
+        _, error, sums, _ = self.detect(frames, old, trust)
         rotation, noise_var = self.oscillators_and_noise(frames, old, sums)
         turned = sums.weight * (rotation.phase - old.rotation.phase) ** 2
         turned += sums.tilted_weight * (rotation.slope - old.rotation.slope) ** 2

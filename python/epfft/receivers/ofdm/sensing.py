@@ -14,13 +14,14 @@ from scipy import fft
 from ...core.ep import CLIP_SHARE, PUBLISHED, Schedule, Side, Tilt, Tuning, propagate
 from ...core.problem import Domain
 from ...core.solvers import PUBLISHED_SOLVERS, make_solver
-from ...kernels.cells import UNUSED, cell_moments
+from ...kernels.cells import UNUSED
 from ...kernels.messages import Array, Message, Moments, store
 from ...kernels.sites import update_sites
 from ...kernels.spectral import uniform_cavities
 from .frames import LEAST_NOISE, MOST_NOISE, Frames
 from .given import SCHEDULE, UNSEEN, tap_moments, tap_side
 from .result import Paths, Solution
+from .symbols import channel_moments, parts_of
 
 _BOLD = replace(SCHEDULE, iterations=6, damping=1.0, tolerance=2e-3)
 """Most symbols settle within so many undamped updates. The others then go on with damping."""
@@ -86,11 +87,12 @@ def sense(frames: Frames, prior: Domain, solver: str, tuning: Tuning) -> Solutio
     schedule = tuning.over(PUBLISHED if solver in PUBLISHED_SOLVERS else SCHEDULE)
     untuned, learns = schedule is SCHEDULE, frames.given_noise == 0
     time, rows = tap_side(prior, solver), np.arange(len(frames))
-    cells = frames.cells(np.where(learns, _FIRST_NOISE * frames.power, frames.given_noise))
+    parts = parts_of(frames, np.where(learns, _FIRST_NOISE * frames.power, frames.given_noise))
+    cells = parts[0].cells._replace(role=frames.role[:, 0])
     noise_var = cells.noise_var[:, 0]
 
     def tilt(cavity: Message, out: Moments, rows: Array) -> None:
-        growth = cell_moments(cavity, cells, frames.points, out, rows)
+        growth = channel_moments(cavity, parts, out, rows)
         if learns.any():
             learned = np.clip(
                 noise_var[rows] * growth, LEAST_NOISE * frames.power[rows], MOST_NOISE * frames.power[rows]
@@ -99,7 +101,7 @@ def sense(frames: Frames, prior: Domain, solver: str, tuning: Tuning) -> Solutio
 
     if cells.role.dtype == np.float32:
         schedule = replace(schedule, stiffness=Schedule.stiffness)
-    spread, energy = np.einsum("bn->b", prior.own.var)[:, None], float(np.mean(np.abs(frames.points) ** 2))
+    spread, energy = np.einsum("bn->b", prior.own.var)[:, None], frames.mean_energy
     floor = np.where(cells.role != UNUSED, CLIP_SHARE / (spread + cells.noise_var / energy), UNSEEN / spread)
     freq = Side(Message(np.zeros_like(cells.received), floor.copy()), tilt, floor)
 

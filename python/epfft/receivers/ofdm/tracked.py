@@ -144,11 +144,13 @@ class Tracked(Solution):
 
     def empty_cells(self) -> Array | None:
         frames, odds = self.frames, np.max([window.estimate.vacancy for window in self._windows], axis=0)
-        sparse = odds > _MOST_EMPTY * len(frames.points)
+        # Points that hold 0 tell of it themselves.
+        sparse = odds > [_MOST_EMPTY * len(points) if points.all() else np.inf for points in frames.points]
         if not sparse.any():
             return None
-        nearer_to_nothing = np.abs(frames.received) < np.abs(self._mean) * np.abs(frames.points).min() / 2
-        return sparse[:, None, None] & (frames.role == DATA) & nearer_to_nothing
+        sparse = sparse[np.arange(len(frames))[:, None, None], 0 if frames.kind is None else frames.kind]
+        smallest = frames.per_cell(lambda points: np.abs(points).min())
+        return sparse & (frames.role == DATA) & (np.abs(frames.received) < np.abs(self._mean) * smallest / 2)
 
     def statistics(self, rows: Array) -> LinkStatistics | None:
         rows, (span, estimate, _), frames = rows[~self._void[rows]], self._windows[0], self.frames

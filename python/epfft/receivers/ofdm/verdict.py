@@ -77,6 +77,6 @@ def judge(frames: Frames, mean: Array, error: Array, noise_var: Array) -> Verdic
     )
     fits |= (pilots == 0) | (data == 0)
     fits &= trusted & np.isfinite(strength)
-    fits &= (strength * np.mean(np.abs(frames.points) ** 2) >= _LEAST_SNR * noise_var) | (data == 0)
+    fits &= (strength * frames.mean_energy >= _LEAST_SNR * noise_var) | (data == 0)
     whole = data >= (1 - _MOST_DISTURBED) * totals(frames.counts)[1]
     return Verdict(interference, fits, np.broadcast_to(whole, fits.shape))
