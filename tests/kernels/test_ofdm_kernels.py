@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gnuradio.epfft.estimation.doppler import polynomials, product_weights
 from gnuradio.epfft.kernels import angles, cells, expansion, grids, window
+from gnuradio.epfft.kernels.backend import use_backend
 from gnuradio.epfft.kernels.messages import Message, Moments
 from gnuradio.epfft.sim.channels import CONSTELLATIONS
 from kernels.twins import Draw, assert_twins_agree, needs_kernels
@@ -82,6 +83,17 @@ def test_cell_moments_equal_an_enumeration_of_the_points(backend, count):
     (out, _, seen, points, _), cavity = _frames(draw, 2, 13, count)
     cells.cell_moments(Message(cavity.mean / cavity.var, 1 / cavity.var), seen, points, out, np.arange(3))
     np.testing.assert_allclose(out[:2], _enumerated(cavity, seen, points)[:2], atol=1e-9)
+
+
+@needs_kernels
+@pytest.mark.parametrize(
+    ("symbols", "first", "carrier"), [(7, 0, 0), (6, 3, 0), (6, -1, 0), (6, 0, 5), (6, 0, -1)]
+)
+def test_equalizing_refuses_cells_beyond_the_arrays(symbols, first, carrier):
+    draw = Draw(np.float32)
+    arguments = draw.normal(symbols, 7), np.full(symbols, first), np.array([[carrier]]), draw.normal(3, 1, 5)
+    with use_backend("native"), pytest.raises(ValueError, match=r"symbol|carriers"):
+        expansion.equalize_expanded(*arguments, np.ones((2, 1)), _turns(draw, 2, 5, False)[0], 0.1)
 
 
 @needs_kernels
@@ -235,6 +247,24 @@ class TestExpansion:
             taps @ np.fft.fftshift(np.fft.fft(np.eye(n)), 1), response, atol=draw.tolerance
         )
 
+    def test_equalized_cells_equal_dense_algebra(self, backend, length, n, order, real, sloped):
+        draw, count = Draw(real), 3 * length - 1
+        turns, factors = _turns(draw, length, n, sloped)
+        basis, mean = Draw(np.float64).positive(length, order), draw.normal(3, order, n)
+        received, first, chosen = (
+            draw.normal(count, n + 2),
+            draw.rng.integers(0, 3, count),
+            draw.rng.integers(0, n, (4, 5)),
+        )
+        found = expansion.equalize_expanded(received, first, chosen, mean, basis, turns, 0.1)
+        response = np.einsum("tq,bqn,btn->btn", basis, mean, factors).reshape(-1, n)
+        assert found.dtype == received.dtype
+        for row, cells_found in enumerate(found):
+            gains, seen = response[row, chosen[row % 4]], received[row, first[row] + chosen[row % 4]]
+            np.testing.assert_allclose(
+                cells_found, seen * gains.conj() / (abs(gains) ** 2 + 0.1), atol=draw.tolerance
+            )
+
     def test_the_projection_equals_dense_algebra(self, backend, length, n, order, real, sloped):
         draw = Draw(real)
         turns, factors = _turns(draw, length, n, sloped)
@@ -272,7 +302,9 @@ def test_role_sums_keep_the_roles_apart_and_ignore_unused_cells(backend):
     np.testing.assert_array_equal(sums, [[[9]], [[6]]])
 
 
-@pytest.mark.parametrize(("length", "shapes", "probed"), [(1, 1, 1), (4, 1, 2), (9, 3, 3), (12, 3, 4)])
+@pytest.mark.parametrize(
+    ("length", "shapes", "probed"), [(1, 1, 1), (4, 1, 2), (4, 4, 4), (9, 3, 3), (12, 3, 4)]
+)
 @pytest.mark.parametrize(
     ("fft_len", "start", "n", "size", "share"),
     [(8, 0, 8, 8, 1), (16, 3, 11, 32, 0.4), (15, 1, 13, 45, 0.3), (16, 5, 1, 16, 0)],

@@ -142,3 +142,67 @@ def recorded_frames(arrays: dict[str, Array], bits: int) -> Iterator[RecordedFra
             gains = np.sum(matched * turns.conj(), axis=0) / np.where(energy > 0, energy, 1)
             turns = np.exp(1j * np.angle(matched @ gains.conj()))[:, None]
         yield RecordedFrame(grid, pilots, data != 0, points, decide(data, np.ones(1), points), gains * turns)
+
+
+class Subframes(NamedTuple):
+    """Received frames [F, 14, N], with their channel and the indices of what was sent in the data cells."""
+
+    grid: Array
+    response: Array
+    indices: Array
+    pilots: Array
+    data_mask: Array
+    points: list[Array]
+    noise_var: float
+
+    def known_channel(self, told_empty: bool) -> Array:
+        """Return the nearest points under the true channel, maybe told which cells are empty."""
+        symbols, (control, shared) = (self.grid / self.response)[..., None], self.points
+        nearest = np.abs(symbols - shared[: len(shared) - told_empty]).argmin(axis=-1)
+        nearest[told_empty & (self.indices == len(shared) - 1)] = len(shared) - 1
+        return np.where(self.data_mask == 1, np.abs(symbols - control).argmin(axis=-1), nearest)
+
+    def error_rate(self, indices: Array) -> float:
+        """Return the share of wrong decisions in the data cells."""
+        return float(np.mean((indices != self.indices)[:, self.data_mask > 0]))
+
+
+def loaded_subframes(
+    rng: np.random.Generator,
+    count: int,
+    snr_db: float,
+    load: float = 0.5,
+    blocks: int = 25,
+    doppler: float = 0.002,
+) -> Subframes:
+    """Draw LTE-like subframes on EVA: 3 symbols of QPSK, then 16-QAM in a share `load` of the blocks."""
+    fft_len, qpsk = 1 << (16 * blocks).bit_length(), square_qam(4)
+    frequencies, points = np.arange(fft_len) - fft_len // 2, [qpsk, np.append(square_qam(16), 0)]
+    used = np.flatnonzero((np.abs(frequencies) <= 6 * blocks) & (frequencies != 0))
+    pilots, data_mask = np.zeros((14, fft_len), complex), np.zeros((14, fft_len), int)
+    for symbol, first in (0, 0), (4, 3), (7, 0), (11, 3):
+        pilots[symbol, used[first::6]] = rng.choice(qpsk, 2 * blocks)
+    data_mask[:3, used], data_mask[3:, used] = 1, 2
+    data_mask[pilots != 0] = 0
+
+    paths, shape = eva(15e3 * fft_len), (count, *pilots.shape)
+    gains = np.stack([fading(rng, len(paths.delays), 14, doppler) for _ in range(count)])
+    response = gains * paths.powers**0.5 @ paths.steering(fft_len)
+    indices, unused = (
+        rng.integers(0, np.where(data_mask == 1, 4, 16), shape),
+        np.zeros((count, 1, fft_len), bool),
+    )
+    order = rng.permuted(np.tile(np.arange(blocks), (count, 1, 1)), axis=2)
+    unused[..., used] = np.repeat(order >= round(load * blocks), 12, axis=2)
+    indices[unused & (data_mask == 2)] = 16
+    sent = np.choose(data_mask, [pilots, qpsk[indices % 4], points[1][indices]])
+    noise_var = 10 ** (-snr_db / 10)
+    return Subframes(
+        response * sent + complex_noise(rng, shape, noise_var),
+        response,
+        indices,
+        pilots,
+        data_mask,
+        points,
+        noise_var,
+    )

@@ -8,7 +8,6 @@ nor the channel's level has a say.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +27,12 @@ _STAYING = 1.5
 """A move must give so many times the sum of none. Fast fading feigns moves by the distances between paths."""
 _CLEAR = 0.5
 """A mean phasor of this size ends the search for a move. The pilots' sidelobes stay below it."""
-_SEARCH_PAIRS, _SEARCH_PILOTS = 6, 45
-"""So many pairs of symbols and pilots vote on the offset. A wrong one gets a fifth of the votes at 3 dB."""
+_SEARCH_PAIRS, _SEARCH_PILOTS = 20, 45
+"""So many pairs of symbols and pilots vote on the offset. Between equal echoes the window leaps five
+times in six, and only the other pairs can vote."""
+_LEAST_VOTE, _ENOUGH_VOTES = 6.0, 16.0
+"""A pair votes with what its coherence exceeds the first by. Noise gathers the second about once in 100
+searches, and one clean pair gives 39."""
 
 
 class Steps(NamedTuple):
@@ -80,14 +83,19 @@ def _offsets(mode: Mode) -> Array:
     return np.arange(1 - mode.first, mode.fft_len - mode.first - mode.carriers)
 
 
-def find_offset(mode: Mode, symbols: Array) -> int:
-    """Return the likeliest whole carrier offset of symbols [S, N], of all that keep the band in the FFT."""
+def find_offset(mode: Mode, symbols: Array) -> int | None:
+    """Return the whole carrier offset of symbols [S, N], if any of those within the FFT shows pilots."""
     offsets, pilots = _offsets(mode), mode.continual[:: len(mode.continual) // (_SEARCH_PILOTS - 1)]
     later = np.linspace(1, len(symbols) - 1, _SEARCH_PAIRS).astype(int)
     products = directions(symbols[later]) * directions(symbols[later - 1]).conj()
     candidates = products[:, mode.first + offsets[:, None] + pilots]
     sums = candidates.reshape(-1, len(pilots)) @ ramps(mode, _JUMPS, pilots).T
-    return int(offsets[energy(sums).max(axis=1).reshape(len(later), -1).sum(axis=0).argmax()])
+    votes = (
+        np.maximum(energy(sums).max(axis=1) / len(pilots) - _LEAST_VOTE, 0)
+        .reshape(len(later), -1)
+        .sum(axis=0)
+    )
+    return int(offsets[votes.argmax()]) if votes.max() > _ENOUGH_VOTES else None
 
 
 class _Match(NamedTuple):
@@ -100,42 +108,39 @@ class _Match(NamedTuple):
 
 
 def _match(mode: Mode, pilots: Array, later: Array, earlier: Array, clock: float) -> _Match:
-    """Compare pairs of the symbols whose continual pilots under each slip are `pilots` [S, 3, C].
+    """Compare pairs of the symbols whose continual pilots under each slip are `pilots` [S, 3 or 1, C].
 
-    Those that do not match as they are, are tried with small moves, then with slips, and then with any move
-    within the longest guard interval.
+    Those that do not match as they are, are tried with small moves, then with slips as well, and then with
+    any move within the longest guard interval.
     """
-    carriers, reach = mode.continual, mode.fft_len // 4
-    moves, turns = ramps(mode, _JUMPS, carriers).T, ramps(mode, clock * (later - earlier), carriers)
-    products = pilots[later, 0] * turns * pilots[earlier, 0].conj()
-    found = _Match._make([*np.zeros((3, len(later)), int), products.sum(axis=1)])
-
-    def compete(sums_of: Callable[[Array], Array], jumps: Array) -> None:
-        rows = np.flatnonzero(np.abs(found.total) < _CLEAR * len(carriers))
+    carriers, slips = mode.continual, np.arange(pilots.shape[1])
+    turned = pilots[later] * ramps(mode, clock * (later - earlier), carriers)[:, None]
+    total = np.sum(turned[:, 0] * pilots[earlier, 0].conj(), axis=1)
+    found = _Match._make([*np.zeros((3, len(later)), int), total])
+    for these, those, jumps in (
+        (slips[:1], slips[:1], _JUMPS),
+        (slips.repeat(len(slips)), np.tile(slips, len(slips)), _JUMPS),
+        (slips, slips, np.arange(-mode.fft_len // 4, mode.fft_len // 4 + 1)),
+    ):
+        rows = np.flatnonzero(np.abs(total) < _CLEAR * len(carriers))
         if len(rows):
-            sums = sums_of(rows)
-            best = energy(sums).reshape(len(rows), -1).argmax(axis=1)
-            *slips, step = np.unravel_index(best, sums.shape[1:])
-            total = sums.reshape(len(rows), -1)[np.arange(len(rows)), best]
-            wins = _is_coherent(mode, total) & (np.abs(total) > _STAYING * np.abs(found.total[rows]))
-            for part, values in zip(found, (*slips, jumps[step], total), strict=True):
+            products = turned[rows[:, None], these] * pilots[earlier[rows, None], those].conj()
+            sums = _sums(mode, products.reshape(-1, len(carriers)), jumps).reshape(len(rows), -1)
+            best = energy(sums).argmax(axis=1)
+            (slip, step), other = np.divmod(best, len(jumps)), sums[np.arange(len(rows)), best]
+            wins = _is_coherent(mode, other) & (np.abs(other) > _STAYING * np.abs(total[rows]))
+            for part, values in zip(found, (these[slip], those[slip], jumps[step], other), strict=True):
                 part[rows[wins]] = values[wins]
-
-    def slipped(rows: Array) -> Array:
-        crossed = (pilots[later[rows]] * turns[rows, None])[:, :, None] * pilots[earlier[rows], None].conj()
-        return (crossed.reshape(-1, len(carriers)) @ moves).reshape(*crossed.shape[:3], -1)
-
-    def moved_far(rows: Array) -> Array:
-        spectrum = np.zeros((len(rows), mode.fft_len), pilots.dtype)
-        spectrum[:, carriers - mode.carriers // 2] = products[rows]
-        return fft.ifft(spectrum, norm="forward", overwrite_x=True)[
-            :, None, None, np.arange(-reach, reach + 1)
-        ]
-
-    compete(lambda rows: (products[rows] @ moves)[:, None, None], _JUMPS)
-    compete(slipped, _JUMPS)
-    compete(moved_far, np.arange(-reach, reach + 1))
     return found
+
+
+def _sums(mode: Mode, products: Array, jumps: Array) -> Array:
+    """Return the sums of the continual pilots' products [P, C] with each move undone. Many take an FFT."""
+    if len(jumps) <= len(_JUMPS):
+        return products @ ramps(mode, jumps, mode.continual).T
+    spectrum = np.zeros((len(products), mode.fft_len), products.dtype)
+    spectrum[:, mode.continual - mode.carriers // 2] = products
+    return fft.ifft(spectrum, norm="forward", overwrite_x=True).take(jumps, axis=1, mode="wrap")
 
 
 def _is_coherent(mode: Mode, total: Array) -> Array:
@@ -153,12 +158,12 @@ def find_steps(mode: Mode, symbols: Array, offset: int, clock: float) -> Steps:
     jump, total = np.append(0, match.jump) * linked, np.append(0, match.total) * linked
     drift = float(np.angle(total.sum()))
 
-    # Symbols behind a gap are compared with the last before it.
+    # A symbol that matches only the next is compared with the last one heard, now that both slips are known.
     last = np.maximum.accumulate(np.where(heard, times, -1))
-    later = np.flatnonzero(heard[1:] & ~heard[:-1] & (last[:-1] >= 0)) + 1
+    later = np.flatnonzero(heard[1:] & ~linked[1:] & (last[:-1] >= 0)) + 1
     total *= np.exp(-1j * drift)
     if len(later):
-        match = _match(mode, pilots, later, last[later - 1], clock)
+        match = _match(mode, pilots[times, slip, None], later, last[later - 1], clock)
         bridged = _is_coherent(mode, match.total)
         jump[later] = match.jump * bridged
         total[later] = match.total * bridged * np.exp(-1j * drift * (later - last[later - 1]))

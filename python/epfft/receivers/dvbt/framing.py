@@ -102,9 +102,9 @@ class Lock:
     def search(cls, mode: Mode, symbols: Array, position: int) -> Lock | None:
         """Look for a whole frame in symbols [S, N] from `position` on."""
         offset, clock = find_offset(mode, symbols), 0.0
-        steps = find_steps(mode, symbols, offset, clock)
-        if np.count_nonzero(steps.linked) < FRAME // 2:
+        if offset is None:
             return None
+        steps = find_steps(mode, symbols, offset, clock)
         for _ in range(_CLOCK_ROUNDS):
             clock += find_clock(mode, symbols, steps)
             steps = find_steps(mode, symbols, offset, clock)

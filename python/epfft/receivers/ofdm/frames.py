@@ -103,13 +103,23 @@ class Frames:
         """How many pilots and how many data cells each symbol has, [B or 1, T]."""
         return role_sums(np.ones_like(self.role), self.role, None)
 
+    def sum_by_kind(self, values: Any) -> Array:
+        """Return the sums of values, which broadcast, over each constellation's cells: [B or 1, k]."""
+        if self.kind is None and np.ndim(values) == 0:
+            return values * self.counts[1].sum(axis=1, keepdims=True)
+        own = ((self.role == DATA) & (self.kind is None or self.kind == k) for k in range(len(self.points)))
+        return np.stack([np.sum(values * cells, axis=(1, 2), dtype=float) for cells in own], axis=1)
+
     @cached_property
-    def data_counts(self) -> Array:
-        """How many data cells each constellation has, [B or 1, k]."""
-        if self.kind is None:
-            return self.counts[1].sum(axis=1, keepdims=True)
-        own = ((self.role == DATA) & (self.kind == kind) for kind in range(len(self.points)))
-        return np.stack([np.count_nonzero(cells, axis=(1, 2)) for cells in own], axis=1)
+    def point_odds(self) -> Any:
+        """The sum of each data cell's prior odds: the number of its points, unless LLRs rule some out."""
+        return self.per_cell(len) if self.log_prior is None else np.exp(self.log_prior).sum(axis=1)
+
+    @cached_property
+    def data_counts(self) -> tuple[Array, Array]:
+        """How many data cells each constellation has, and their mean `point_odds`: [B or 1, k] each."""
+        counts = self.sum_by_kind(1)
+        return counts, self.sum_by_kind(self.point_odds) / np.maximum(counts, 1)
 
     @property
     def has_data(self) -> bool:

@@ -48,7 +48,17 @@ class GivenTaps:
         carrier_var = 1 / (freq.site.precision + freq.cavity.precision)[:, None]
         response, response_var = (fft.fftshift(part, axes=-1) for part in (fft.fft(mean), carrier_var))
         residual, precision = mean[..., :0], var[:, 0, :0]
-        return Taps(response, response_var, mean, var, var.copy(), outcome.solved, residual, precision), None
+        return Taps(
+            response,
+            response_var,
+            mean,
+            var,
+            var.copy(),
+            outcome.solved,
+            residual,
+            precision,
+            precision[:, None],
+        ), None
 
     def tap_var(self, sites: Sites, taps: Taps) -> Array:
         """Return the variances of the N taps."""

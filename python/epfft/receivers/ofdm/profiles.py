@@ -63,7 +63,7 @@ class KnownProfile(GaussianTaps):
 
     def _residual_spectrum(self, residual: Array, taps: Taps) -> Array:
         spectrum = energy(self.band.to_delays(residual.astype(np.complex64)))
-        spectrum /= (taps.carrier_precision.sum(axis=1) + 1).astype(spectrum.dtype)[:, None, None]
+        spectrum /= (taps.residual_var[:, : residual.shape[1]] + 1).astype(spectrum.dtype)
         return spectrum
 
     def lacks_path(self, taps: Taps, false_alarm: float) -> Array:

@@ -117,11 +117,8 @@ class Span:
 
     def begin(self, known: Frames, rotation: Rotation, noise_var: Array) -> Estimate:
         """Estimate the channel from the known cells alone."""
-        # Where 0 is among the points, half of the cells are taken to be empty.
-        vacancy = [max(0 if points.all() else len(points) - 2, _VACANCY) for points in known.points]
-        return self.solve(
-            known, seeded(known, noise_var), rotation, noise_var, np.tile(vacancy, (len(known), 1)), None
-        )
+        vacancy = np.full((len(known), len(known.points)), _VACANCY)
+        return self.solve(known, seeded(known, noise_var), rotation, noise_var, vacancy, None)
 
     def detect(self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False) -> Detection:
         """Detect each cell against what all the others say of its channel."""
@@ -136,9 +133,8 @@ class Span:
         No cell helps to explain itself, so a model with more freedom has no advantage.
         """
         score = self.detect(frames, estimate, np.zeros((1, frames.length)), evidence=True)[1]
-        odds = frames.per_cell(len) if frames.log_prior is None else np.exp(frames.log_prior).sum(axis=1)
         kinds = 0 if frames.kind is None else frames.kind
-        odds = odds + estimate.vacancy[np.arange(len(frames))[:, None, None], kinds]
+        odds = frames.point_odds + estimate.vacancy[np.arange(len(frames))[:, None, None], kinds]
         return score - np.log(odds).astype(score.dtype) * (frames.role == DATA)
 
     def oscillators_and_noise(
@@ -153,8 +149,9 @@ class Span:
         """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
         cells, error, sums, empty = self.detect(frames, old, trust)
         rotation, noise_var = self.oscillators_and_noise(frames, old, sums)
-        sizes = [len(points) for points in frames.points]
-        vacancy = np.maximum(sizes * empty / (frames.data_counts - empty + 1), _VACANCY)
+        # Points that hold 0 need no vacancy.
+        (counts, odds), lacks_zero = frames.data_counts, [points.all() for points in frames.points]
+        vacancy = np.maximum(odds * empty / (counts - empty + 1) * lacks_zero, _VACANCY)
         new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))

@@ -6,7 +6,8 @@ A kernel takes one constellation. Each gets the frame with the others' cells unu
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ...kernels.cells import (
     Allowances,
     Cells,
     SymbolSums,
+    cell_cavities,
     cell_decisions,
     cell_llrs,
     cell_moments,
@@ -79,15 +81,18 @@ def detect(
 ) -> Detection:
     """Update the sites. `doubts` are the first three `Allowances`, with a vacancy for each constellation."""
     turn_var, vacancy, trust, position = (part.astype(frames.role.dtype) for part in (*doubts, position))
-    posterior, sites, results = each(channel, flat_cells), each(sites, flat_cells), []
-    for kind, part in enumerate(parts_of(frames, noise_var)):
+    parts = _with_occupancy(
+        frames, noise_var, lambda: each(cell_cavities(channel, sites, turn_var[..., None]), flat_cells)
+    )
+    posterior, old, results = each(channel, flat_cells), each(sites, flat_cells), []
+    for kind, part in enumerate(parts):
         allowances = Allowances(
             turn_var, vacancy[:, kind, None], trust, _REACH * frames.spacings[kind], _GATE
         )
         results.append(
             cell_sites(
                 posterior,
-                each(sites, part.only),
+                each(old, part.only),
                 part.cells,
                 part.points,
                 position,
@@ -116,41 +121,45 @@ def channel_moments(cavity: Message, parts: list[Part], out: Moments, rows: Arra
     return growth
 
 
-def _with_occupancy(frames: Frames, cavity: Message, noise_var: Array) -> Iterator[Part]:
-    """Yield the parts. Where the points hold 0 and no prior is given, the frame shows how likely that is."""
+def _with_occupancy(frames: Frames, noise_var: Array, cavity: Callable[[], Message]) -> Iterator[Part]:
+    """Yield the parts. Where the points hold 0 and no prior is given, the other cells show its odds.
+
+    The probabilities sum to the number of points, as without a prior.
+    """
     for part in parts_of(frames, noise_var):
-        zero, cells, (batch, length, _) = part.points == 0, part.cells, frames.received.shape
-        if cells.log_prior is not None or not zero.any():
+        if part.points.all() or part.cells.log_prior is not None or not frames.has_data:
             yield part
             continue
-        var, each_symbol = 1 / cavity.precision, np.zeros((batch, length), cells.role.dtype)
-        allowances = Allowances(each_symbol, each_symbol[:, :1] + _NEVER, each_symbol, 0, _GATE)
-        posterior, sites = Moments(cavity.shift * var, var), each(cavity, np.zeros_like)
-        position = np.zeros(frames.role.shape[2], cells.role.dtype)
-        filled = cell_sites(posterior, sites, cells, part.points[~zero], position, allowances, 1.0, True)[2]
-        noise, others = (
-            cells.noise_var + (0 if cells.interference is None else cells.interference),
-            np.log(np.sum(~zero)),
-        )
-        evidence = -energy(cells.received) / noise - np.log(noise) - filled + others.astype(filled.dtype)
-        counted = (cells.role == DATA).reshape(-1, *frames.role.shape[1:])
-        log_prior = np.zeros((batch, len(zero), filled.shape[1]), filled.dtype)
-        log_prior[:, zero.argmax()] = (
-            flat_cells(empty_log_odds(evidence.reshape(frames.received.shape), counted)) + others
-        )
-        yield part._replace(cells=cells._replace(log_prior=log_prior))
+        count, counted = len(part.points), (part.cells.role == DATA).reshape(-1, *frames.role.shape[1:])
+        evidence = _evidence_of_nothing(part, cavity(), frames.length).reshape(frames.received.shape)
+        odds = flat_cells(empty_log_odds(evidence, counted))
+        filled = math.log(count) - np.log1p(np.exp(odds))
+        log_prior = np.repeat(filled[:, None] - math.log(count - 1), count, axis=1)
+        log_prior[:, np.abs(part.points).argmin()] = filled + odds
+        yield part._replace(cells=part.cells._replace(log_prior=log_prior))
+
+
+def _evidence_of_nothing(part: Part, cavity: Message, length: int) -> Array:
+    """Return the log likelihood of each cell if it is empty, less that if it holds any other point."""
+    cells, points, var = part.cells, part.points[part.points != 0], 1 / cavity.precision
+    none, position = np.zeros((len(var), length), var.dtype), np.zeros(var.shape[1] // length, var.dtype)
+    channel, sites = Moments(cavity.shift * var, var), each(cavity, np.zeros_like)
+    allowances = Allowances(none, none[:, :1] + _NEVER, none, 0, _GATE)
+    filled = cell_sites(channel, sites, cells, points, position, allowances, 1.0, True)[2]
+    noise = cells.noise_var + (0 if cells.interference is None else cells.interference)
+    return math.log(len(points)) - energy(cells.received) / noise - np.log(noise) - filled
 
 
 def decisions(frames: Frames, cavity: Message, noise_var: Array) -> Array:
     """Return the most probable point of each data cell, in its own constellation: [B, T * n]."""
-    parts = _with_occupancy(frames, cavity, noise_var)
+    parts = _with_occupancy(frames, noise_var, lambda: cavity)
     return reduce(np.add, (cell_decisions(cavity, part.cells, part.points) for part in parts))
 
 
 def llrs(frames: Frames, cavity: Message, noise_var: Array) -> Array:
     """Return the extrinsic LLRs, [B, T * n, bits]. A smaller constellation's are followed by zeros."""
     found = []
-    for part in _with_occupancy(frames, cavity, noise_var):
+    for part in _with_occupancy(frames, noise_var, lambda: cavity):
         found.append(llr := cell_llrs(cavity, part.cells, part.points))
         if frames.prior_llr is not None:
             llr -= (

@@ -34,6 +34,7 @@ class Taps(NamedTuple):
         solved: [B]: whether the solver converged.
         residual: [B, R, n]: what is left of the cells' shifts, on Q + 1 polynomials if the span allows.
         carrier_precision: [B, n]: the sum of their precisions: about that residual's variance in noise.
+        residual_var: [B, R, 1]: that variance for each polynomial, summed over the carriers.
     """
 
     response: Array
@@ -44,6 +45,7 @@ class Taps(NamedTuple):
     solved: Array
     residual: Array
     carrier_precision: Array
+    residual_var: Array
 
 
 class Sites(NamedTuple):
@@ -99,8 +101,8 @@ class GaussianTaps:
         band, length = self.band, sites.cells.shift.shape[1]
         probed = min(power.shape[1] + 1, self._highest_order(length))
         (shift, precision), solved = sites.projected(probed), np.ones(len(power), bool)
+        weights = product_weights(length, probed)
         if self._solver in EXACT_SOLVERS:
-            weights = product_weights(length, probed)
             response, var, *gains, left = carrier_posterior(
                 shift, precision, weights, power, band.columns.start, band.fft_len
             )
@@ -109,7 +111,8 @@ class GaussianTaps:
             response, var = band.from_delays(gains[0]), band.from_delays(lags[:, None]).real
             left = shift - precision * response[..., band.columns]
         var[:, 0] += _LEAST_VAR / (precision[:, 0].sum(axis=1, keepdims=True) + 1)
-        return Taps(response, var, gains[0], gains[1], power, solved, left, precision[:, 0])
+        left_var = np.einsum("qqp,bp->bq", weights, precision.sum(axis=2))[..., None]
+        return Taps(response, var, gains[0], gains[1], power, solved, left, precision[:, 0], left_var)
 
     def tap_var(self, sites: Sites, taps: Taps) -> Array:
         """Return the variances of the N whole taps at the span's first symbol."""

@@ -144,8 +144,7 @@ class Tracked(Solution):
 
     def empty_cells(self) -> Array | None:
         frames, odds = self.frames, np.max([window.estimate.vacancy for window in self._windows], axis=0)
-        # Points that hold 0 tell of it themselves.
-        sparse = odds > [_MOST_EMPTY * len(points) if points.all() else np.inf for points in frames.points]
+        sparse = odds > _MOST_EMPTY * np.maximum(frames.data_counts[1], 1)
         if not sparse.any():
             return None
         sparse = sparse[np.arange(len(frames))[:, None, None], 0 if frames.kind is None else frames.kind]
