@@ -75,6 +75,34 @@ class Window {
         Read(mean, var, add);
     }
 
+    // Returns the means for other shifts, under the covariance of the last `Solve`.
+    HWY_INLINE void SolveAgain(const Number* shift, Number* mean) const {
+        const size_t n = taps_.size();
+        const Split scaled = columns_[0], sums = columns_[1];
+        std::fill_n(scaled.data, Split::Doubles(n + 1), 0.0),
+            std::fill_n(sums.data, Split::Doubles(n + 1), 0.0);
+        // Only the lower triangle is kept, so each row stands for its column too.
+        for (size_t i = 0; i < n; ++i) {
+            const Number own = taps_[i].scale * shift[Place(taps_[i])];
+            const size_t whole = i / kWidth * kWidth;
+            Z row = Zeros<Z, double>();
+            for (size_t c = 0; c < whole; c += kWidth) {
+                const Z entries = rows_[i].Load(c);
+                row = row + entries * scaled.Load(c);
+                sums.Store(c, Lessened(sums.Load(c), Everywhere(own), entries));
+            }
+            Number total =
+                Number(Total<double>(row.re), Total<double>(row.im)) + rows_[i].Get(i).real() * own;
+            for (size_t c = whole; c < i; ++c) {
+                total += rows_[i].Get(c) * scaled.Get(c);
+                sums.Set(c, sums.Get(c) - std::conj(rows_[i].Get(c)) * own);
+            }
+            scaled.Set(i, own), sums.Set(i, -total);
+        }
+        std::fill_n(mean, shapes_ * size_, Number());
+        for (size_t i = 0; i < n; ++i) mean[Place(taps_[i])] = taps_[i].scale * sums.Get(i);
+    }
+
   private:
     size_t Place(const Tap& a) const { return a.shape * size_ + a.delay; }
     size_t Lag(const Tap& a, const Tap& b) const {
@@ -233,6 +261,16 @@ class Band {
         for (size_t i = k_.start; i < k_.fft_len; ++i) put(i, bins_[i - k_.start]);
     }
 
+    // Writes `count` real rows, an odd number, from delays that hold two in each row.
+    HWY_INLINE void FromDelays(const Number* values, size_t count, double* out) const {
+        for (size_t p = 0; p + 1 < count; p += 2, values += k_.size, out += 2 * k_.fft_len) {
+            double* next = out + k_.fft_len;
+            FromDelays(values,
+                       [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(), next[i] = z.imag(); });
+        }
+        FromDelays(values, [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(); });
+    }
+
   private:
     HWY_INLINE void Adjoint() const {
         std::fill(bins_ + k_.n, bins_ + k_.size, Number());
@@ -268,6 +306,14 @@ void Residual(const CarrierPosterior& k, size_t row, const Number* response) {
     }
 }
 
+// Frames with one pattern of pilots, one noise and one prior share their covariance.
+bool IsLikeTheLast(const CarrierPosterior& k, size_t row) {
+    const auto same = [row](const Rows<const double>& rows, size_t count) {
+        return std::equal(rows[row], rows[row] + count, rows[row - 1]);
+    };
+    return row && same(k.precision, (2 * k.shapes - 1) * k.n) && same(k.power, k.shapes * k.size);
+}
+
 void SolveCarriers(const CarrierPosterior& k) {
     Window window(k.shapes, k.size);
     const Band band(k);
@@ -276,39 +322,37 @@ void SolveCarriers(const CarrierPosterior& k) {
     for (size_t row = 0; row < k.batch; ++row) {
         for (size_t q = 0; q < k.shapes; ++q)
             band.ToDelays(Numbers(k.shift[row]) + q * k.n, &shift[q * k.size]);
-        band.ToDelays(k.precision[row], width, gram.data());
-        std::fill(lags.begin(), lags.end(), Number());
         Number *mean = Numbers(k.mean) + row * all,
                *response = Numbers(k.response) + row * k.shapes * k.fft_len;
-        window.Solve(
-            k.power[row], shift.data(),
-            [&](size_t q, size_t r, size_t lag) EPFFT_LAMBDA {
-                Number sum;
-                ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
-                    sum += weight * gram[p * k.size + lag];
+        double *var = k.var + row * all, *response_var = k.response_var + row * width * k.fft_len;
+        if (IsLikeTheLast(k, row)) {
+            window.SolveAgain(shift.data(), mean);
+            std::copy_n(var - all, all, var);
+            std::copy_n(response_var - width * k.fft_len, width * k.fft_len, response_var);
+        } else {
+            band.ToDelays(k.precision[row], width, gram.data());
+            std::fill(lags.begin(), lags.end(), Number());
+            window.Solve(
+                k.power[row], shift.data(),
+                [&](size_t q, size_t r, size_t lag) EPFFT_LAMBDA {
+                    Number sum;
+                    ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                        sum += weight * gram[p * k.size + lag];
+                    });
+                    return sum;
+                },
+                mean, var,
+                [&](size_t q, size_t r, size_t lag, Number entry) EPFFT_LAMBDA {
+                    ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
+                        lags[p / 2 * k.size + lag] +=
+                            weight * (p % 2 ? Number(-entry.imag(), entry.real()) : entry);
+                    });
                 });
-                return sum;
-            },
-            mean, k.var + row * all,
-            [&](size_t q, size_t r, size_t lag, Number entry) EPFFT_LAMBDA {
-                ForProduct(k, q, r, [&](size_t p, double weight) EPFFT_LAMBDA {
-                    lags[p / 2 * k.size + lag] +=
-                        weight * (p % 2 ? Number(-entry.imag(), entry.real()) : entry);
-                });
-            });
+            band.FromDelays(lags.data(), width, response_var);
+        }
         for (size_t q = 0; q < k.shapes; ++q) {
             Number* out = response + q * k.fft_len;
             band.FromDelays(mean + q * k.size, [out](size_t i, Number z) EPFFT_LAMBDA { out[i] = z; });
-        }
-        for (size_t p = 0; p < width; p += 2) {
-            double *out = k.response_var + (row * width + p) * k.fft_len, *next = out + k.fft_len;
-            const Number* both = &lags[p / 2 * k.size];
-            if (p + 1 < width) {
-                band.FromDelays(
-                    both, [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(), next[i] = z.imag(); });
-            } else {
-                band.FromDelays(both, [=](size_t i, Number z) EPFFT_LAMBDA { out[i] = z.real(); });
-            }
         }
         Residual(k, row, response);
     }

@@ -192,6 +192,16 @@ def test_bad_symbols_are_marked_and_spoil_no_others(value, cause):
     assert np.mean(np.delete(QPSK.decide(out.data) != labels[SUPERFRAME:600], bad, axis=0)) < 1e-4
 
 
+@pytest.mark.parametrize(("paths", "doppler"), [(ECHO, 0), (TU6, 30)])
+def test_steps_of_the_gain_cost_nothing(paths, doppler):
+    link = Link(2048, 6)
+    labels, symbols, response = on_air(link, 784, paths, doppler, 27)
+    gain = np.ones((len(symbols), 1))
+    for at, decibels in (300, 1), (390, -12), (500, 6), (528, 3), (700, -2):
+        gain[at:] *= 10 ** (decibels / 20)
+    assert error_ratio(link, receive(link, symbols * gain), labels, symbols, response) < 1.1
+
+
 def test_a_new_echo_is_learned_at_once():
     link = Link(2048, 6, 4)
     before, after = (on_air(link, 1040, paths, 0, 25) for paths in (ECHO, profile((0, 14, 47), (0, -6, -5))))

@@ -354,6 +354,16 @@ def test_the_posteriors_equal_their_twins_for_any_number_of_taps(taps):
     assert_twins_agree(window.window_posterior, gram, draw.normal(3, 2, 32), power, tolerance=1e-9)
 
 
+@needs_kernels
+@pytest.mark.parametrize("taps", [0, 1, 7, 8, 9, 40])
+def test_frames_that_share_their_covariance_equal_the_twin(taps):
+    draw, basis, weights = Draw(np.float64), polynomials(7, 5), product_weights(7, 3)
+    precision = (basis.T @ draw.positive(2, 7, 27))[[0, 0, 0, 0, 1, 1]]
+    power = draw.rng.permuted(draw.positive(2, 64) * (np.arange(64) < taps), axis=1).reshape(2, 2, 32)
+    arguments = draw.normal(6, 3, 27), precision, weights, power[[0, 0, 0, 1, 1, 1]], 2, 32
+    assert_twins_agree(window.carrier_posterior, *arguments, tolerance=1e-9)
+
+
 @pytest.mark.parametrize(("shapes", "size", "share"), [(1, 5, 0), (1, 9, 1), (1, 64, 0.5), (3, 21, 0.7)])
 def test_window_posterior_equals_dense_algebra(backend, shapes, size, share):
     draw = Draw(np.float64)

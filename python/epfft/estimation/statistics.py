@@ -6,7 +6,7 @@ They are sums over frames, of the two sides of MacKay's update: power = Σ |gain
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,10 @@ class LinkStatistics:
     def noise_var(self) -> float:
         """The geometric mean of the noise variance."""
         return float(np.exp(self.log_noise / self.count))
+
+    def scaled(self, factor: float) -> LinkStatistics:
+        """Return those of samples that are so many times as large."""
+        return replace(self, log_noise=self.log_noise + 2 * self.count * np.log(factor))
 
 
 def measure(

@@ -76,11 +76,13 @@ class Channel(NamedTuple):
         """Sum it up."""
         response = np.zeros(mode.fft_len, np.complex64)
         response[mode.first : mode.first + mode.carriers] = self.response.during(0, 1).on(slice(None))[0]
-        power = float(energy(self.response.on(mode.continual)[: len(segment.symbols)] / segment.level).mean())
+        on_pilots = self.response.on(mode.continual)[: len(segment.symbols)] / segment.level[:, None]
         noise_var = float(self.noise_var.mean())
-        snr_db = float(10 * np.log10(max(power / noise_var, _LEAST_SNR)))
+        snr_db = float(10 * np.log10(max(energy(on_pilots).mean() / noise_var, _LEAST_SNR)))
         misfits = np.flatnonzero(~self.fits) * segment.length
-        return Report(response, snr_db, noise_var * segment.level**2, int(segment.offset[0]), misfits)
+        return Report(
+            response, snr_db, noise_var * float(segment.level[0]) ** 2, int(segment.offset[0]), misfits
+        )
 
 
 class ChannelTracker:
@@ -92,14 +94,14 @@ class ChannelTracker:
             Estimator, self._grid.size, constellation, real=np.float32, slack=_SLACK, steady=True
         )
         self._learned: LinkStatistics | None = None
-        self._credit, self._first_delay = _MOST_CREDIT, 0
+        self._credit, self._first_delay, self._level = _MOST_CREDIT, 0, 1.0
 
     def __call__(self, segment: Segment) -> Channel:
         """Estimate a segment under the link as it was. If that does not fit, learn from its worst frame."""
-        grids, self._estimator = (
-            self._grid.grids(segment),
-            self._new_estimator(delays=self._grid.delays(segment)),
-        )
+        grids = self._grid.grids(segment)
+        self._estimator = self._new_estimator(delays=self._grid.delays(segment))
+        self._learned = self._learned and self._learned.scaled(self._level / float(segment.level[0]))
+        self._level = float(segment.level[-1])
         self._credit = min(self._credit + 1, _MOST_CREDIT)
         if self._learned is None:
             self._learn(segment, grids, 0)

@@ -33,7 +33,7 @@ class Demapper:
 
     def __call__(self, segment: Segment, channel: Channel) -> list[Array]:
         """Return the cells over their channel, [S, payload], and then any LLRs, [S, payload * bits]."""
-        mode, least = self._mode, _LEAST_POWER * segment.level**2
+        mode, least = self._mode, _LEAST_POWER * float(segment.level.min()) ** 2
         outputs = [
             equalize_expanded(
                 segment.symbols, mode.first + segment.offset, mode.data, *channel.response, least
@@ -53,7 +53,7 @@ class Demapper:
 
     def _llr(self, frame: Segment, response: Array, noise_var: float) -> Array:
         """Return those of one frame. Unusable cells have 0, and those under a tone or an impulse less."""
-        mode, count, scale = self._mode, len(frame.symbols), np.float32(1 / frame.level)
+        mode, count, scale = self._mode, len(frame.symbols), 1 / frame.level[:, None]
         cells = cells_of(mode, frame.symbols, frame.offset, np.arange(mode.carriers)) * scale
         response, places = response * scale, self._places[:count]
         received, gains = cells.take(places), response.take(places)

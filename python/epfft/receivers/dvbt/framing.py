@@ -22,7 +22,7 @@ from .alignment import (
     signalling_bits,
 )
 from .standard import FRAME, PILOT_PERIOD, SUPERFRAME, Mode, repeated
-from .timing import DelayLock, DopplerMeter, steadiest_phase
+from .timing import DelayLock, DopplerMeter, gain_steps, steadiest_phase
 
 SEARCH = 2 * FRAME - 1
 """So many symbols hold a whole frame."""
@@ -37,6 +37,7 @@ _SAME_PILOTS = 0.45
 """The mean phasor of a pattern of pilots against the cells four symbols before. The continual ones give up to
 0.1 under any pattern, and data add the rest less than once in 10⁷ times."""
 _CLOCK_ROUNDS = 2
+"""The first may take half a sample for a jump, and the second then measures what is left."""
 _LEVEL_LIMITS = 1e-15, 1e15
 """Of a cell's size. Beyond them, its power does not fit single precision."""
 
@@ -50,7 +51,7 @@ class Segment(NamedTuple):
         symbols: [S, N], as they came but with unusable cells as 0.
         faults: [S]: the screening's Fault.
         offset: [S]: the whole carrier offset. `delay` and `phase` are as in `Steps`.
-        level: About the size of a cell.
+        level: [S]: about the size of a cell. It changes only where the gain steps.
         pilots: [S, P]: the cells of the scattered pilots with all that undone, over `level`.
         length: The symbols over which the channel is smooth.
         doppler: Its spread, in cycles a symbol.
@@ -64,7 +65,7 @@ class Segment(NamedTuple):
     offset: Array
     delay: Array
     phase: Array
-    level: float
+    level: Array
     pilots: Array
     length: int
     doppler: float
@@ -73,7 +74,7 @@ class Segment(NamedTuple):
     def frame(self, which: int) -> Segment:
         """Return one of its frames of `length` symbols."""
         first = which * self.length
-        names = "symbols", "faults", "offset", "delay", "phase", "pilots"
+        names = "symbols", "faults", "offset", "delay", "phase", "level", "pilots"
         cut = {name: getattr(self, name)[first : first + self.length] for name in names}
         return self._replace(start=self.start + first, number=(self.number + first) % SUPERFRAME, **cut)
 
@@ -118,42 +119,30 @@ class Lock:
         """Return the first `count` of symbols [S, N], or those before a loss. Bad cells are set to 0."""
         mode, steps = self._mode, find_steps(self._mode, symbols, self._offset, self._delays.clock)
         steps = steps._replace(delay=steps.delay + self._delay)
+        bits, carriers = signalling_bits(mode, symbols, steps), repeated(mode.scattered, len(symbols))
         level = _level(cells_of(mode, symbols, steps.offset, mode.continual), steps.heard)
-        carriers = repeated(mode.scattered, len(symbols))
-        pilots, bits = steps.cells(mode, symbols, carriers), signalling_bits(mode, symbols, steps)
+        faults = _screen(mode, symbols[:count], steps.offset, level)
+        pilots = steps.cells(mode, symbols, carriers)
         sound = min(self._signalled(bits, steps), _pilots_in_place(mode, symbols, steps, pilots))
         self.lost, count = sound < len(symbols), min(count, sound)
         if not count:
             return None
 
-        faults = _screen(mode, symbols[:count], steps.offset, level)
-        pilots, faulty = pilots[:count] * np.float32(1 / level), faults != Fault.NONE
-        continual = steps.cells(mode, symbols, mode.continual)[:count] * np.float32(1 / level)
-        if faulty.any():
-            pilots[cells_of(mode, symbols, steps.offset, carriers)[:count] == 0] = 0
-        continual[~steps.heard[:count]] = 0
+        continual = (steps.cells(mode, symbols, mode.continual) * steps.heard[:, None])[:count]
+        levels = level * gain_steps(continual)
+        continual /= levels[:, None]
         self._doppler.take(continual)
         length = self._doppler.length()
         phase = steadiest_phase(continual, steps, length)
-        pilots *= phasors(-phase)[:, None]
+        pilots = pilots[:count] * (phasors(-phase) / levels)[:, None]
         lateness = self._delays.lateness(pilots)
         pilots *= ramps(mode, lateness, carriers[:count])
 
-        offset, delay = steps.offset[:count], steps.delay[:count] + lateness
         segment = Segment(
-            self.position,
-            self.number,
-            symbols[:count],
-            faults,
-            offset,
-            delay,
-            phase,
-            level,
-            pilots,
-            length,
-            self._doppler.doppler(),
+            self.position, self.number, symbols[:count], faults[:count], steps.offset[:count],
+            steps.delay[:count] + lateness, phase, levels, pilots, length, self._doppler.doppler(),
             self._delays.strongest(),
-        )
+        )  # fmt: skip
         following = min(count, len(symbols) - 1)
         self._delay, self._offset = steps.delay[following] + lateness[-1], int(steps.offset[following])
         self._advance(bits[1 : count + 1], count)
@@ -187,14 +176,11 @@ class Lock:
 
 
 def _level(pilots: Array, heard: Array) -> float:
-    """Return the median size of the continual pilots [S, C]."""
+    """Return the median size of the continual pilots [S, C], in the symbols that are `heard` if any are."""
     sizes = np.abs(pilots[heard] if heard.any() else pilots)
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    return (
-        float(np.clip(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2], *_LEVEL_LIMITS))
-        if len(sizes)
-        else 1.0
-    )
+    median = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] if len(sizes) else 1.0
+    return float(np.clip(median, *_LEVEL_LIMITS))
 
 
 def _screen(mode: Mode, symbols: Array, offset: Array, level: float) -> Array:

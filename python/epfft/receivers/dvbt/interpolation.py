@@ -101,12 +101,14 @@ class PilotGrid:
         mean = np.ascontiguousarray(fft.fft(spread, overwrite_x=True)[..., : self._mode.carriers])
 
         # The same turns take it back to where the input's symbols lay.
-        phase, delay = (as_frames(part, length) for part in (segment.phase, segment.delay))
+        phase, delay, level = (
+            as_frames(part, length) for part in (segment.phase, segment.delay, segment.level)
+        )
         cycles = (delay / self._mode.fft_len + 0.5) % 1 - 0.5
         slope = -np.pi * PILOT_STEP * self._width * cycles
         phase = phase - slope * self._position[self._mode.carriers // 2]
         turns = Turns(
-            (paths.common * segment.level * np.exp(1j * phase)).astype(np.complex64),
+            (paths.common * level * np.exp(1j * phase)).astype(np.complex64),
             (paths.slope + slope).astype(np.float32),
             self._position.astype(np.float32),
         )
@@ -114,11 +116,9 @@ class PilotGrid:
 
     def signalling_errors(self, segment: Segment, response: Response) -> Array:
         """Return the TPS cells' squared errors, over the level. Missing ones are NaN."""
-        mode = self._mode
-        cells = cells_of(mode, segment.symbols, segment.offset, mode.signalling) / segment.level
-        expected = response.on(mode.signalling)[: len(cells)] * (
-            mode.reference[mode.signalling] / segment.level
-        )
+        mode, level = self._mode, segment.level[:, None]
+        cells = cells_of(mode, segment.symbols, segment.offset, mode.signalling) / level
+        expected = response.on(mode.signalling)[: len(cells)] * mode.reference[mode.signalling] / level
         signs = np.sign(np.sum(cells * expected.conj(), axis=1, keepdims=True).real)
         return np.where(cells == 0, np.nan, energy(cells - signs * expected))
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What makes a stream of symbols look like one link to the estimator: steady delays, and a smooth phase."""
+"""What makes a stream of symbols look like one link to the estimator: steady delays, gain and phase."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _MEMORY = 16
 _MOST_ERROR = 0.5
 """In samples. A larger error in one block comes from a missed jump, and not from the clock."""
 _NEWTON_STEPS = 3
+"""From the nearest half of a delay, they leave less than a thousandth."""
 _LENGTHS = (64, 32, 16, 8)
 """Of the frames that are estimated, in symbols."""
 _MOST_CYCLES = 0.55
@@ -28,6 +29,10 @@ _MOST_CYCLES = 0.55
 _DOPPLER_MEMORY = 1024
 """In symbols."""
 _PHASE_ORDER = 5
+"""The polynomials that judge how smooth a frame is."""
+_STEP_OVER_USUAL, _STEP_OVER_NEIGHBOURS = 8.0, 4.0
+"""A step of the gain is so many times the median change, which noise reaches once in 10⁷ symbols, and so many
+times those next to it, which fading does not."""
 _TINY = 1e-30
 
 
@@ -119,6 +124,17 @@ class DopplerMeter:
     def length(self) -> int:
         """Return the longest frame that the fading allows."""
         return next((length for length in _LENGTHS if self.doppler() * length <= _MOST_CYCLES), _LENGTHS[-1])
+
+
+def gain_steps(pilots: Array) -> Array:
+    """Return each symbol's gain over the first's, as far as the pilots [S, C] step as under an AGC."""
+    sizes = np.log(np.abs(pilots))
+    changes = np.nan_to_num(np.median(np.diff(sizes, axis=0, prepend=sizes[:1]), axis=1), posinf=0, neginf=0)
+    around = np.pad(np.abs(changes), 1)
+    limit = np.maximum(
+        _STEP_OVER_USUAL * np.median(around), _STEP_OVER_NEIGHBOURS * np.maximum(around[2:], around[:-2])
+    )
+    return np.exp(np.cumsum(changes * (np.abs(changes) > limit)))
 
 
 def steadiest_phase(pilots: Array, steps: Steps, length: int) -> Array:

@@ -66,8 +66,11 @@ class Estimator:
     slack: float = 0.0
     """The share of the noise that an estimate may leave unexplained, however significant that is."""
     steady: bool = False
-    """Whether the oscillators' drift is out of the frames, and their gain never steps. What is left of their
-    change is fading, which may then be as fast as the symbols."""
+    """Whether the frames are cut from one signal without any drift of the phase or step of the gain.
+
+    All that changes is then fading, which may be as fast as the symbols. The frames share their level, so
+    that those of pilots alone also share one solve.
+    """
 
     def __post_init__(self) -> None:
         check_size(1, self.fft_len)
@@ -147,7 +150,9 @@ class Estimator:
         )
         real = np.float32 if single and prior is None else np.float64
         power = None if prior is None else pick(prior.power, rows)
-        frames = observe(grids, self.constellations, noise_var, band.columns, real, power, estimated)
+        frames = observe(
+            grids, self.constellations, noise_var, band.columns, real, power, estimated, self.steady
+        )
         size = band.grid.size
         return Attempts(
             PilotPattern.of(grids.pilots[0, :, band.columns]),

@@ -288,10 +288,12 @@ def observe(
     real: type,
     channel_power: Array | None = None,
     estimated: int = 0,
+    pooled: bool = False,
 ) -> Frames:
     """Screen the carriers `columns` of the frames, in the precision `real`.
 
     Frames and points are scaled to a power near 1, unless a prior's `channel_power` [B or 1] fixes the scale.
+    If `pooled`, all frames get one scale and one power.
     """
     kind = np.result_type(real, np.complex64)
     unit = constellations.energy**0.5 if channel_power is None else 1.0
@@ -306,6 +308,7 @@ def observe(
 
     if channel_power is None:
         expected = _expected_power(received, role)
+        expected = np.full(batch, expected.max()) if pooled else expected
     else:
         sent = np.maximum(np.abs(pilots).max(axis=(1, 2)) ** 2, constellations.energy)
         expected = channel_power * sent + given_noise
@@ -322,6 +325,7 @@ def observe(
     if channel_power is None:
         parts *= (1 / scale).astype(real)[:, None]
     power = np.einsum("bi,bi->b", parts, parts) / np.maximum(np.count_nonzero(role, axis=(1, 2)), 1)
+    power = np.full(batch, power.mean()) if pooled else power
     power = np.where(power > 0, power, expected / scale**2)
 
     llr = log_prior = None
