@@ -108,7 +108,7 @@ def stream() -> None:
     rows = []
     for link, name, paths, doppler, snr_db in (
         (Link(2048, 6), "14 µs echo", ECHO, 0, 28.0),
-        (Link(8192, 6), "14 µs echo", ECHO, 0, 28.0),
+        (Link(8192, 6), "14 µs echo", ECHO, 0, 26.0),
         (Link(2048, 4), "TU6, 30 Hz", TU6, 30, 25.0),
         (Link(8192, 4), "TU6, 30 Hz", TU6, 30, 25.0),
     ):

@@ -121,6 +121,6 @@ documentation: |-
         symbol_index, from 0 to 67, is on every symbol.
         sync_start on the input begins a new search. All others pass through.
         bad_input marks a symbol that was not_finite, huge or silent.
-        not_converged marks the first of 8 to 64 symbols whose channel does not fit.
+        not_converged marks a symbol that its channel does not explain.
 
 file_format: 1

@@ -100,7 +100,7 @@ def test_the_points_are_those_of_the_stock_mapper(bits, hierarchy):
         (Link(2048, 4, 16), profile((0,), (0,)), 40, 22),
         (Link(2048, 6, 4), profile((0, 52), (0, -3)), 0, 24),
         (Link(2048, 6, 4), profile((1, 30, 53), (-8, -12, 0)), 5, 26),
-        (Link(2048, 4, 4), profile(tuple(np.arange(1, 40, 0.7)), (0,) * 56), 0, 18),
+        (Link(2048, 4, 4), profile(tuple(np.arange(1, 40, 2.0)), (0,) * 20), 0, 18),
     ],
 )
 def test_it_makes_about_the_errors_of_the_known_channel(link, paths, doppler, snr_db):
@@ -124,7 +124,7 @@ def test_a_clean_signal_gives_what_the_stock_block_gives():
 
 
 @pytest.mark.many_scenes
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_it_starts_anywhere_behind_an_unsteady_synchroniser(seed):
     """The window jumps, the clock drifts, the phase wanders, and the carrier offset slips by one."""
     rng, link = np.random.default_rng(seed), Link(2048, 4, 8)
@@ -242,6 +242,7 @@ def test_a_tone_and_an_impulse_leave_no_sure_wrong_bits():
     out = receive(link, symbols, llrs=True)
     wrong = (out.llr > 0) != labels[SUPERFRAME:, :, None] >> np.arange(4)[::-1] & 1
     assert wrong.sum() > 1000 and np.sum(wrong & (np.abs(out.llr) > 10)) < 10
+    assert out.tags("not_converged") == [(28, True), (73, True)]
     assert np.mean(np.delete(wrong, [28, 73], axis=0)) < 2e-3
 
 

@@ -110,9 +110,7 @@ class _Worker(Block, gr.basic_block):
         for at in received.report.misfits.tolist():
             if part.start <= at < part.stop:
                 tags.append((at, NOT_CONVERGED, pmt.PMT_T, source))
-                self._warn(
-                    "fit", "the channel of some symbols does not fit; the first is tagged not_converged"
-                )
+                self._warn("fit", "the channel of some symbols does not fit; they are tagged not_converged")
         for at in (part.start + np.flatnonzero(received.faults[part])).tolist():
             cause = Fault(received.faults[at]).name.lower()
             tags.append((at, BAD_INPUT, pmt.intern(cause), source))

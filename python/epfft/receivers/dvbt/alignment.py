@@ -25,8 +25,9 @@ _COHERENT = 11.0
 pilots of 2k do from an SNR of about 1 dB."""
 _STAYING = 1.5
 """A move must give so many times the sum of none. Fast fading feigns moves by the distances between paths."""
-_CLEAR = 0.5
-"""A mean phasor of this size ends the search for a move. The pilots' sidelobes stay below it."""
+_STILL, _CLEAR = 0.5, 0.7
+"""A mean phasor of these sizes ends the search, without a move and with one. The pilots' sidelobes stay below
+the first, and the best of all moves on data below the second."""
 _SEARCH_PAIRS, _SEARCH_PILOTS = 20, 45
 """So many pairs of symbols and pilots vote on the offset. Between equal echoes the window leaps five
 times in six, and only the other pairs can vote."""
@@ -116,19 +117,21 @@ def _match(mode: Mode, pilots: Array, later: Array, earlier: Array, clock: float
     carriers, slips = mode.continual, np.arange(pilots.shape[1])
     turned = pilots[later] * ramps(mode, clock * (later - earlier), carriers)[:, None]
     total = np.sum(turned[:, 0] * pilots[earlier, 0].conj(), axis=1)
-    found = _Match._make([*np.zeros((3, len(later)), int), total])
+    found, stay = _Match._make([*np.zeros((3, len(later)), int), total]), np.abs(total)
     for these, those, jumps in (
         (slips[:1], slips[:1], _JUMPS),
         (slips.repeat(len(slips)), np.tile(slips, len(slips)), _JUMPS),
         (slips, slips, np.arange(-mode.fft_len // 4, mode.fft_len // 4 + 1)),
     ):
-        rows = np.flatnonzero(np.abs(total) < _CLEAR * len(carriers))
+        rows = np.flatnonzero((stay < _STILL * len(carriers)) & (np.abs(total) < _CLEAR * len(carriers)))
         if len(rows):
             products = turned[rows[:, None], these] * pilots[earlier[rows, None], those].conj()
             sums = _sums(mode, products.reshape(-1, len(carriers)), jumps).reshape(len(rows), -1)
             best = energy(sums).argmax(axis=1)
             (slip, step), other = np.divmod(best, len(jumps)), sums[np.arange(len(rows)), best]
-            wins = _is_coherent(mode, other) & (np.abs(other) > _STAYING * np.abs(total[rows]))
+            wins = _is_coherent(mode, other) & (
+                np.abs(other) > np.maximum(_STAYING * stay[rows], np.abs(total[rows]))
+            )
             for part, values in zip(found, (these[slip], those[slip], jumps[step], other), strict=True):
                 part[rows[wins]] = values[wins]
     return found

@@ -36,6 +36,9 @@ _HELPS = 0.97
 """The share of its noise that learning anew must leave a frame at most, to have helped."""
 _MISFIT = 2.0
 """The TPS cells' error over the noise. Its median scatters by 12 % in the shortest frame."""
+_SYMBOL_MISFIT, _HARMLESS = 8.0, 1e-3
+"""The same in one symbol, where the spread of carriers into their neighbours alone varies threefold. An error
+of that share of the power spoils no 64-QAM."""
 _LEAST_NOISE = DITHER / 10
 """So well is the dither's share of the noise known."""
 _LEAST_SNR = 1e-10
@@ -47,7 +50,7 @@ class Report(NamedTuple):
 
     Args:
         response: [N], at the first symbol and without the carrier `offset`.
-        misfits: The first symbol of each frame whose channel does not fit.
+        misfits: The symbols that their channel does not explain.
     """
 
     response: Array
@@ -65,12 +68,14 @@ class Channel(NamedTuple):
         noise_var: [F], over the segment's level, with the error of the response.
         fits: [F]: whether the TPS cells are left no more noise than the pilots, and those the usual.
         settled: [F]: whether it also passed the estimator's finer test.
+        odd: [S]: the symbols whose TPS cells fit far worse than those of their frame.
     """
 
     response: Response
     noise_var: Array
     fits: Array
     settled: Array
+    odd: Array
 
     def report(self, mode: Mode, segment: Segment) -> Report:
         """Sum it up."""
@@ -79,7 +84,7 @@ class Channel(NamedTuple):
         on_pilots = self.response.on(mode.continual)[: len(segment.symbols)] / segment.level[:, None]
         noise_var = float(self.noise_var.mean())
         snr_db = float(10 * np.log10(max(energy(on_pilots).mean() / noise_var, _LEAST_SNR)))
-        misfits = np.flatnonzero(~self.fits) * segment.length
+        misfits = np.flatnonzero(self.odd | ~self.fits.repeat(segment.length)[: len(self.odd)])
         return Report(
             response, snr_db, noise_var * float(segment.level[0]) ** 2, int(segment.offset[0]), misfits
         )
@@ -131,10 +136,16 @@ class ChannelTracker:
         estimates = self._estimator(grids, self._learned, relearn=False)
         response = self._grid.response(segment, estimates.paths(), self._first_delay)
         noise_var, settled = estimates.noise_var(), estimates.converged()
-        errors = self._grid.signalling_errors(segment, response)
-        errors = np.nan_to_num(as_frames(errors, segment.length).reshape(len(noise_var), -1))
-        tested = median_where(errors, errors > 0) / np.log(2)
+        errors = np.nan_to_num(self._grid.signalling_errors(segment, response))
+        tested = _typical(as_frames(errors, segment.length).reshape(len(noise_var), -1))
         holds = ~(tested > _MISFIT * noise_var)
+        limit = np.maximum(_SYMBOL_MISFIT * noise_var, _HARMLESS).repeat(segment.length)[: len(errors)]
         usual = self._learned is not None and noise_var < SAME_NOISE * self._learned.noise_var
         noise_var = np.where(holds, np.fmax(noise_var - DITHER, _LEAST_NOISE), tested)
-        return estimates, Channel(response, noise_var, holds & (settled | usual), holds & settled)
+        fits, odd = holds & (settled | usual), _typical(errors) > limit
+        return estimates, Channel(response, noise_var, fits, holds & settled, odd)
+
+
+def _typical(errors: Array) -> Array:
+    """Return the variance behind each row's squared errors, by the median of those that are not 0."""
+    return median_where(errors, errors > 0) / np.log(2)

@@ -3,8 +3,8 @@
 
 From the outside in: `arrays` and `equalizer` call the `estimator`, which batches `frames`. `attempts` tries
 each hypothesis: `acquisition` and `aliases` find a start, `tracking` takes `rounds` over spans of symbols,
-and `verdict` and `pull` test the outcome. A round updates the `rotation` and the `taps`, whose prior comes
-from `profiles` or is `given`.
+and `verdict` and `pull` test the outcome. A round detects the `symbols`, and updates the `rotation` and the
+`taps`, whose prior comes from `profiles` or is `given`.
 """
 
 from .arrays import estimate_channel
