@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -30,6 +31,9 @@ _SYNC_START, _SUPERFRAME_START, _SYMBOL_INDEX = map(
 _SUPERFRAME_VALUE = pmt.from_long(0xAA)
 """As gr-dtv's block gives it."""
 _INDICES = [pmt.from_long(index) for index in range(standard.FRAME)]
+_GATHERING = 0.008
+"""Seconds to wait while a segment is incomplete. A radio would wake the block for each symbol, and that costs
+as much as the work."""
 _CODE_RATES = ("C1_2", "C2_3", "C3_4", "C5_6", "C7_8")
 
 
@@ -91,8 +95,8 @@ class _Worker(Block, gr.basic_block):
             self._reset()  # The flowgraph has run to its end, and been started anew.
         # Only if the front was done before this call began are these sure to be the last symbols.
         self._ended, self._front_done = self._front_done, self.front.detail().done()
-        read, first = self._gr.nitems_read(0), self._receiver.end
-        while self._tags and self._tags[0][0] < self._receiver.oldest:
+        read, first, oldest = self._gr.nitems_read(0), self._receiver.end, self._receiver.oldest
+        while self._tags and self._tags[0][0] < oldest:
             self._tags.popleft()
         tags = sorted(self._gr.get_tags_in_range(0, read, read + len(symbols)), key=lambda tag: tag.offset)
         self._tags.extend((first + tag.offset - read, tag) for tag in tags)
@@ -100,6 +104,8 @@ class _Worker(Block, gr.basic_block):
         with one_blas_thread:
             self._ready.extend(self._receiver.take(symbols, restarts, self._ended))
         self.consume(0, len(symbols))
+        if not self._ready and self._receiver.oldest == oldest and not self._front_done:
+            time.sleep(_GATHERING)
 
     def _tag(self, received: Received, part: slice, first: int) -> None:
         """Tag some symbols of a segment that begins at item `first` of this call's output."""
