@@ -20,6 +20,7 @@ from .standard import Mode
 _JUMPS = np.arange(-8, 9)
 """The moves of the window that are tried first: as far as gr-dtv's goes unless it has lost the symbol."""
 _SLIPS = np.array([0, -1, 1])
+"""Of the offset, in carriers. It slips when the synchroniser's own part passes half a carrier."""
 _COHERENT = 11.0
 """The squared sum of a symbol's phasors, over their count. Noise reaches it once in 60000 tries, and the 45
 pilots of 2k do from an SNR of about 1 dB."""
@@ -89,13 +90,10 @@ def find_offset(mode: Mode, symbols: Array) -> int | None:
     offsets, pilots = _offsets(mode), mode.continual[:: len(mode.continual) // (_SEARCH_PILOTS - 1)]
     later = np.linspace(1, len(symbols) - 1, _SEARCH_PAIRS).astype(int)
     products = directions(symbols[later]) * directions(symbols[later - 1]).conj()
-    candidates = products[:, mode.first + offsets[:, None] + pilots]
+    candidates = products.take(mode.first + offsets[:, None] + pilots, axis=1)
     sums = candidates.reshape(-1, len(pilots)) @ ramps(mode, _JUMPS, pilots).T
-    votes = (
-        np.maximum(energy(sums).max(axis=1) / len(pilots) - _LEAST_VOTE, 0)
-        .reshape(len(later), -1)
-        .sum(axis=0)
-    )
+    coherence = energy(sums).max(axis=1).reshape(len(later), -1) / len(pilots)
+    votes = np.maximum(coherence - _LEAST_VOTE, 0).sum(axis=0)
     return int(offsets[votes.argmax()]) if votes.max() > _ENOUGH_VOTES else None
 
 
@@ -153,7 +151,7 @@ def _is_coherent(mode: Mode, total: Array) -> Array:
 def find_steps(mode: Mode, symbols: Array, offset: int, clock: float) -> Steps:
     """Follow symbols [S, N] whose offset is about `offset`, and whose delay grows by `clock` a symbol."""
     offset, times = int(np.clip(offset, *_offsets(mode)[[0, -1]])), np.arange(len(symbols))
-    pilots = directions(symbols[:, mode.first + offset + _SLIPS[:, None] + mode.continual])
+    pilots = directions(symbols.take(mode.first + offset + _SLIPS[:, None] + mode.continual, axis=1))
     match = _match(mode, pilots, times[1:], times[:-1], clock)
     linked = np.append(False, _is_coherent(mode, match.total))
     heard = linked | np.append(linked[1:], False)
@@ -170,17 +168,15 @@ def find_steps(mode: Mode, symbols: Array, offset: int, clock: float) -> Steps:
         bridged = _is_coherent(mode, match.total)
         jump[later] = match.jump * bridged
         total[later] = match.total * bridged * np.exp(-1j * drift * (later - last[later - 1]))
-    phase = drift * times + np.cumsum(np.angle(total + 0))
+    phase = drift * times + np.cumsum(np.angle(total) * (total != 0))
     offsets = offset + np.where(last >= 0, _SLIPS[slip[last]], 0)
     return Steps(offsets, np.cumsum(jump) + clock * times, phase, drift, linked, heard)
 
 
 def find_clock(mode: Mode, symbols: Array, steps: Steps) -> float:
     """Return what `steps` miss of the delay's growth in a symbol, up to whole samples."""
-    pilots, upper = (
-        directions(steps.cells(mode, symbols, mode.continual)),
-        mode.continual > mode.carriers // 2,
-    )
+    pilots = directions(steps.cells(mode, symbols, mode.continual))
+    upper = mode.continual > mode.carriers // 2
     products = (pilots[1:] * pilots[:-1].conj())[steps.linked[1:]]
     tilt = np.angle(products[:, ~upper].sum(axis=1) * products[:, upper].sum(axis=1).conj())
     cycles = (mode.continual[upper].mean() - mode.continual[~upper].mean()) / mode.fft_len

@@ -194,7 +194,7 @@ class Attempts:
         # A profile from few frames is likely to lack something, so less evidence overturns it.
         false_alarm = max(_FIRST_FALSE_ALARM / link.count**2, _LEAST_FALSE_ALARM)
         explained = np.ones(len(frames), bool)
-        if frames.has_data:
+        if not course.slack:
             explained = ~model.lacks_path(found.first.estimate.taps, false_alarm)
         for span, estimate, _ in found.windows:
             cells = np.count_nonzero(frames.role[:, span.symbols], axis=(1, 2))

@@ -83,12 +83,9 @@ class KnownProfile(GaussianTaps):
         count = np.maximum(np.count_nonzero(paths, axis=1), 1)[:, None]
         carriers = np.count_nonzero(taps.carrier_precision, axis=1)[:, None]
         on_paths = np.einsum("bql,bl->bq", spectrum, paths.astype(spectrum.dtype)) / count
-        quiet = (
-            on_paths < chance_level(count / grid.resolution, false_alarm) + harmless * grid.resolution / count
-        )
-        quiet &= spectrum.mean(axis=2) < chance_level(carriers / 2, false_alarm) + harmless / np.maximum(
-            carriers, 1
-        )
+        on_all, resolved = spectrum.mean(axis=2), count / grid.resolution
+        quiet = on_paths < chance_level(resolved, false_alarm) + harmless / resolved
+        quiet &= on_all < chance_level(carriers / 2, false_alarm) + harmless / np.maximum(carriers, 1)
         quiet &= spectrum.max(axis=2) < np.log(grid.size / false_alarm) + harmless
         # Each frame is probed one polynomial beyond its own last.
         quiet[:, 1:] |= ~taps.power.any(axis=2)[:, : spectrum.shape[1] - 1]

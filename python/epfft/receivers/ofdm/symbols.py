@@ -25,7 +25,7 @@ from ...kernels.cells import (
     cell_moments,
     cell_sites,
 )
-from ...kernels.messages import Array, Message, Moments, each, energy
+from ...kernels.messages import Array, Message, Moments, each, energy, pick
 from .frames import Frames, flat_cells
 
 _REACH = 1 / 8
@@ -33,6 +33,7 @@ _REACH = 1 / 8
 _GATE = 7.0
 """In variances. Noise takes one cell in a thousand so far."""
 _NEVER = 1e-30
+"""A vacancy that counts for nothing. The kernel takes its logarithm."""
 
 
 class Part(NamedTuple):
@@ -89,18 +90,8 @@ def detect(
         allowances = Allowances(
             turn_var, vacancy[:, kind, None], trust, _REACH * frames.spacings[kind], _GATE
         )
-        results.append(
-            cell_sites(
-                posterior,
-                each(old, part.only),
-                part.cells,
-                part.points,
-                position,
-                allowances,
-                damping,
-                evidence,
-            )
-        )
+        arguments = posterior, each(old, part.only), part.cells, part.points, position, allowances
+        results.append(cell_sites(*arguments, damping, evidence))
     *cells, sums = (reduce(np.add, column) for column in zip(*results, strict=True))
     shift, precision, score = (values.reshape(channel.mean.shape) for values in cells)
     empty = np.stack([SymbolSums.of(result[3]).empty.sum(axis=1) for result in results], axis=1)
@@ -111,10 +102,10 @@ def channel_moments(cavity: Message, parts: list[Part], out: Moments, rows: Arra
     """Do the work of `cell_moments`."""
     first, *others = parts
     growth = cell_moments(cavity, first.cells, first.points, out, rows)
-    counts = [np.count_nonzero(part.cells.role) for part in parts] if others else []
+    counts = [np.count_nonzero(pick(part.cells.role, rows), axis=1) for part in parts] if others else []
     for index, part in enumerate(others, 1):
         further = each(out, np.copy)
-        share = counts[index] / max(sum(counts[: index + 1]), 1)
+        share = counts[index] / np.maximum(sum(counts[: index + 1]), 1)
         growth += share * (cell_moments(cavity, part.cells, part.points, further, rows) - growth)
         for whole, values in zip(out[:2], further[:2], strict=True):
             np.copyto(whole, values, where=part.cells.role == DATA)

@@ -58,6 +58,7 @@ class Tracked(Solution):
         if settling is not None and frames.has_data:
             pilots = track.pattern.rich[symbols], track.pattern.unaided
             self.pulled = is_pulled(first, alone, self._mean[:, symbols], self.noise_var, *pilots)
+            self.pulled &= frames.counts[1].any(axis=1)
         if self.pulled.any():
             # Pilots that only disagree with a pulled estimate are not to be taken for interference.
             innocent, error = self.pulled[:, None, None] & (first.role == PILOT), error.copy()
