@@ -158,7 +158,7 @@ def test_runs_again_and_again_without_a_reference():
         ({"cp_len": 0}, "cp_len"),
         ({"bps_payload": 4}, "bps_payload"),
         ({"sync_word1": [1, 0]}, "sync_word1"),
-        ({"occupied_carriers": ((1, 2, 3),)}, "room for a header"),
+        ({"occupied_carriers": ((1, 2),)}, "room for a header"),
         ({"threshold": 1}, "threshold"),
     ],
 )

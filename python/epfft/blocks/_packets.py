@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The part of ofdm_rx behind the synchroniser."""
+"""The block inside ofdm_rx: its bytes, tags and messages."""
 
 from __future__ import annotations
 
@@ -13,14 +13,18 @@ from gnuradio import gr
 
 from ..kernels.messages import Array
 from ..receivers.ofdm_packets.format import PacketFormat
-from ..receivers.ofdm_packets.receiver import Packet, PacketReceiver
+from ..receivers.ofdm_packets.header import LENGTH_BITS, number_of
+from ..receivers.ofdm_packets.ledger import Packet
+from ..receivers.ofdm_packets.receiver import PacketReceiver
 from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
+from ._frames import CHANNEL_PORT
+from ._sync_log import SyncLog
 from .ofdm_frame_equalizer import CARRIER_OFFSET
 
 _BATCH = 1 << 16
 """About how many samples one call may take."""
-_SNR = pmt.intern("snr_db")
+_SNR, _OFFSET = pmt.intern("snr_db"), pmt.intern(CARRIER_OFFSET)
 _PATIENCE = 1 << 24
 """The samples after which it is worth saying that no packet has come."""
 
@@ -29,48 +33,42 @@ class _PacketTag(NamedTuple):
     item: int
     key: Any
     value: Any
-    source: Any = pmt.PMT_F
+
+
+def _even_offset(packet: Packet) -> Any:
+    """Return the part of the carrier offset that GNU Radio's chain reports."""
+    return pmt.from_long(2 * round(packet.offset / 2))
 
 
 class PacketBlock(Block, gr.basic_block):
-    """Samples, and the synchroniser's angles and triggers, in. The bytes of good packets out."""
+    """Samples in. The bytes of good packets out, and a message for each packet, good or not."""
 
     threshold = setting("threshold")
 
-    def __init__(self, form: PacketFormat, length_key: str, number_key: str, threshold: float) -> None:
-        if not (isinstance(length_key, str) and length_key and isinstance(number_key, str)):
+    def __init__(
+        self, form: PacketFormat, length_key: str, number_key: str, threshold: float, log: SyncLog | None
+    ) -> None:
+        if not (isinstance(length_key, str | bytes) and length_key and isinstance(number_key, str | bytes)):
             raise ValueError(
                 "packet_length_tag_key and packet_num_tag_key must be text, and the first not empty"
             )
         self._set_up(threshold=threshold)
-        self._form, self._length_key, self._number_key = (
-            form,
-            pmt.intern(length_key),
-            pmt.intern(number_key) if number_key else None,
-        )
-        self._receiver = PacketReceiver(self._form)
+        self._form, self._sync_log, self._length_key = form, log, pmt.intern(length_key)
+        self._numbered = form.header_bits > LENGTH_BITS
+        self._number_key = pmt.intern(number_key) if number_key and self._numbered else None
+        self._receiver = PacketReceiver(form)
         self._bytes, self._heard = bytearray(), False
         self._tags_in: deque[_PacketTag] = deque()
         self._tags_out: deque[_PacketTag] = deque()
-        self._detail, self._was_locked = None, False
-        self._tagged = self._sent = 0
-        gr.basic_block.__init__(self, "ofdm_rx", [np.complex64, np.float32, np.uint8], [np.uint8])
+        self._sent = self.crc_failures = 0
+        gr.basic_block.__init__(self, "ofdm_rx", [np.complex64], [np.uint8])
         self._attach(_BATCH)
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
+        self._gr.message_port_register_out(CHANNEL_PORT)
 
     def _configure(self, **settings: Any) -> None:
         if not isinstance(settings["threshold"], numbers.Real) or not 0 < float(settings["threshold"]) < 1:
             raise ValueError(f"threshold must be above 0 and below 1, not {settings['threshold']!r}")
-
-    def start(self) -> bool:
-        """Begin to run, and note whether the buffers are those of the last run.
-
-        They are after a lock. GNU Radio then clears the history of every block, and its synchroniser, having
-        lost its delay, gives nonsense until the next start. The receiver's own stands in until then.
-        """
-        detail = self._gr.detail()
-        self._was_locked, self._detail = detail is self._detail, detail
-        return super().start()
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """Ask for nothing while bytes wait, so that the last packet of a stream comes out whole."""
@@ -79,7 +77,7 @@ class PacketBlock(Block, gr.basic_block):
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Take the input on offer, unless bytes still wait, and send what there is room for."""
         if not self._bytes:
-            self._receive(*input_items)
+            self._receive(input_items[0])
         count = min(len(self._bytes), len(output_items[0]))
         output_items[0][:count] = np.frombuffer(self._bytes[:count], np.uint8)
         del self._bytes[:count]
@@ -89,46 +87,69 @@ class PacketBlock(Block, gr.basic_block):
         self._sent += count
         return count
 
-    def _receive(self, samples: Array, angles: Array, triggers: Array) -> None:
-        receiver, count = self._receiver, min(len(samples), len(angles), len(triggers))
+    def _receive(self, samples: Array) -> None:
+        receiver, stream, read = self._receiver, self._receiver.stream, self._gr.nitems_read(0)
         # GNU Radio counts from 0 again after a lock or a stop. The receiver counts on.
-        shift = self._gr.nitems_read(0) - receiver.scanned
-        if self._was_locked:
-            triggers, angles = receiver.synchronise(samples[:count], self.threshold)
-        receiver.feed(samples, triggers[:count], angles[:count])
-        if receiver.received > self._tagged:
-            tags = self._gr.get_tags_in_range(0, self._tagged + shift, receiver.received + shift)
-            self._tags_in += (
-                _PacketTag(t.offset - shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
-            )
-        self._tagged = receiver.received
-        if not np.isfinite(samples[:count].view(np.float32)).all():
-            self._warn("not_finite", "bad input (not_finite); such samples count as 0")
-        self._gr.consume_each(count)
+        shift, tags = stream.received - read, self._gr.get_tags_in_range(0, read, read + len(samples))
+        self._tags_in += (_PacketTag(t.offset + shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset))
+        if not np.isfinite(samples.view(np.float32)).all():
+            self._warn("not_finite", "bad input (not_finite); such samples are left out")
+        triggers = receiver.feed(samples, float(self.threshold))
+        self._gr.consume_each(len(samples))
+        if self._sync_log is not None:
+            try:
+                self._sync_log.write(triggers, receiver.scanned)
+            except OSError as error:
+                self._warn("debug_log", f"could not write the debug log: {error}")
 
         with one_blas_thread:
             packets = receiver.decode()
-        for packet in packets:
-            if packet.payload is not None:
-                self._queue(packet, packet.payload)
-            elif packet.fault:
-                self._warn("lost", f"a packet with bad input ({packet.fault.name.lower()}) failed its CRC")
-        while self._tags_in and self._tags_in[0].item < receiver.oldest - self._form.cp_len:
+        if packets:
+            self._report(packets)
+        while self._tags_in and self._tags_in[0].item < stream.oldest - self._form.cp_len:
             self._tags_in.popleft()
-        if not self._heard and receiver.received > _PATIENCE:
+        if not self._heard and stream.received > _PATIENCE:
             self._heard = True
             self._warn(
                 "silence", "no packet so far: check the signal, and that the settings are the transmitter's"
             )
 
-    def _queue(self, packet: Packet, payload: bytes) -> None:
+    def _report(self, packets: list[Packet]) -> None:
+        subscribed = not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT))
+        for packet, snr_db in zip(packets, self._receiver.snr_db(packets).tolist(), strict=True):
+            if packet.payload is not None:
+                self._queue(packet, packet.payload, snr_db)
+            else:
+                self.crc_failures += 1
+                if packet.fault:
+                    self._warn("lost", f"a packet with bad input ({packet.fault.name.lower()}) failed its CRC")
+            if subscribed:
+                self._publish(packet, snr_db)
+
+    def _publish(self, packet: Packet, snr_db: float) -> None:
+        figures = {
+            "snr_db": pmt.from_double(snr_db),
+            "noise_var": pmt.from_double(packet.noise_var * packet.gain**2),
+            "frame_len": pmt.from_long(packet.symbols - self._form.lead),
+            "carr_offset": _even_offset(packet),
+            "crc_ok": pmt.from_bool(packet.payload is not None),
+            "crc_failures": pmt.from_long(self.crc_failures),
+        }
+        if self._numbered:
+            figures["packet_num"] = pmt.from_long(number_of(packet.header))
+        about, response = pmt.make_dict(), self._receiver.response(packet).tolist()
+        for name, value in figures.items():
+            about = pmt.dict_add(about, pmt.intern(name), value)
+        self._gr.message_port_pub(CHANNEL_PORT, pmt.cons(about, pmt.init_c32vector(len(response), response)))
+
+    def _queue(self, packet: Packet, payload: bytes, snr_db: float) -> None:
         tags = [
             (self._length_key, pmt.from_long(len(payload))),
-            (pmt.intern(CARRIER_OFFSET), pmt.from_long(2 * round(packet.offset / 2))),
-            (_SNR, pmt.from_double(packet.snr_db)),
+            (_OFFSET, _even_offset(packet)),
+            (_SNR, pmt.from_double(snr_db)),
         ]
         if self._number_key is not None:
-            tags.append((self._number_key, pmt.from_long(packet.number)))
+            tags.append((self._number_key, pmt.from_long(number_of(packet.header))))
         if packet.fault:
             tags.append((BAD_INPUT, pmt.intern(packet.fault.name.lower())))
         own = [key for key, _ in tags]

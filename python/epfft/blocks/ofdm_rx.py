@@ -3,20 +3,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from typing import Any
 
 import numpy as np
 from gnuradio import blocks, digital, gr
 from gnuradio.digital import ofdm_txrx as stock
 
 from ..kernels.messages import Array
-from ..model.checks import numeric, whole
-from ..receivers.ofdm.layout import Layout
-from ..receivers.ofdm_packets.format import MAX_BYTES, PacketFormat
+from ..model.checks import whole
+from ..receivers.ofdm.layout import MAX_FFT_LEN, Layout
+from ..receivers.ofdm_packets.format import PacketFormat
+from ..receivers.ofdm_packets.header import MAX_BYTES
+from ._frames import CHANNEL_PORT
 from ._lifetime import KeptAlive
 from ._packets import PacketBlock
+from ._sync_log import SyncLog
 
-MAX_FFT_LEN = 1 << 14
+_MIN_FFT_LEN = 4
 _CONSTELLATIONS = {
     1: digital.constellation_bpsk,
     2: digital.constellation_qpsk,
@@ -25,7 +29,7 @@ _CONSTELLATIONS = {
 
 
 def _points(name: str, bits: int) -> Array:
-    return np.array(_CONSTELLATIONS[whole(name, bits, 1, 3)]().points())
+    return np.array(_CONSTELLATIONS[whole(name, 1 if bits is True else bits, 1, 3)]().points())
 
 
 def _scrambling(seed: int, count: int, enabled: bool) -> Array:
@@ -34,10 +38,27 @@ def _scrambling(seed: int, count: int, enabled: bool) -> Array:
 
 
 def _sync_word(name: str, word: Sequence[complex], fft_len: int) -> Array:
-    values = numeric(name, word, complex)
+    try:
+        values = np.array(word, complex)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
     if values.shape != (fft_len,) or not np.isfinite(values).all() or not values.any():
         raise ValueError(f"{name} must hold {fft_len} finite values, not all 0")
     return values
+
+
+def _sync_words(first: Any, second: Any, fft_len: int, occupied_carriers: Any, pilot_carriers: Any) -> Array:
+    """Return the one or two words, with the transmitter's default for each that is None."""
+    carriers = [
+        [[int(k) for k in sets[0]] if len(sets) else []] for sets in (occupied_carriers, pilot_carriers)
+    ]
+    # GNU Radio's makers of the default words reseed NumPy's global generator.
+    state = np.random.get_state()  # noqa: NPY002
+    first = stock._make_sync_word1(fft_len, *carriers) if first is None else first
+    second = stock._make_sync_word2(fft_len, *carriers) if second is None else second
+    np.random.set_state(state)  # noqa: NPY002
+    words = {"sync_word1": first} | ({"sync_word2": second} if np.size(second) else {})
+    return np.array([_sync_word(name, word, fft_len) for name, word in words.items()])
 
 
 class ofdm_rx(KeptAlive, gr.hier_block2):
@@ -45,6 +66,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
 
     Input: complex samples. Output: the bytes of each packet that passes its CRC. The first carries tags for
     its length and number, `ofdm_sync_carr_offset`, `snr_db`, and the input's tags from within the packet.
+    The port `channel` has the SNR and the frequency response of each packet, also of one that fails its CRC.
 
     Args:
         fft_len: The subcarriers in a symbol.
@@ -82,41 +104,37 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         scramble_bits: bool = False,
         threshold: float = 0.5,
     ) -> None:
-        size = whole("fft_len", fft_len, 8, MAX_FFT_LEN)
-        layout = Layout(size, occupied_carriers, pilot_carriers, pilot_symbols)
-        # GNU Radio's makers of the default words reseed NumPy's global generator.
-        state, carriers = np.random.get_state(), (size, occupied_carriers, pilot_carriers or ((),))  # noqa: NPY002
-        first = stock._make_sync_word1(*carriers) if sync_word1 is None else sync_word1
-        second = stock._make_sync_word2(*carriers) if sync_word2 is None else sync_word2
-        np.random.set_state(state)  # noqa: NPY002
-        words = [
-            _sync_word("sync_word1", first, size),
-            *([_sync_word("sync_word2", second, size)] if len(second) else []),
-        ]
+        size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
+        # As in the stock receiver, the default pilot symbols need not be taken back along with their carriers.
+        unused = isinstance(pilot_carriers, Sized) and not len(pilot_carriers)
         form = PacketFormat(
-            layout,
+            Layout(size, occupied_carriers, pilot_carriers, () if unused else pilot_symbols, lenient=True),
             whole("cp_len", cp_len, 1, size),
-            np.array(words),
+            _sync_words(sync_word1, sync_word2, size, occupied_carriers, pilot_carriers),
             _points("bps_header", bps_header),
             _points("bps_payload", bps_payload),
             _scrambling(0x6F, 3 * size, scramble_bits),
             np.packbits(_scrambling(0x7F, 8 * MAX_BYTES, scramble_bits), bitorder="little"),
         )
-        self._packets = PacketBlock(form, packet_length_tag_key, packet_num_tag_key, threshold)
+        self._packets = PacketBlock(
+            form, packet_length_tag_key, packet_num_tag_key, threshold, SyncLog(size) if debug_log else None
+        )
 
         signature = gr.io_signature(1, 1, gr.sizeof_gr_complex), gr.io_signature(1, 1, gr.sizeof_char)
         gr.hier_block2.__init__(self, "ofdm_rx", *signature)
-        self._sync = digital.ofdm_sync_sc_cfb(size, form.cp_len, form.on_even_carriers, self.threshold)
         # The long buffer, which lets many packets be decoded together, is then not the user's source's.
-        ahead = blocks.copy(gr.sizeof_gr_complex)
-        self.connect(self, ahead, self._sync)
-        self.connect(ahead, self._packets, self)
-        for port, (width, name) in enumerate(
-            [(gr.sizeof_float, "freq-offset.dat"), (gr.sizeof_char, "sync-detect.dat")]
-        ):
-            self.connect((self._sync, port), (self._packets, port + 1))
-            if debug_log:
-                self.connect((self._sync, port), blocks.file_sink(width, name))
+        self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
+        self.message_port_register_hier_out(str(CHANNEL_PORT))
+        self.msg_connect(self._packets, CHANNEL_PORT, self, CHANNEL_PORT)
+
+    @property
+    def crc_failures(self) -> int:
+        """How many packets have been heard, but failed their CRC, since the block was made."""
+        return self._packets.crc_failures
+
+    def get_crc_failures(self) -> int:
+        """Return `crc_failures`, as a Function Probe needs it."""
+        return self.crc_failures
 
     @property
     def threshold(self) -> float:
@@ -126,7 +144,6 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
     @threshold.setter
     def threshold(self, threshold: float) -> None:
         self._packets.threshold = threshold
-        self._sync.set_threshold(self.threshold)
 
     def set_threshold(self, threshold: float) -> None:
         """Change the synchroniser's threshold."""

@@ -36,21 +36,26 @@ def check_cells(pilots: Array, data_mask: Array, has_prior: bool) -> None:
         raise ValueError("nothing shows the channel: give pilots, or data cells with prior_llr")
 
 
-def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int) -> list[Array]:
+def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int, highest: int) -> list[Array]:
     """Turn carrier numbers, negative or counted on from N / 2, into columns with DC at N // 2."""
-    numbers = [np.asarray(carriers) for carriers in sets]
+    complaint = f"{name} must hold a list of whole numbers for each symbol, such as ((-2, 1, 2),)"
+    try:
+        numbers = [np.array(list(carriers)) for carriers in sets]
+    except (TypeError, ValueError):
+        raise ValueError(complaint) from None
     for carriers in numbers:
-        if carriers.ndim != 1 or (carriers.size and carriers.dtype.kind not in "iu"):
-            raise ValueError(
-                f"{name} must hold a list of whole numbers for each symbol, such as ((-2, 1, 2),)"
-            )
-        if np.any((carriers < -fft_len) | (carriers >= fft_len)):
+        if carriers.ndim != 1 or carriers.dtype.kind not in "iuf" or np.any(carriers != np.round(carriers)):
+            raise ValueError(complaint)
+        if np.any((carriers.astype(float) < -fft_len) | (carriers.astype(float) > highest)):
             raise ValueError(f"{name} has a carrier outside an FFT of length {fft_len}")
     return [(carriers.astype(int) + fft_len // 2) % fft_len for carriers in numbers]
 
 
 class Layout:
-    """Where data and pilots lie. Each of the three lists repeats with its own period, as in the allocator."""
+    """Where data and pilots lie. Each of the three lists repeats with its own period, as in the allocator.
+
+    The allocator takes carrier N for DC. That is more often a mistake, and refused unless `lenient`.
+    """
 
     def __init__(
         self,
@@ -58,10 +63,11 @@ class Layout:
         occupied_carriers: Sequence[Sequence[int]],
         pilot_carriers: Sequence[Sequence[int]],
         pilot_symbols: Sequence[Sequence[complex]],
+        lenient: bool = False,
     ) -> None:
-        self.fft_len = fft_len
-        self._data = _columns("occupied_carriers", occupied_carriers, fft_len)
-        self._pilots = _columns("pilot_carriers", pilot_carriers, fft_len) or [np.zeros(0, int)]
+        self.fft_len, highest = fft_len, fft_len if lenient else fft_len - 1
+        self._data = _columns("occupied_carriers", occupied_carriers, fft_len, highest)
+        self._pilots = _columns("pilot_carriers", pilot_carriers, fft_len, highest) or [np.zeros(0, int)]
         self._symbols = [np.asarray(symbols, complex) for symbols in pilot_symbols] or [np.zeros(0, complex)]
         if not any(map(len, self._data)):
             raise ValueError("occupied_carriers names no carrier")
@@ -75,6 +81,11 @@ class Layout:
     def columns(self, symbol: int) -> Array:
         """Return the data columns of a symbol, in the order that they are filled."""
         return self._data[symbol % len(self._data)]
+
+    def carriers(self) -> tuple[Array, Array]:
+        """Mark the columns that ever hold data, and those that ever hold a pilot, [N] each."""
+        columns = np.arange(self.fft_len)
+        return np.isin(columns, np.concatenate(self._data)), np.isin(columns, np.concatenate(self._pilots))
 
     def grids(self, first: int, length: int) -> tuple[Array, Array]:
         """Return the pilots and the data mask, [length, N], from symbol number `first` on."""

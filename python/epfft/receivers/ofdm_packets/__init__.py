@@ -1,2 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A receiver for the packets of GNU Radio's OFDM transmitter."""
+"""A receiver for the packets of GNU Radio's OFDM transmitter, which `format` and `header` describe.
+
+`receiver` has the steps in order. The synchroniser's triggers point into the `stream`. From the `symbols`
+there, `timing` finds where a packet lies, and `preamble` its `dc` offset, its channel (`smoother`) and its
+header. The `decoder` tries the payload, `retry` tries harder, and the `ledger` says which packets count.
+"""

@@ -1,91 +1,98 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""From a synchroniser's trigger to OFDM symbols: the carrier offset, and where to put the FFT."""
+"""From a synchroniser's trigger to the whole carrier offset, and the best place for the FFT.
+
+Products of neighbouring cells do not depend on the timing, so one correlation ranks all the offsets. Only
+the best few are then searched over the delays. Both steps take N log N.
+"""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ...kernels.messages import Array
-from ..ofdm.acquisition import find_drifts, pilot_products
+from ...kernels.messages import Array, energy
 from .format import PacketFormat
+from .symbols import Alignment, Demodulator
 
 _EDGE_PART = 16
 """A symbol's edges are soft over one part in so many of the FFT: so much overlap costs about 1 dB."""
 _DOME = 0.05
 """What a delay is worth less at the ends of the prefix: just enough to centre the paths in it."""
-_BATCH_CELLS = 1 << 18
-"""The delays that are searched together: 4 MB an array."""
+_MOST_OFFSETS, _RIVAL = 4, 0.6
+"""So many offsets are searched, if they have this share of the best one's correlation. Random words of a
+dozen carriers or more have no such sidelobe."""
+_TIE_BREAK = 1e-3
+"""What an offset of a whole FFT is worth less than none."""
 
 
-class Alignment(NamedTuple):
-    """For each packet: the first sample of its first FFT, and its carrier offset in carrier spacings."""
-
-    start: Array
-    offset: Array
-
-
-def schmidl_cox(samples: Array, form: PacketFormat, threshold: float) -> tuple[Array, Array]:
-    """Return triggers and angles like GNU Radio's synchroniser, for all samples but the first 2 N."""
-    size, half = form.layout.fft_len, form.layout.fft_len // 2
-    samples = samples.astype(complex)
-    with np.errstate(all="ignore"):
-        likeness = np.convolve(samples[half:] * samples[:-half].conj(), np.ones(half), "valid")
-        energy = np.convolve(np.abs(samples) ** 2, np.ones(2 * half), "valid") / 2
-        above = np.abs(likeness) ** 2 > threshold * energy**2
-    # The middle of the plateau comes about this long after its rising edge.
-    wait, new = form.cp_len // 2 + size // _EDGE_PART, np.arange(2 * size, len(samples)) - 2 * half + 1
-    # With the first sync word on odd carriers, its halves have opposite signs.
-    sign = 1 if form.on_even_carriers else -1
-    return above[new] & above[new - wait] & ~above[new - wait - 1], np.angle(sign * likeness[new])
+def delay_span(form: PacketFormat) -> tuple[float, float]:
+    """Return the delay that the paths are centred on, and how far from it they can lie, in samples."""
+    middle = min(form.cp_len, form.fft_len / 2) / 2
+    return middle, middle + form.fft_len / _EDGE_PART
 
 
 class Aligner:
     """Refines triggers by matching the sync words, so that a trigger may be `slack` samples off.
 
-    Attributes:
-        worth: [N]: 1 for a delay within the prefix, a little less towards its ends, and soon 0 outside it.
+    `ambiguity` is the step between the carrier offsets that a trigger cannot tell apart: about 2.
     """
 
-    def __init__(self, form: PacketFormat) -> None:
-        self._form, self._size = form, form.layout.fft_len
-        self.period, self.slack = self._size + form.cp_len, (self._size - 1) // 4
+    def __init__(self, form: PacketFormat, ambiguity: float) -> None:
+        self._form, self._ambiguity, size = form, ambiguity, form.fft_len
+        self.slack = (size - 1) // 4
+        self._shifts = np.arange(-self.slack, self.slack + 1)
         first, last = np.flatnonzero(form.sync_words.any(axis=0))[[0, -1]]
         self._columns = np.arange(first, last + 1)
-        self._offsets = np.arange(-(first // 2) * 2, self._size - last, 2)
-        self._shifts = np.arange(-self.slack, self.slack + 1)
-        half, middle = self._size / 2, min(form.cp_len, self._size / 2) / 2
-        distance = np.abs((np.arange(self._size) - middle + half) % self._size - half)
-        dome = 1 - _DOME * np.minimum(distance / (middle + 0.5), 1) ** 2
-        self.worth = dome * np.clip(1 - (distance - middle) * _EDGE_PART / self._size, 0, 1)
+        self._words = form.sync_words[:, self._columns].conj().astype(np.complex64)
+        self._offsets = np.arange(-(first // 2) * 2, size - last, 2)
+        self._prior = 1 - _TIE_BREAK * np.abs(self._offsets) / size
+        self.hypotheses = len(self._offsets) * len(self._columns)
+        """About how many offsets and delays noise has to choose from."""
 
-    def cut(self, samples: Array, at: Alignment, symbols: int) -> Array:
-        """Return the first symbols of each packet, [B, symbols, N], with DC at N // 2."""
-        across, within = self.period * np.arange(symbols)[:, None], np.arange(self._size)
-        turn = -2j * np.pi / self._size * at.offset[:, None, None]
-        # Mixing up by N // 2 carriers is the shift of the spectrum.
-        mixer = np.exp((turn + 2j * np.pi * (self._size // 2) / self._size) * within)
-        windows = samples[at.start[:, None, None] + (across + within)] * mixer
-        return fft.fft(windows, overwrite_x=True) * np.exp(turn * across)
+        self._spacing = int(np.bincount(np.diff(np.flatnonzero(form.sync_words[0])), minlength=1).argmax())
+        self._references = fft.fft(self._products(form.sync_words[None])).conj().astype(np.complex64)
+        # The power over the delays has no more detail than twice the band.
+        self._delays = min(fft.next_fast_len(2 * len(self._columns)), size)
+        middle, reach = delay_span(form)
+        distance = np.abs((np.arange(size) - middle + size / 2) % size - size / 2)
+        dome = 1 - _DOME * np.minimum(distance / (middle + 0.5), 1) ** 2
+        worth = dome * np.clip((reach - distance) / (reach - middle), 0, 1)
+        self._worth = fft.rfft(worth)[: self._delays // 2 + 1].conj().astype(np.complex64)
 
     def align(self, samples: Array, rough: Alignment) -> Alignment:
-        """Add the even part of the carrier offset, refine the rest, and move the FFT clear of echoes."""
-        form, columns = self._form, self._columns
-        words = form.sync_words[:, None, columns].conj()
-        grid = self.cut(samples, rough, len(words))
-        delays = fft.ifft(grid[:, :, columns + self._offsets[:, None]] * words, self._size)
-        power = np.sum(delays.real**2 + delays.imag**2, axis=1)
-        gathered = fft.irfft(fft.rfft(power) * fft.rfft(self.worth).conj(), self._size)[..., self._shifts]
-        offset, shift = np.divmod(gathered.reshape(len(grid), -1).argmax(axis=1), len(self._shifts))
-        at = Alignment(rough.start + self._shifts[shift], rough.offset + self._offsets[offset])
+        """Add the even part of the carrier offset, and move the FFT clear of echoes."""
+        demodulator = Demodulator(self._form, rough)
+        windows = demodulator.windows(samples, np.arange(len(self._words)))
+        # That takes out any DC offset, and with it no more of the words than one carrier.
+        windows -= windows.mean(axis=2, keepdims=True, dtype=complex).astype(np.complex64)
+        spectra = demodulator.spectra(windows)
+        rows, offsets = self._likeliest_offsets(spectra)
+        score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets])
+        order = np.lexsort((-score * self._prior[offsets], rows))
+        best = order[np.searchsorted(rows, np.arange(len(samples)))]
+        whole = self._offsets[offsets[best]] * self._ambiguity / 2
+        return rough._replace(start=rough.start + shifts[best], offset=rough.offset + whole)
 
-        known = form.pilots[None, : form.lead]
-        products = pilot_products(self.cut(samples, at, form.lead) * known.conj(), np.abs(known) ** 2)
-        drift = find_drifts(*products, np.arange(form.lead))[0][:, 0]
-        return at._replace(offset=at.offset + drift * self._size / (2 * np.pi * self.period))
+    def _products(self, spectra: Array) -> Array:
+        """Multiply the first word's conjugate by the word's next cell, and by any second word: [B, words, N]."""
+        first = spectra[:, :1]
+        return np.concatenate([np.roll(first, -self._spacing, axis=2), spectra[:, 1:]], axis=1) * first.conj()
 
-    def batch_size(self) -> int:
-        """Return how many triggers `align` should be given at most, to bound its memory."""
-        return max(_BATCH_CELLS // (len(self._offsets) * self._size), 1)
+    def _likeliest_offsets(self, spectra: Array) -> tuple[Array, Array]:
+        """Return pairs of a row and the index of an offset: at least one for each row, in order."""
+        correlation = fft.ifft(fft.fft(self._products(spectra)) * self._references, overwrite_x=True)
+        score = np.abs(correlation[..., self._offsets]).sum(axis=1) * self._prior
+        count = min(_MOST_OFFSETS, len(self._offsets))
+        best = np.argpartition(-score, count - 1, axis=1)[:, :count]
+        score = np.take_along_axis(score, best, axis=1)
+        rows, ranks = np.nonzero(~(score < _RIVAL * score.max(axis=1, keepdims=True)))
+        return rows, best[rows, ranks]
+
+    def _best_shifts(self, spectra: Array, rows: Array, offsets: Array) -> tuple[Array, Array]:
+        """Return the most energy that one channel within the prefix gathers from the words, and at which shift."""
+        columns = (self._columns + offsets[:, None])[:, None]
+        matched = spectra[rows[:, None, None], np.arange(len(self._words))[:, None], columns] * self._words
+        power = energy(fft.ifft(matched, self._delays)).sum(axis=1)
+        gathered = fft.irfft(fft.rfft(power) * self._worth, self._form.fft_len)[:, self._shifts]
+        agreement = np.abs(np.sum(matched[:, 1:] * matched[:, :1].conj(), axis=(1, 2)))
+        return gathered.max(axis=1) * self._delays + 2 * agreement, self._shifts[gathered.argmax(axis=1)]

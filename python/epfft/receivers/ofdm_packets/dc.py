@@ -1,0 +1,116 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The receiver's DC offset, which a carrier offset puts anywhere among the carriers.
+
+A notch would take a data carrier with it. So the DC offset is a polynomial in time, fitted together with the
+signal by generalised least squares on the carriers around it. Only significant terms are kept: a link without
+a DC offset is left as it is.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...kernels.messages import Array, energy
+from .format import PacketFormat
+from .smoother import carrier_covariance
+from .symbols import Demodulator
+
+_NEIGHBOURS = 16
+"""Carriers. They hold 97 % or more of a DC offset's power."""
+_MOST_TERMS = 8
+"""Enough for a DC offset that turns once in the longest packet."""
+_SIGNIFICANT = 5.0
+"""What a term must explain, in noise variances. Noise alone does so once in 150 times."""
+_PRIOR_VAR = 1e6
+"""Of a term, in powers of a cell. It only settles terms that leave no trace in the band."""
+_RIDGE = 1e-10
+"""Of the normal equations' diagonal: far above their rounding."""
+_CACHED = 256
+"""Lengths of packet, and places of the DC offset: few links have more."""
+_TINY = np.finfo(float).tiny
+
+
+@lru_cache(_CACHED)
+def _polynomials(symbols: int) -> Array:
+    """Return each term's value, and its rise in a symbol, at each symbol: [terms, symbols, 2]."""
+    terms, times = np.eye(min(symbols, _MOST_TERMS)), (2 * np.arange(symbols) + 1) / symbols - 1
+    slopes = legendre.legval(times, legendre.legder(terms)) * 2 / symbols
+    return np.stack([legendre.legval(times, terms), slopes], axis=2)
+
+
+def _significant_fit(terms: Array, cells: Array) -> Array:
+    """Fit the first few `terms` [B, Q, m] to `cells` [B, m] in white noise. Return the weights, [B, Q]."""
+    count = terms.shape[1]
+    normal = terms.conj() @ terms.swapaxes(1, 2)
+    root = np.linalg.cholesky(normal + np.eye(count) * (_RIDGE * normal.real + 1 / _PRIOR_VAR))
+    parts = np.linalg.solve(root, terms.conj() @ cells[..., None])[..., 0]
+    left = np.abs(energy(cells).sum(axis=1) - energy(parts).sum(axis=1))
+    noise_var = left / max(cells.shape[1] - count, 1) + _TINY
+    gain = np.cumsum(energy(parts) / noise_var[:, None] - _SIGNIFICANT, axis=1)
+    parts *= (np.arange(count) <= gain.argmax(axis=1)[:, None]) & (gain.max(axis=1, keepdims=True) > 0)
+    return np.linalg.solve(root.conj().swapaxes(1, 2), parts[..., None])[..., 0]
+
+
+class DcTerms:
+    """What each term of the polynomial adds to the first `symbols` of B packets with these carrier offsets.
+
+    Attributes:
+        first: [B]: the first of the carriers around the DC offset.
+    """
+
+    def __init__(self, form: PacketFormat, demodulator: Demodulator, offset: Array, symbols: int) -> None:
+        self._leakage, self._turns = demodulator.leakage(), demodulator.turns(symbols)[..., None]
+        self._polynomials, count = _polynomials(symbols), min(_NEIGHBOURS, form.width)
+        centre = np.rint(form.fft_len // 2 - form.band.start - offset).astype(int)
+        self.first = np.clip(centre - count // 2, 0, form.width - count)
+        self._columns = (self.first[:, None] + np.arange(count))[:, None]
+        self.terms = self._polynomials @ self.near(self._leakage)[:, None] * self._turns[:, None]
+        """[B, terms, T, carriers around the DC offset]."""
+
+    def near(self, cells: Array) -> Array:
+        """Return the carriers around the DC offset, of cells [B, T, n]."""
+        return np.take_along_axis(cells, self._columns, axis=2)
+
+    def fit(self, residual: Array, variance: Array) -> Array:
+        """Return the weights of the terms, from independent cells of these variances, both `near`."""
+        scale, count = variance**-0.5, len(residual)
+        terms = (self.terms * scale[:, None]).reshape(count, len(self._polynomials), -1)
+        return _significant_fit(terms, (residual * scale).reshape(count, -1))
+
+    def levels(self, weights: Array) -> Array:
+        """Return the DC offset and its rise at each symbol, [B, T, 2]."""
+        return np.einsum("bq,qts->bts", weights, self._polynomials)
+
+    def removed(self, grid: Array, weights: Array) -> Array:
+        """Return the grid without that DC offset."""
+        return grid - (self.levels(weights) * self._turns) @ self._leakage if weights.any() else grid
+
+
+class PreambleDc:
+    """Fits the DC offset before the channel or the header is known, by their prior covariance."""
+
+    def __init__(self, form: PacketFormat) -> None:
+        count, known = min(_NEIGHBOURS, form.width), form.pilots(form.lead)
+        unknown = np.zeros(known.shape)
+        unknown[-1, form.header_columns] = energy(form.header_points).mean()
+        channel = np.tile(carrier_covariance(form, count), (form.lead, form.lead))
+
+        @lru_cache(_CACHED)
+        def eigenvectors(first: int) -> tuple[Array, Array]:
+            sent, spread = (cells[:, first : first + count].ravel() for cells in (known, unknown))
+            strengths, vectors = np.linalg.eigh(sent[:, None] * channel * sent.conj() + np.diag(spread))
+            return np.maximum(strengths, 0), vectors.conj()
+
+        self._eigenvectors = eigenvectors
+
+    def fit(self, dc: DcTerms, grid: Array, noise_var: Array) -> Array:
+        """Return the weights of the terms in grids that end with the header."""
+        cells = np.concatenate([dc.terms, dc.near(grid)[:, None]], axis=1)
+        cells = cells.reshape(*cells.shape[:2], -1)
+        for first in np.unique(dc.first).tolist():
+            rows, (strengths, vectors) = dc.first == first, self._eigenvectors(first)
+            cells[rows] = cells[rows] @ vectors / np.sqrt(strengths + noise_var[rows, None, None])
+        return _significant_fit(cells[:, :-1], cells[:, -1])

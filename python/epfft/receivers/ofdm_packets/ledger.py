@@ -1,0 +1,108 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which headers were packets, and in what order they come out.
+
+Only a good CRC-32 proves a packet. So no header holds up or rules out another, however wrong it is. A good
+packet settles every header that began before its end: those inside it were its own data, and those before it
+were broken off. Verdicts fall in the order of the packets' ends, wherever the stream was cut.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left, insort
+from dataclasses import dataclass
+from operator import attrgetter
+
+from ...estimation.screening import Fault
+from ...kernels.messages import Array
+
+_START = attrgetter("start")
+
+
+@dataclass(slots=True, eq=False)
+class Packet:
+    """A header, and what became of its payload.
+
+    Args:
+        start: The first sample of its first FFT, in the stream.
+        stop: The sample after its last one.
+        symbols: All of them, from the first sync word on.
+        offset: The carrier offset, in carrier spacings.
+        dc: The DC offset, at the header.
+        power: Of the first sync word's samples.
+        gain: The unit of `channel` [n], and of the noise in a cell.
+        sure: Whether it is a packet, even if its CRC fails.
+        payload: None unless the CRC was good.
+        fault: What was wrong with its samples.
+        ended: Whether the ledger has seen its end.
+    """
+
+    start: int
+    stop: int
+    symbols: int
+    header: int
+    offset: float
+    dc: complex
+    power: float
+    gain: float
+    noise_var: float
+    sure: bool
+    channel: Array
+    payload: bytes | None = None
+    fault: Fault = Fault.NONE
+    ended: bool = False
+
+
+class Ledger:
+    """The headers without a verdict. Packets may overlap by `period` samples, since timing is no finer."""
+
+    def __init__(self, period: int) -> None:
+        self._period = period
+        self._open: list[Packet] = []
+        self._settled = self._failed = -float("inf")
+
+    def enter(self, packet: Packet) -> None:
+        """Take a new header."""
+        if packet.start >= self._settled:
+            insort(self._open, packet, key=_START)
+
+    def waiting(self) -> list[Packet]:
+        """Return the headers whose payloads have not been tried, by their start."""
+        return [packet for packet in self._open if not packet.ended]
+
+    def worth_trying(self, packets: list[Packet]) -> list[Packet]:
+        """Return those without a payload that share no samples with a good packet."""
+        good = [packet for packet in self._open if packet.payload is not None]
+
+        def is_clear(packet: Packet) -> bool:
+            last = bisect_left(good, packet.stop - self._period, key=_START)
+            return not last or good[last - 1].stop - self._period <= packet.start
+
+        return [packet for packet in packets if packet.payload is None and is_clear(packet)]
+
+    def settle(self, tried: list[Packet]) -> list[Packet]:
+        """Take the packets that have ended since the last call. Return the good and the failed, by their start."""
+        verdicts: list[Packet] = []
+        for packet in sorted(tried, key=attrgetter("stop", "start")):
+            packet.ended = True
+            if packet.payload is not None and packet.start >= self._settled:
+                for earlier in self._pop(packet.start - self._period):
+                    verdicts += self._failure(earlier)
+                verdicts.append(packet)
+                self._settled = packet.stop - self._period
+                self._pop(self._settled)
+            # A failure inside a header that is still open may yet turn out to be that packet's data.
+            while self._open and self._open[0].ended:
+                verdicts += self._failure(self._open.pop(0))
+        return verdicts
+
+    def _pop(self, before: float) -> list[Packet]:
+        count = bisect_left(self._open, before, key=_START)
+        popped, self._open[:count] = self._open[:count], []
+        return popped
+
+    def _failure(self, packet: Packet) -> list[Packet]:
+        """Return the packet if it counts as lost: not if it may be noise, nor twice for two triggers."""
+        if not packet.sure or packet.start < self._failed + self._period:
+            return []
+        self._failed = packet.start
+        return [packet]

@@ -1,0 +1,100 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What the sync words and the header say of a packet, and whether there is one at all."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from ...estimation.phase import phasors
+from ...kernels.messages import Array, energy
+from ...sync.schmidl_cox import Triggers
+from ..ofdm.acquisition import find_drifts, pilot_products
+from .dc import DcTerms, PreambleDc
+from .format import PacketFormat
+from .header import FIELD_BITS, parse_headers
+from .smoother import Smoother
+from .symbols import Alignment, Demodulator
+from .timing import Aligner
+
+LEAST_NOISE = 1e-10
+"""Of the power of a cell. Above 100 dB, the residual is only rounding."""
+_MODEL_ERROR = 1e-5
+"""Likewise: the least noise that a filter is made for. No channel keeps to the prior more closely."""
+_PLAIN_DC = 25.0
+"""Of the power of the first word's strongest cell. The word's own mean never gets there, so it is DC."""
+_LEAST_FIT = 1 / 3
+"""The share of the words' energy that the channel must explain. No header is read below -3 dB."""
+_FALSE_ALARM = 1e-7
+"""The chance that a symbol of noise, or of other data, is taken for a packet beyond doubt."""
+
+
+class Preambles(NamedTuple):
+    """The findings for B triggers. The channel [B, n] and the noise are in units of `at.gain`.
+
+    Args:
+        credible: Whether the header is worth following up.
+        sure: Whether it is a packet, even if its CRC should fail.
+    """
+
+    at: Alignment
+    header: Array
+    channel: Array
+    noise_var: Array
+    credible: Array
+    sure: Array
+
+
+class PreambleReader:
+    """Follows up a synchroniser's triggers. It looks `slack` samples beyond their first and last FFT."""
+
+    def __init__(self, form: PacketFormat, ambiguity: float) -> None:
+        self._form, self._aligner = form, Aligner(form, ambiguity)
+        self._smoother, self._dc, self.slack = Smoother(form), PreambleDc(form), self._aligner.slack
+        self._pilots = form.pilots(form.lead)
+        # The first word's gaps show the noise, even where no data lie in them.
+        self._watched = form.used | np.roll(form.words[0] != 0, 1)
+        self._cells = len(form.words) * np.count_nonzero(self._watched)
+        self._repeats = max(self._cells - np.count_nonzero(form.words.any(axis=0)), 1)
+        self._chances = self._aligner.hypotheses / 2 ** max(form.header_bits - FIELD_BITS, 0)
+
+    def read(self, samples: Array, triggers: Triggers) -> Preambles:
+        """Read a row of samples for each trigger. The `start` of both the triggers and the result is in it."""
+        form, word = self._form, energy(self._form.words[0])
+        gain = form.fft_len * np.sqrt(triggers.power / word.sum())
+        plain = energy(triggers.mean * form.fft_len / gain) > _PLAIN_DC * word.max()
+        at = self._aligner.align(samples, Alignment(triggers.start, triggers.offset, triggers.mean * plain, gain))
+        at, grid = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
+        at, grid = self._without_drift(at, grid)
+        channel, noise_var, misfit, chance = self._channel(grid[:, :-1])
+        header, found = parse_headers(form.header_llrs(grid[:, -1], channel, noise_var))
+        credible = found & (misfit < 1 - _LEAST_FIT)
+        return Preambles(at, header, channel, noise_var, credible, chance * self._chances < _FALSE_ALARM)
+
+    def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array]:
+        """Return the grid up to the header without its DC offset, and that offset as it is in the header."""
+        form, demodulator = self._form, Demodulator(self._form, at)
+        grid, dc = demodulator.grid(samples, form.lead), DcTerms(form, demodulator, at.offset, form.lead)
+        weights = self._dc.fit(dc, grid, noise_var + _MODEL_ERROR)
+        last = dc.levels(weights)[:, -1, 0] * at.gain / form.fft_len
+        return at._replace(dc=at.dc + last), dc.removed(grid, weights)
+
+    def _without_drift(self, at: Alignment, grid: Array) -> tuple[Alignment, Array]:
+        """Refine the carrier offset by the turn of the known cells from symbol to symbol."""
+        form, times = self._form, np.arange(self._form.lead)
+        products = pilot_products(grid * self._pilots.conj(), energy(self._pilots)[None])
+        drift = find_drifts(*products, times)[0]
+        offset = at.offset + drift[:, 0] * form.fft_len / (2 * np.pi * form.period)
+        return at._replace(offset=offset), grid * phasors(-drift * times)[..., None]
+
+    def _channel(self, words: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the channel, the noise, the share of the words left unexplained, and its chance in noise."""
+        matched, total = self._smoother.matched(words), np.sum(energy(words) * self._watched, axis=(1, 2))
+        scatter = np.abs(total - energy(matched).sum(axis=1)) / self._repeats
+        channel, fitted = self._smoother.channel(matched, scatter + _MODEL_ERROR)
+        left = np.sum(energy(words - channel[:, None] * self._form.words) * self._watched, axis=(1, 2))
+        misfit, freedom = np.minimum(left / total, 1), np.maximum(self._cells - fitted, 1)
+        noise_var = np.maximum(left / freedom, LEAST_NOISE)
+        return channel * self._form.used, noise_var, misfit, betainc(freedom, fitted, misfit)

@@ -1,0 +1,159 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Further tries at payloads that failed their CRC.
+
+First the pilots and the decisions refine the phase, the DC offset and a constant channel. A packet that still
+fails goes to the full estimator, if that can save it.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import fft
+from scipy.special import erfc
+
+from ...core.ep import Tuning
+from ...estimation.phase import smooth_phase
+from ...kernels.messages import Array, energy
+from ...model.constellation import Constellation
+from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
+from ..ofdm.band import Band
+from ..ofdm.estimator import Estimator
+from ..ofdm.frames import Grids
+from ..ofdm.taps import interpolate
+from .dc import DcTerms
+from .decoder import Payloads, residual_noise
+from .format import PacketFormat
+from .timing import delay_span
+
+_FEW_ERRORS = 2.5
+"""Symbol errors to expect in a packet. With more, a slightly better channel saves fewer than one in ten."""
+_MANY_ERRORS = 5.0
+"""The same of differential decisions, which make about twice as many."""
+_POOR_FIT = 1.8
+"""The packet's noise over that of its sync words, which measure it to a quarter. More is fading."""
+_LEAST_NOISE = 1e-7
+"""Of the strongest path: the rounding of single precision."""
+_SILENCE = 1e-200
+"""The noise of samples that are all 0. Its inverse, times any count of cells, is still finite."""
+_OVERSAMPLING, _FEWEST_DELAYS = 2, 64
+"""A narrow band is estimated as part of an FFT so many times as wide, whose whole delays stand in for all of
+the real one's. It has enough of them to show a noise floor."""
+_DC_ROUNDS = 3
+"""Of decisions and a fit of the DC offset. Further ones hardly change a decision."""
+_TINY = np.finfo(float).tiny
+
+
+class Retrier:
+    """The estimators for one format."""
+
+    def __init__(self, form: PacketFormat) -> None:
+        self._form = form
+        self._size = size = min(max(fft.next_fast_len(_OVERSAMPLING * form.width), _FEWEST_DELAYS), form.fft_len)
+        first = min(max(form.band.start - (form.fft_len - size) // 2, 0), size - form.width)
+        self._inside = slice(first, first + form.width)
+        middle, reach = (delay * size / form.fft_len for delay in delay_span(form))
+        self._window = np.abs((np.arange(size) - middle + size / 2) % size - size / 2) < max(reach, 1)
+        self._band = Band(self._widened(form.used))
+        self._constellation = Constellation.of(form.payload_points)
+        # Free delays would save no more packets, and take ten times as long on a fast channel.
+        estimator = partial(Estimator, size, self._constellation, delays=np.flatnonzero(self._window))
+        self._thorough, self._brief = estimator(), estimator(tuning=Tuning(iterations=2))
+
+    def decode(
+        self, headers: Array, received: Array, dc: DcTerms, channel: Array, noise_var: Array
+    ) -> tuple[list[bytes | None], Array]:
+        """Return the payloads of equally long grids, with None where the CRC fails, and the noise variances.
+
+        `channel` [B, n] and `noise_var` [B] are the preamble's.
+        """
+        lead, layout = self._form.lead, Payloads(self._form, headers, received.shape[1])
+        data_mask = layout.scatter(layout.filled, np.zeros(received.shape, bool))
+        weights = self._dc_without_data(layout, received, dc, channel, noise_var)
+        grid = dc.removed(received, weights)
+
+        # First the known cells show the channel and the phases. Then the decisions join them.
+        channel, noise_var = self._channel(grid[:, :lead], layout.known[:, :lead])
+        if layout.known[0, lead:].any():
+            turns = self._turns(grid, layout.known, channel, noise_var)
+        else:
+            turns = np.exp(1j * layout.blind_phase(layout.matched(grid, channel)))[..., None]
+        for _ in range(_DC_ROUNDS):
+            sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
+            turns = self._turns(grid, sent, channel, noise_var)
+            residual = dc.near(received) - dc.near(channel[:, None]) * dc.near(sent) * turns
+            weights = dc.fit(residual, noise_var[..., None])
+            grid = dc.removed(received, weights)
+        steady = grid * turns.conj()
+        channel, misfit = self._channel(steady, sent)
+        indices = layout.decide(layout.matched(steady, channel))
+        payloads, noise = layout.checked(indices), residual_noise(steady, layout.sent(indices))
+
+        # Where a constant channel fits and still leaves many errors, no estimate can help.
+        margins = energy(channel).take(layout.columns, axis=1) * self._constellation.least_distance**2 / 4
+        errors = np.sum(erfc(np.sqrt(margins / misfit)) * layout.filled, axis=1)
+        failed = np.array([payload is None for payload in payloads])
+        moving = failed & (misfit > _POOR_FIT * noise_var)[:, 0]
+        marginal = failed & ~moving & (errors < _FEW_ERRORS)
+        if moving.any():
+            moving[moving] = ~self._garbled(grid[moving], data_mask[moving])
+        for estimator, chosen in (self._brief, marginal), (self._thorough, moving):
+            if chosen.any():
+                estimates = estimator(Grids(*(self._widened(x[chosen]) for x in (grid, layout.known, data_mask))))
+                indices[chosen] = layout.gather(estimates.indices()[..., self._inside])
+                noise[chosen] = estimates.noise_var()
+        return layout.checked(indices), noise
+
+    def _widened(self, cells: Array) -> Array:
+        wide = np.zeros((*cells.shape[:-1], self._size), cells.dtype)
+        wide[..., self._inside] = cells
+        return wide
+
+    def _dc_without_data(
+        self, layout: Payloads, grid: Array, dc: DcTerms, channel: Array, noise_var: Array
+    ) -> Array:
+        """Fit the DC offset with all that follows the header taken for noise."""
+        lead, gains = self._form.lead, dc.near(channel[:, None])
+        residual, cells = dc.near(grid), dc.near(layout.sent(np.zeros(layout.filled.shape, int)))
+        residual[:, :lead] -= gains * cells[:, :lead]
+        cells[:, :lead] = 0
+        return dc.fit(residual, energy(gains * cells) + noise_var[:, None, None])
+
+    def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
+        """Return a constant channel [B, n] and a noise variance [B, 1], from the cells known in `sent`."""
+        cells = grid * sent.conj(), energy(sent)
+        matched, sent_energy = (self._widened(part.sum(axis=1))[:, self._band.columns] for part in cells)
+        spectrum = self._band.delay_spectrum(matched, sent_energy)
+        repeats = np.count_nonzero(cells[1], axis=(1, 2)) - np.count_nonzero(sent_energy, axis=1)
+        left = np.sum(energy(grid) * (sent != 0), axis=(1, 2)) - np.sum(
+            energy(matched) / (sent_energy + _TINY), axis=1
+        )
+        scatter = np.where(repeats >= ENOUGH_REPEATS, left / np.maximum(repeats, 1), np.inf)
+        noise_var, _ = guess_noise(spectrum, scatter)
+        noise_var = np.maximum(noise_var, _LEAST_NOISE * spectrum.max(axis=1) + _SILENCE)[:, None]
+        profile = np.maximum(spectrum, noise_var) * self._window
+        channel = interpolate(self._band, matched, sent_energy, profile, noise_var)
+        return channel[:, self._inside] * self._form.used, noise_var
+
+    def _turns(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
+        """Return the common phase as unit factors, [B, T, 1]."""
+        overlap = np.einsum("btn,bn->bt", grid * sent.conj(), channel.conj())
+        angles = smooth_phase(np.unwrap(np.angle(overlap)), 2 * np.abs(overlap) / noise_var)[0]
+        return np.exp(1j * angles)[..., None]
+
+    def _garbled(self, grid: Array, data_mask: Array) -> Array:
+        """Tell which packets no moving channel explains, as after a collision or a loss of samples.
+
+        The full estimator would spend tens of milliseconds on them. On any channel that it can follow, a PSK
+        cell is close to the one before it, turned by a whole step.
+        """
+        step = 2 * np.pi / len(self._form.payload_points)
+        now, before, both = grid[:, 1:], grid[:, :-1], data_mask[:, 1:] & data_mask[:, :-1]
+        overlap = both * now * before.conj()
+        overlap *= np.exp(-1j * step * np.round(np.angle(overlap) / step))
+        power = both * (energy(now) + energy(before)) / 2
+        noise_var = (power.sum(axis=2) - np.abs(overlap.sum(axis=2))) / np.maximum(both.sum(axis=2), 1)
+        margin = power * np.sin(step / 2) ** 2 / np.maximum(noise_var[..., None], _TINY)
+        errors = both * erfc(np.sqrt(margin))
+        return np.sum(errors, axis=(1, 2)) > _MANY_ERRORS
