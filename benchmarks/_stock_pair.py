@@ -22,10 +22,10 @@ def roomy(kind: Any, symbols: int, period: int) -> Any:
     """Return a stock block's class with buffers for packets of so many symbols. Its own hold a few only."""
 
     def connect(self: Any, *chain: Any) -> None:
-        for block in (end[0] if isinstance(end, tuple) else end for end in chain):
+        for block, port in (end if isinstance(end, tuple) else (end, 0) for end in chain[:-1]):
             if block is not self and hasattr(block, "pc_work_time"):
-                size = block.output_signature().sizeof_stream_item(0)
-                block.set_min_output_buffer(4 * symbols * (1 if size > gr.sizeof_gr_complex else period))
+                size = block.output_signature().sizeof_stream_item(port)
+                block.set_min_output_buffer(port, 4 * symbols * (1 if size > gr.sizeof_gr_complex else period))
         gr.hier_block2.connect(self, *chain)
 
     return type(kind.__name__, (kind,), {"connect": connect})

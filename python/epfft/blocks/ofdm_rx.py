@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Sequence, Sized
 from typing import Any
 
@@ -59,6 +60,12 @@ def _sync_words(first: Any, second: Any, fft_len: int, occupied_carriers: Any, p
     np.random.set_state(state)  # noqa: NPY002
     words = {"sync_word1": first} | ({"sync_word2": second} if np.size(second) else {})
     return np.array([_sync_word(name, word, fft_len) for name, word in words.items()])
+
+
+def _release(outer: Any, inner: Any) -> None:
+    """Free a hierarchical block's buffers. A message edge to its own port makes it own itself, twice over."""
+    outer.primitive_msg_disconnect(inner, CHANNEL_PORT, outer.to_basic_block(), CHANNEL_PORT)
+    outer.disconnect_all()
 
 
 class ofdm_rx(KeptAlive, gr.hier_block2):
@@ -126,6 +133,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
         self.message_port_register_hier_out(str(CHANNEL_PORT))
         self.msg_connect(self._packets, CHANNEL_PORT, self, CHANNEL_PORT)
+        weakref.finalize(self, _release, self._impl, self._packets.gateway.to_basic_block()).atexit = False
 
     @property
     def crc_failures(self) -> int:

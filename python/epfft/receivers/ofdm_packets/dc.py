@@ -24,13 +24,14 @@ _MOST_TERMS = 8
 """Enough for a DC offset that turns once in the longest packet."""
 _SIGNIFICANT = 5.0
 """What a term must explain, in noise variances. Noise alone does so once in 150 times."""
+_NOISE_CELLS = 8
+"""The noise that was expected counts as much as so many cells of the residual, which alone may be too few."""
 _PRIOR_VAR = 1e6
 """Of a term, in powers of a cell. It only settles terms that leave no trace in the band."""
 _RIDGE = 1e-10
 """Of the normal equations' diagonal: far above their rounding."""
 _CACHED = 256
 """Lengths of packet, and places of the DC offset: few links have more."""
-_TINY = np.finfo(float).tiny
 
 
 @lru_cache(_CACHED)
@@ -42,13 +43,13 @@ def _polynomials(symbols: int) -> Array:
 
 
 def _significant_fit(terms: Array, cells: Array) -> Array:
-    """Fit the first few `terms` [B, Q, m] to `cells` [B, m] in white noise. Return the weights, [B, Q]."""
+    """Fit the first few `terms` [B, Q, m] to `cells` [B, m] in noise of about 1. Return their weights."""
     count = terms.shape[1]
     normal = terms.conj() @ terms.swapaxes(1, 2)
     root = np.linalg.cholesky(normal + np.eye(count) * (_RIDGE * normal.real + 1 / _PRIOR_VAR))
     parts = np.linalg.solve(root, terms.conj() @ cells[..., None])[..., 0]
     left = np.abs(energy(cells).sum(axis=1) - energy(parts).sum(axis=1))
-    noise_var = left / max(cells.shape[1] - count, 1) + _TINY
+    noise_var = (left + _NOISE_CELLS) / (max(cells.shape[1] - count, 0) + _NOISE_CELLS)
     gain = np.cumsum(energy(parts) / noise_var[:, None] - _SIGNIFICANT, axis=1)
     parts *= (np.arange(count) <= gain.argmax(axis=1)[:, None]) & (gain.max(axis=1, keepdims=True) > 0)
     return np.linalg.solve(root.conj().swapaxes(1, 2), parts[..., None])[..., 0]

@@ -53,10 +53,15 @@ class Packet:
 
 
 class Ledger:
-    """The headers without a verdict. Packets may overlap by `period` samples, since timing is no finer."""
+    """The headers without a verdict.
 
-    def __init__(self, period: int) -> None:
-        self._period = period
+    Args:
+        period: The samples of a symbol. Headers that start closer together are of one packet.
+        overlap: The samples that two packets may seem to share, through errors of timing.
+    """
+
+    def __init__(self, period: int, overlap: int) -> None:
+        self._period, self._overlap = period, overlap
         self._open: list[Packet] = []
         self._settled = self._failed = -float("inf")
 
@@ -74,8 +79,8 @@ class Ledger:
         good = [packet for packet in self._open if packet.payload is not None]
 
         def is_clear(packet: Packet) -> bool:
-            last = bisect_left(good, packet.stop - self._period, key=_START)
-            return not last or good[last - 1].stop - self._period <= packet.start
+            last = bisect_left(good, packet.stop - self._overlap, key=_START)
+            return not last or good[last - 1].stop - self._overlap <= packet.start
 
         return [packet for packet in packets if packet.payload is None and is_clear(packet)]
 
@@ -88,7 +93,7 @@ class Ledger:
                 for earlier in self._pop(packet.start - self._period):
                     verdicts += self._failure(earlier)
                 verdicts.append(packet)
-                self._settled = packet.stop - self._period
+                self._settled = packet.stop - self._overlap
                 self._pop(self._settled)
             # A failure inside a header that is still open may yet turn out to be that packet's data.
             while self._open and self._open[0].ended:

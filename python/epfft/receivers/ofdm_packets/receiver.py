@@ -56,7 +56,7 @@ class PacketReceiver:
         self._preambles, self._retrier = PreambleReader(form, self._sync.ambiguity), Retrier(form)
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
-        self.stream, self._ledger = Stream(form, 2 * self._sync.before), Ledger(form.period)
+        self.stream, self._ledger = Stream(form, 2 * self._sync.before), Ledger(form.period, 2 * self._preambles.slack)
         self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
 
     def feed(self, samples: Array, threshold: float) -> list[Triggers]:

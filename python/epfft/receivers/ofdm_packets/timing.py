@@ -16,6 +16,8 @@ from .symbols import Alignment, Demodulator
 
 _EDGE_PART = 16
 """A symbol's edges are soft over one part in so many of the FFT: so much overlap costs about 1 dB."""
+_MOST_SPREAD = 0.75
+"""The share of all delays that may hold paths. The empty rest shows the timing and the noise."""
 _DOME = 0.05
 """What a delay is worth less at the ends of the prefix: just enough to centre the paths in it."""
 _MOST_OFFSETS, _RIVAL = 4, 0.6
@@ -27,8 +29,9 @@ _TIE_BREAK = 1e-3
 
 def delay_span(form: PacketFormat) -> tuple[float, float]:
     """Return the delay that the paths are centred on, and how far from it they can lie, in samples."""
-    middle = min(form.cp_len, form.fft_len / 2) / 2
-    return middle, middle + form.fft_len / _EDGE_PART
+    # A first word alone cannot tell delays N / 2 apart.
+    distinct = form.fft_len * len(form.words) / 2
+    return form.cp_len / 2, min(form.cp_len / 2 + form.fft_len / _EDGE_PART, _MOST_SPREAD * distinct / 2)
 
 
 class Aligner:
@@ -55,19 +58,24 @@ class Aligner:
         self._delays = min(fft.next_fast_len(2 * len(self._columns)), size)
         middle, reach = delay_span(form)
         distance = np.abs((np.arange(size) - middle + size / 2) % size - size / 2)
-        dome = 1 - _DOME * np.minimum(distance / (middle + 0.5), 1) ** 2
-        worth = dome * np.clip((reach - distance) / (reach - middle), 0, 1)
+        dome = 1 - _DOME * np.minimum(distance / (reach - size / _EDGE_PART + 0.5), 1) ** 2
+        worth = dome * np.clip((reach - distance) * _EDGE_PART / size, 0, 1)
         self._worth = fft.rfft(worth)[: self._delays // 2 + 1].conj().astype(np.complex64)
 
-    def align(self, samples: Array, rough: Alignment) -> Alignment:
-        """Add the even part of the carrier offset, and move the FFT clear of echoes."""
+    def align(self, samples: Array, rough: Alignment, misfit: Array) -> Alignment:
+        """Add the even part of the carrier offset, and move the FFT clear of echoes.
+
+        `misfit` [B] is the power that did not repeat at the trigger, over that which did. Where it is small, the
+        trigger lies in the prefix already, more surely than a few carriers can show.
+        """
         demodulator = Demodulator(self._form, rough)
         windows = demodulator.windows(samples, np.arange(len(self._words)))
         # That takes out any DC offset, and with it no more of the words than one carrier.
         windows -= windows.mean(axis=2, keepdims=True, dtype=complex).astype(np.complex64)
         spectra = demodulator.spectra(windows)
         rows, offsets = self._likeliest_offsets(spectra)
-        score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets])
+        leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(np.abs(misfit)) + 1
+        score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets], leeway[rows])
         order = np.lexsort((-score * self._prior[offsets], rows))
         best = order[np.searchsorted(rows, np.arange(len(samples)))]
         whole = self._offsets[offsets[best]] * self._ambiguity / 2
@@ -88,11 +96,15 @@ class Aligner:
         rows, ranks = np.nonzero(~(score < _RIVAL * score.max(axis=1, keepdims=True)))
         return rows, best[rows, ranks]
 
-    def _best_shifts(self, spectra: Array, rows: Array, offsets: Array) -> tuple[Array, Array]:
+    def _best_shifts(self, spectra: Array, rows: Array, offsets: Array, leeway: Array) -> tuple[Array, Array]:
         """Return the most energy that one channel within the prefix gathers from the words, and at which shift."""
         columns = (self._columns + offsets[:, None])[:, None]
         matched = spectra[rows[:, None, None], np.arange(len(self._words))[:, None], columns] * self._words
-        power = energy(fft.ifft(matched, self._delays)).sum(axis=1)
+        # The last word has no gaps, if any has none, and so shows each path only once.
+        power = energy(fft.ifft(matched[:, -1], self._delays))
         gathered = fft.irfft(fft.rfft(power) * self._worth, self._form.fft_len)[:, self._shifts]
-        agreement = np.abs(np.sum(matched[:, 1:] * matched[:, :1].conj(), axis=(1, 2)))
-        return gathered.max(axis=1) * self._delays + 2 * agreement, self._shifts[gathered.argmax(axis=1)]
+        gathered[np.abs(self._shifts) > leeway[:, None]] = 0
+        earlier = matched[:, :-1]
+        agreement = np.abs(np.sum(earlier * matched[:, -1:].conj(), axis=(1, 2)))
+        score = gathered.max(axis=1) * self._delays + 2 * agreement + energy(earlier).sum(axis=(1, 2))
+        return score, self._shifts[gathered.argmax(axis=1)]
