@@ -32,13 +32,13 @@ def roomy(kind: Any, symbols: int, period: int) -> Any:
 
 
 def _run(top: Any, timeout: float) -> float:
-    """Run a flowgraph to its end, or stop it at the timeout, as the stock blocks hang. Return its CPU time."""
-    watchdog, start = threading.Timer(timeout, top.stop), time.process_time()
+    """Return the CPU time of a flowgraph. It is infinite if it had to be stopped, as the stock blocks hang."""
+    watchdog, start, clock = threading.Timer(timeout, top.stop), time.process_time(), time.monotonic()
     watchdog.daemon = True
     watchdog.start()
     top.run()
     watchdog.cancel()
-    return time.process_time() - start
+    return time.process_time() - start if time.monotonic() - clock < timeout else float("inf")
 
 
 def symbols_needed(settings: dict[str, Any], length: int) -> int:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The packet error rate of epfft.ofdm_rx and of digital.ofdm_rx, over fading and carrier offset."""
+"""epfft.ofdm_rx beside digital.ofdm_rx: packet error rates, CPU time, DC offsets and memory."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 from _harness import print_table
 from _ofdm_link import delivered, faded, noisy, transmitted
+from _packet_costs import cpu, dc, memory
 from gnuradio import digital, epfft, gr
 from gnuradio.digital import digital_python
 from matplotlib.figure import Figure
@@ -37,13 +38,10 @@ RECEIVERS: list[tuple[str, Callable[[], Any], float]] = [
 ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--packets", type=int, default=1000, help="for each point")
-    parser.add_argument("--plot", metavar="FILE", help="draw the curves into this picture")
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
-    gr.logging().set_default_level(gr.log_levels.warn)  # The stock receiver logs each bad header.
-    payloads, sent = transmitted(rng, arguments.packets)
+def fading(count: int, plot: str | None) -> None:
+    """Print the packets delivered over fading and carrier offset."""
+    rng = np.random.default_rng(0)
+    payloads, sent = transmitted(rng, count)
     figure = Figure((9, 3.6), layout="constrained")
     for axes, n_taps in zip(figure.subplots(1, 2, sharey=True), (3, 8), strict=True):
         samples = faded(rng, sent, n_taps)
@@ -62,8 +60,20 @@ def main() -> None:
         axes.grid(which="both", alpha=0.3)
     figure.axes[0].set_ylabel("Packet error rate")
     figure.axes[0].legend()
-    if arguments.plot:
-        figure.savefig(arguments.plot, dpi=100)
+    if plot:
+        figure.savefig(plot, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--packets", type=int, default=1000, help="for each point of the fading part")
+    parser.add_argument("--plot", metavar="FILE", help="draw its curves into this picture")
+    parts = {"fading": lambda: fading(arguments.packets, arguments.plot), "dc": dc, "memory": memory, "cpu": cpu}
+    parser.add_argument("--part", choices=parts, help="run only this one")
+    arguments = parser.parse_args()
+    gr.logging().set_default_level(gr.log_levels.warn)  # The stock receiver logs each bad header.
+    for name in [arguments.part] if arguments.part else parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -23,9 +23,9 @@ from ..kernels.messages import Array, energy
 _FEWEST_HOPS, _MOST_HOPS = 8, 64
 """In half a symbol. A hop no longer than the prefix always meets the plateau. Without a prefix, the most
 hops miss the peak by 2 %."""
-_CONTRAST = 0.5
-"""A symbol before or after its peak, the metric must be below this share of it. That of a tone, or of a DC
-offset that drifts, stays level."""
+_CONTRAST = 1 / 3
+"""Within a symbol of its peak, the metric must fall below this share of it. That of a tone, or of a DC offset
+that drifts, stays level."""
 _ROUNDING = 1e-12
 """Of a window's energy. Less than this, beside the means, is not in samples of single precision."""
 _MEAN_CARRIERS, _LEAST_KEPT = 2.0, 0.5
@@ -53,7 +53,7 @@ class Triggers(NamedTuple):
 
 
 def _moving_sums(values: Array, width: int) -> Array:
-    """Return the sums of `width` neighbours, from those of 1, 2, 4, ... neighbours."""
+    """Return the sums of `width` neighbours, from those of 1, 2, 4, ... Of booleans, a sum is any."""
     count, parts = len(values) - width + 1, []
     for bit in range(width.bit_length()):
         span = 1 << bit
@@ -127,14 +127,14 @@ class SchmidlCox:
         return products - second * first.conj() * (1 / self._width), spread, first + second
 
     def _peaks(self, metric: Array, threshold: float) -> Array:
-        """Return the middles of the plateaus that reach the threshold, at most one in half a symbol."""
-        if not metric.max() > threshold:
+        """Return the middles of the plateaus that reach the threshold, at most one in a quarter symbol."""
+        above = metric > threshold
+        if not above.any():
             return np.zeros(0, int)
         score, reach = _moving_sums(metric, self._plateau), self._period
         here, count = score[reach:-reach], len(score) - 2 * reach
         rises = (here > score[reach - 1 :][:count]) & (here >= score[reach + 1 :][:count])
-        stands_out = np.minimum(score[:count], score[2 * reach :]) < _CONTRAST * here
-        peaks = reach + np.flatnonzero(rises & stands_out)
-        peaks = peaks[metric[peaks[:, None] + np.arange(self._plateau)].max(axis=1) > threshold]
-        highest = score[peaks[:, None] + np.arange(-self._hops, self._hops + 1)].argmax(axis=1) == self._hops
-        return peaks[highest] + self._plateau // 2
+        peaks = reach + np.flatnonzero(rises & _moving_sums(above, self._plateau)[reach:-reach])
+        around, near = score[peaks[:, None] + np.arange(-reach, reach + 1)], max(self._hops // 2, 1)
+        highest = around[:, reach - near : reach + near + 1].argmax(axis=1) == near
+        return peaks[highest & (around.min(axis=1) < _CONTRAST * score[peaks])] + self._plateau // 2

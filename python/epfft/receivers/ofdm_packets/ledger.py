@@ -75,12 +75,15 @@ class Ledger:
         return [packet for packet in self._open if not packet.ended]
 
     def worth_trying(self, packets: list[Packet]) -> list[Packet]:
-        """Return those without a payload that share no samples with a good packet."""
+        """Return those without a payload that no good packet is about to settle."""
         good = [packet for packet in self._open if packet.payload is not None]
 
         def is_clear(packet: Packet) -> bool:
-            last = bisect_left(good, packet.stop - self._overlap, key=_START)
-            return not last or good[last - 1].stop - self._overlap <= packet.start
+            count = bisect_left(good, packet.stop - self._overlap, key=_START)
+            if not count or (other := good[count - 1]).stop - self._overlap <= packet.start:
+                return True
+            # Of two triggers for one packet, the first to end is taken, as if they had come one by one.
+            return packet.stop <= other.stop and packet.start < other.start + self._period
 
         return [packet for packet in packets if packet.payload is None and is_clear(packet)]
 
