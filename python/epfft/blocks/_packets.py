@@ -35,6 +35,11 @@ class _PacketTag(NamedTuple):
     value: Any
 
 
+def _single(values: Array | float) -> Any:
+    """Round a figure to the samples' precision. Its last digits depend on the size of the batch."""
+    return np.asarray(values, np.float32).tolist()
+
+
 def _even_offset(packet: Packet) -> Any:
     """Return the part of the carrier offset that GNU Radio's chain reports."""
     return pmt.from_long(2 * round(packet.offset / 2))
@@ -116,7 +121,7 @@ class PacketBlock(Block, gr.basic_block):
 
     def _report(self, packets: list[Packet]) -> None:
         subscribed = not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT))
-        for packet, snr_db in zip(packets, self._receiver.snr_db(packets).tolist(), strict=True):
+        for packet, snr_db in zip(packets, _single(self._receiver.snr_db(packets)), strict=True):
             if packet.payload is not None:
                 self._queue(packet, packet.payload, snr_db)
             else:
@@ -129,7 +134,7 @@ class PacketBlock(Block, gr.basic_block):
     def _publish(self, packet: Packet, snr_db: float) -> None:
         figures = {
             "snr_db": pmt.from_double(snr_db),
-            "noise_var": pmt.from_double(packet.noise_var * packet.gain**2),
+            "noise_var": pmt.from_double(packet.gain**2 * _single(packet.noise_var)),
             "frame_len": pmt.from_long(packet.symbols - self._form.lead),
             "carr_offset": _even_offset(packet),
             "crc_ok": pmt.from_bool(packet.payload is not None),

@@ -3,7 +3,7 @@
 
 A notch would take a data carrier with it. So the DC offset is a polynomial in time, fitted together with the
 signal by generalised least squares on the carriers around it. Only significant terms are kept: a link without
-a DC offset is left as it is.
+a DC offset is left as it is. A step, which no polynomial follows, is looked for in the samples.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from ...kernels.messages import Array, energy
 from .format import PacketFormat
 from .smoother import carrier_covariance
-from .symbols import Demodulator
+from .symbols import Alignment, Demodulator
 
 _NEIGHBOURS = 16
 """Carriers. They hold 97 % or more of a DC offset's power."""
@@ -26,6 +26,8 @@ _SIGNIFICANT = 5.0
 """What a term must explain, in noise variances. Noise alone does so once in 150 times."""
 _NOISE_CELLS = 8
 """The noise that was expected counts as much as so many cells of the residual, which alone may be too few."""
+_PLAIN_STEP = 16.0
+"""The evidence for a step that random data reach in fewer than one packet in a thousand."""
 _PRIOR_VAR = 1e6
 """Of a term, in powers of a cell. It only settles terms that leave no trace in the band."""
 _RIDGE = 1e-10
@@ -55,17 +57,32 @@ def _significant_fit(terms: Array, cells: Array) -> Array:
     return np.linalg.solve(root.conj().swapaxes(1, 2), parts[..., None])[..., 0]
 
 
+def without_step(form: PacketFormat, samples: Array, at: Alignment) -> tuple[Array, Array]:
+    """Return samples [B, n] without the likeliest step away from `at.dc`, and in which it is significant.
+
+    A step's evidence is |Σ x|² / m over the m samples after it, against the signal's own density at DC.
+    """
+    counts = np.arange(samples.shape[1], 0, -1)
+    sums = np.cumsum((samples - at.dc[:, None])[:, ::-1], axis=1)[:, ::-1]
+    first = (energy(sums) / counts).argmax(axis=1)
+    step = sums[np.arange(len(sums)), first] / counts[first]
+    density = at.gain**2 * energy(form.payload_points).mean() / form.fft_len
+    after = np.arange(samples.shape[1]) >= first[:, None]
+    levelled = (samples - step[:, None] * after).astype(np.complex64)
+    return levelled, energy(step) * counts[first] > _PLAIN_STEP * density
+
+
 class DcTerms:
-    """What each term of the polynomial adds to the first `symbols` of B packets with these carrier offsets.
+    """What each term of the polynomial adds to the first `symbols` of B packets.
 
     Attributes:
         first: [B]: the first of the carriers around the DC offset.
     """
 
-    def __init__(self, form: PacketFormat, demodulator: Demodulator, offset: Array, symbols: int) -> None:
+    def __init__(self, form: PacketFormat, demodulator: Demodulator, symbols: int) -> None:
         self._leakage, self._turns = demodulator.leakage(), demodulator.turns(symbols)[..., None]
         self._polynomials, count = _polynomials(symbols), min(_NEIGHBOURS, form.width)
-        centre = np.rint(form.fft_len // 2 - form.band.start - offset).astype(int)
+        centre = np.rint(form.fft_len // 2 - form.band.start - demodulator.at.offset).astype(int)
         self.first = np.clip(centre - count // 2, 0, form.width - count)
         self._columns = (self.first[:, None] + np.arange(count))[:, None]
         self.terms = self._polynomials @ self.near(self._leakage)[:, None] * self._turns[:, None]

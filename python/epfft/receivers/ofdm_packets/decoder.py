@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The first try at a payload: the sync words' channel, and one phase for each symbol.
+"""The quick tries at a payload. They take the sync words' channel, and follow only its phase.
 
-That is all a good link needs, and it costs a few operations a cell.
+One phase for each symbol is all that a good link needs. One for each cell follows a sampling clock offset or
+slow fading, at the price of 3 dB. Either costs a few operations a cell.
 """
 
 from __future__ import annotations
@@ -63,21 +64,35 @@ class Payloads:
         """Return the payloads, with None where the CRC fails."""
         return self._form.payloads(indices, self._lengths)
 
-    def blind_phase(self, matched: Array) -> Array:
-        """Return the common phase of each symbol, [B, symbols], from the M-th power of its PSK cells.
+    def _unmodulated(self, matched: Array) -> Array:
+        """Return the cells of an M-PSK with M times their phase, which takes the data out."""
+        point, size = self._form.payload_points[0], np.abs(matched)
+        powers = matched * (1 / (size + _TINY)) * (point.conj() / np.abs(point))
+        for _ in range(self._form.payload_width):
+            powers *= powers
+        return powers * (size * self.filled)
+
+    def symbol_phases(self, matched: Array) -> Array:
+        """Return the common phase of each symbol, [B, symbols], without the pilots.
 
         It starts from 0 at the header, and may change by less than half a step of the PSK in a symbol.
         """
-        points, size = self._form.payload_points, np.abs(matched)
-        powers = matched * (points[0].conj() / np.abs(points[0]) / (size + _TINY))
-        for _ in range(self._form.payload_width):
-            powers *= powers
-        symbols, starts = np.unique(self.rows, return_index=True)
-        sums = np.add.reduceat(powers * (size * self.filled), starts, axis=1)
+        starts = np.flatnonzero(np.diff(self.rows, prepend=0))
+        sums = np.add.reduceat(self._unmodulated(matched), starts, axis=1)
         sums[:, 1:] *= sums[:, :-1].conj()
         steps = np.zeros((len(matched), self._symbols))
-        steps[:, symbols] = np.angle(sums) / len(points)
+        steps[:, self.rows[starts]] = np.angle(sums) / len(self._form.payload_points)
         return np.cumsum(steps, axis=1)
+
+    def cell_phases(self, matched: Array) -> Array:
+        """Return the phase of each cell, [B, cells], following each carrier by itself in that way."""
+        order = np.argsort(self.columns, kind="stable")
+        powers = self._unmodulated(matched).take(order, axis=1)
+        first = np.diff(self.columns[order], prepend=-1) > 0
+        steps = np.zeros((len(matched), self._symbols * self._form.width))
+        steps[:, self._places[order]] = np.angle(powers * np.where(first, 1, np.roll(powers, 1, axis=1).conj()))
+        phases = np.cumsum(steps.reshape(len(matched), self._symbols, -1), axis=1)
+        return self.gather(phases) / len(self._form.payload_points)
 
 
 def residual_noise(grid: Array, sent: Array) -> Array:
@@ -91,9 +106,15 @@ def residual_noise(grid: Array, sent: Array) -> Array:
     return np.maximum(left / np.maximum(freedom, 1), LEAST_NOISE)
 
 
-def decode(layout: Payloads, grid: Array, channel: Array) -> tuple[list[bytes | None], Array]:
+def decode_coherently(layout: Payloads, grid: Array, channel: Array) -> tuple[list[bytes | None], Array]:
     """Return the payloads, with None where the CRC fails, and the noise variances."""
     matched = layout.matched(grid, channel)
-    turns = phasors(-layout.blind_phase(matched)).astype(complex)
+    turns = phasors(-layout.symbol_phases(matched)).astype(complex)
     indices = layout.decide(matched * turns.take(layout.rows, axis=1))
     return layout.checked(indices), residual_noise(grid * turns[..., None], layout.sent(indices))
+
+
+def decode_differentially(layout: Payloads, grid: Array, channel: Array) -> list[bytes | None]:
+    """Return the payloads, with None where the CRC fails."""
+    matched = layout.matched(grid, channel)
+    return layout.checked(layout.decide(matched * phasors(-layout.cell_phases(matched))))

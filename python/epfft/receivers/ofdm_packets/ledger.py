@@ -8,9 +8,11 @@ were broken off. Verdicts fall in the order of the packets' ends, wherever the s
 
 from __future__ import annotations
 
-from bisect import bisect_left, insort
+from bisect import bisect_left, bisect_right, insort
 from dataclasses import dataclass
 from operator import attrgetter
+
+import numpy as np
 
 from ...estimation.screening import Fault
 from ...kernels.messages import Array
@@ -33,7 +35,8 @@ class Packet:
         sure: Whether it is a packet, even if its CRC fails.
         payload: None unless the CRC was good.
         fault: What was wrong with its samples.
-        ended: Whether the ledger has seen its end.
+        ended: Whether all its samples have come.
+        judged: Whether its turn for a verdict has come too.
     """
 
     start: int
@@ -50,6 +53,7 @@ class Packet:
     payload: bytes | None = None
     fault: Fault = Fault.NONE
     ended: bool = False
+    judged: bool = False
 
 
 class Ledger:
@@ -70,20 +74,34 @@ class Ledger:
         if packet.start >= self._settled:
             insort(self._open, packet, key=_START)
 
-    def waiting(self) -> list[Packet]:
-        """Return the headers whose payloads have not been tried, by their start."""
-        return [packet for packet in self._open if not packet.ended]
+    def first_waiting(self) -> list[int]:
+        """Return the start of the first packet that has not ended, if there is one."""
+        return [packet.start for packet in self._open if not packet.ended][:1]
+
+    def newly_ended(self, received: int) -> list[Packet]:
+        """Return each packet once, when the stream has reached its end."""
+        ended = [packet for packet in self._open if packet.stop <= received and not packet.ended]
+        for packet in ended:
+            packet.ended = True
+        return ended
+
+    def inside_good(self, starts: Array, slack: int) -> Array:
+        """Tell which triggers lie in a good packet's data, even if they are `slack` samples off."""
+        spans = [(p.start + self._period, p.stop - self._overlap) for p in self._open if p.payload is not None]
+        begins, ends = np.transpose([(-np.inf, self._settled), *spans])
+        return starts + slack < ends[np.searchsorted(begins, starts - slack, "right") - 1]
 
     def worth_trying(self, packets: list[Packet]) -> list[Packet]:
         """Return those without a payload that no good packet is about to settle."""
         good = [packet for packet in self._open if packet.payload is not None]
 
         def is_clear(packet: Packet) -> bool:
-            count = bisect_left(good, packet.stop - self._overlap, key=_START)
-            if not count or (other := good[count - 1]).stop - self._overlap <= packet.start:
-                return True
+            first = bisect_right(good, packet.start + self._overlap, key=attrgetter("stop"))
             # Of two triggers for one packet, the first to end is taken, as if they had come one by one.
-            return packet.stop <= other.stop and packet.start < other.start + self._period
+            return all(
+                packet.start < other.start + self._period and packet.stop <= other.stop
+                for other in good[first : first + 1]
+            )
 
         return [packet for packet in packets if packet.payload is None and is_clear(packet)]
 
@@ -91,7 +109,7 @@ class Ledger:
         """Take the packets that have ended since the last call. Return the good and the failed, by their start."""
         verdicts: list[Packet] = []
         for packet in sorted(tried, key=attrgetter("stop", "start")):
-            packet.ended = True
+            packet.judged = True
             if packet.payload is not None and packet.start >= self._settled:
                 for earlier in self._pop(packet.start - self._period):
                     verdicts += self._failure(earlier)
@@ -99,7 +117,7 @@ class Ledger:
                 self._settled = packet.stop - self._overlap
                 self._pop(self._settled)
             # A failure inside a header that is still open may yet turn out to be that packet's data.
-            while self._open and self._open[0].ended:
+            while self._open and self._open[0].judged:
                 verdicts += self._failure(self._open.pop(0))
         return verdicts
 

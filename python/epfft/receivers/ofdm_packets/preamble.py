@@ -77,7 +77,7 @@ class PreambleReader:
     def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array]:
         """Return the grid up to the header without its DC offset, and that offset as it is in the header."""
         form, demodulator = self._form, Demodulator(self._form, at)
-        grid, dc = demodulator.grid(samples, form.lead), DcTerms(form, demodulator, at.offset, form.lead)
+        grid, dc = demodulator.grid(samples, form.lead), DcTerms(form, demodulator, form.lead)
         weights = self._dc.fit(dc, grid, noise_var + _MODEL_ERROR)
         last = dc.levels(weights)[:, -1, 0] * at.gain / form.fft_len
         return at._replace(dc=at.dc + last), dc.removed(grid, weights)

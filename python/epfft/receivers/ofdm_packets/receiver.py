@@ -7,41 +7,30 @@ those that a piece of the stream completes go through each step together.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from itertools import compress, groupby
-from operator import attrgetter
+from itertools import compress
 
 import numpy as np
 
-from ...estimation.screening import Fault
 from ...kernels.messages import Array, energy
 from ...sync.schmidl_cox import SchmidlCox, Triggers
-from .dc import DcTerms
-from .decoder import Payloads, decode
+from .attempts import BATCH_SAMPLES, Attempts, column
 from .format import PacketFormat
 from .header import length_of
 from .ledger import Ledger, Packet
 from .preamble import PreambleReader
-from .retry import Retrier
 from .stream import Stream
-from .symbols import Alignment, Demodulator
 
 _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
 """The synchroniser takes so many samples at once, which fit the cache, or so many times its own margin."""
-_BATCH_SAMPLES = 1 << 17
-"""The most that the packets of a batch span, unless it has only one. It bounds the memory."""
+_CLEAN = 0.05
+"""The power that does not repeat at a trigger, over that which does. Data on a dozen carriers often trigger, but
+hardly ever so cleanly."""
 _LEAST_SNR = 1e-10
 """That of a packet without a channel, so that its decibels are finite."""
 
-_Attempt = Callable[[Array, Array, Demodulator, list[Packet]], tuple[list[bytes | None], Array]]
-
-
-def _column(packets: list[Packet], name: str) -> Array:
-    return np.array([getattr(packet, name) for packet in packets])
-
 
 def _chosen(triggers: Triggers, rows: Array | slice) -> Triggers:
-    return Triggers(*(column[rows] for column in triggers))
+    return Triggers(*(values[rows] for values in triggers))
 
 
 class PacketReceiver:
@@ -53,10 +42,12 @@ class PacketReceiver:
 
     def __init__(self, form: PacketFormat) -> None:
         self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len)
-        self._preambles, self._retrier = PreambleReader(form, self._sync.ambiguity), Retrier(form)
+        self._preambles = PreambleReader(form, self._sync.ambiguity)
+        self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
         self.stream, self._ledger = Stream(form, 2 * self._sync.before), Ledger(form.period, 2 * self._preambles.slack)
+        self._attempts = Attempts(form, self.stream)
         self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
 
     def feed(self, samples: Array, threshold: float) -> list[Triggers]:
@@ -76,25 +67,32 @@ class PacketReceiver:
 
     def decode(self) -> list[Packet]:
         """Return the packets that have now passed or failed their CRC, in order."""
-        ledger, stream = self._ledger, self.stream
+        ledger, stream, slack = self._ledger, self.stream, self._preambles.slack
+        whole = self._triggers.start - slack + self._preamble_len <= stream.received
+        triggers, self._triggers = _chosen(self._triggers, whole), _chosen(self._triggers, ~whole)
+        # The likeliest go first. That changes no verdict, but spares the work on what lies inside good packets.
+        clean = triggers.noise_var < _CLEAN * triggers.power
+        ended: list[Packet] = []
         with np.errstate(all="ignore"):
-            self._read_headers()
-            due = [packet for packet in ledger.waiting() if packet.stop <= stream.received]
-            sure = [packet for packet in due if packet.sure]
-            self._try(self._first_try, sure)
-            self._try(self._first_try, ledger.worth_trying([packet for packet in due if not packet.sure]))
-            self._try(self._retry, ledger.worth_trying(sure))
-        verdicts = ledger.settle(due)
-        needed = [self.scanned - self._sync.before, *(self._triggers.start[:1] - self._preambles.slack).tolist()]
-        stream.oldest = min(needed + [packet.start for packet in ledger.waiting()[:1]])
+            for wave in clean, ~clean:
+                wave[wave] = ~ledger.inside_good(triggers.start[wave], slack)
+                self._read_headers(_chosen(triggers, wave))
+                new = ledger.newly_ended(stream.received)
+                self._attempts.quickly([packet for packet in new if packet.sure])
+                self._attempts.quickly(ledger.worth_trying([packet for packet in new if not packet.sure]))
+                ended += new
+            self._attempts.thoroughly(ledger.worth_trying([packet for packet in ended if packet.sure]))
+        verdicts = ledger.settle(ended)
+        needed = [self.scanned - self._sync.before, *(self._triggers.start[:1] - slack).tolist()]
+        stream.oldest = min(needed + ledger.first_waiting())
         return verdicts
 
     def snr_db(self, packets: list[Packet]) -> Array:
         """Return Es/N0 of their data carriers."""
         form = self._form
-        power = np.sum(energy(_column(packets, "channel")) * form.data_carriers, axis=1)
+        power = np.sum(energy(column(packets, "channel")) * form.data_carriers, axis=1)
         power *= energy(form.payload_points).mean() / form.data_carriers.sum()
-        return 10 * np.log10(np.fmax(power / _column(packets, "noise_var"), _LEAST_SNR))
+        return 10 * np.log10(np.fmax(power / column(packets, "noise_var"), _LEAST_SNR))
 
     def response(self, packet: Packet) -> Array:
         """Return its channel on all N carriers, in the units of an FFT without scaling."""
@@ -102,51 +100,16 @@ class PacketReceiver:
         response[self._form.band] = packet.channel * packet.gain
         return response
 
-    def _read_headers(self) -> None:
-        form, slack = self._form, self._preambles.slack
-        length = form.lead * form.period - form.cp_len + 2 * slack
-        count = int(np.searchsorted(self._triggers.start, self.stream.received + slack - length, "right"))
-        step = max(_BATCH_SAMPLES // length, 1)
-        for first in range(0, count, step):
-            triggers = _chosen(self._triggers, slice(first, min(first + step, count)))
-            origin = triggers.start - slack
-            samples, _ = self.stream.screened(origin, length, triggers.mean, triggers.power)
+    def _read_headers(self, found: Triggers) -> None:
+        form, step = self._form, max(BATCH_SAMPLES // self._preamble_len, 1)
+        for first in range(0, len(found.start), step):
+            triggers = _chosen(found, slice(first, first + step))
+            origin = triggers.start - self._preambles.slack
+            samples, _ = self.stream.screened(origin, self._preamble_len, triggers.mean, triggers.power)
             read = self._preambles.read(samples, triggers._replace(start=triggers.start - origin))
             start, symbols = origin + read.at.start, form.symbols(length_of(read.header))
-            columns = (start, start + symbols * form.period - form.cp_len, symbols, read.header)
+            place = (start, start + symbols * form.period - form.cp_len, symbols, read.header)
             figures = (read.at.offset, read.at.dc, triggers.power, read.at.gain, read.noise_var, read.sure)
-            rows = zip(*(column.tolist() for column in columns + figures), read.channel, strict=True)
+            rows = zip(*(values.tolist() for values in place + figures), read.channel, strict=True)
             for row in compress(rows, read.credible):
                 self._ledger.enter(Packet(*row))
-        self._triggers = _chosen(self._triggers, slice(count, None))
-
-    def _batches(self, packets: list[Packet]) -> Iterator[list[Packet]]:
-        by_length = attrgetter("symbols")
-        for symbols, group in groupby(sorted(packets, key=by_length), by_length):
-            alike, step = list(group), max(_BATCH_SAMPLES // (symbols * self._form.period), 1)
-            yield from (alike[first : first + step] for first in range(0, len(alike), step))
-
-    def _try(self, attempt: _Attempt, packets: list[Packet]) -> None:
-        """Note the payloads that an attempt finds. A packet that fails keeps its preamble's noise."""
-        for batch in self._batches(packets):
-            start, offset, dc, gain, power, headers = (
-                _column(batch, name) for name in ("start", "offset", "dc", "gain", "power", "header")
-            )
-            samples, faults = self.stream.screened(start, batch[0].stop - batch[0].start, dc, power)
-            demodulator = Demodulator(self._form, Alignment(0 * start, offset, dc, gain))
-            payloads, noise = attempt(headers, demodulator.grid(samples, batch[0].symbols), demodulator, batch)
-            for packet, payload, noise_var, fault in zip(batch, payloads, noise.tolist(), faults, strict=True):
-                packet.fault = Fault(fault)
-                if payload is not None:
-                    packet.payload, packet.noise_var = payload, noise_var
-
-    def _first_try(
-        self, headers: Array, grid: Array, demodulator: Demodulator, batch: list[Packet]
-    ) -> tuple[list[bytes | None], Array]:
-        return decode(Payloads(self._form, headers, grid.shape[1]), grid, _column(batch, "channel"))
-
-    def _retry(
-        self, headers: Array, grid: Array, demodulator: Demodulator, batch: list[Packet]
-    ) -> tuple[list[bytes | None], Array]:
-        dc = DcTerms(self._form, demodulator, _column(batch, "offset"), grid.shape[1])
-        return self._retrier.decode(headers, grid, dc, _column(batch, "channel"), _column(batch, "noise_var"))

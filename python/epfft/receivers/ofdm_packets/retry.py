@@ -78,7 +78,7 @@ class Retrier:
         if layout.known[0, lead:].any():
             turns = self._turns(grid, layout.known, channel, noise_var)
         else:
-            turns = np.exp(1j * layout.blind_phase(layout.matched(grid, channel)))[..., None]
+            turns = np.exp(1j * layout.symbol_phases(layout.matched(grid, channel)))[..., None]
         for _ in range(_DC_ROUNDS):
             sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
             turns = self._turns(grid, sent, channel, noise_var)

@@ -41,22 +41,22 @@ class Demodulator:
     """Transforms the symbols of the packets `at`. Spectra have DC at N // 2."""
 
     def __init__(self, form: PacketFormat, at: Alignment) -> None:
-        self._form, self._at, size = form, at, form.fft_len
+        self._form, self.at, size = form, at, form.fft_len
         # Mixing up by N // 2 carriers is the shift of the spectrum.
         self._mixer = _phasors((size // 2 - at.offset[:, None, None]) / size * np.arange(size))
 
     def turns(self, symbols: int) -> Array:
         """Return the mixer's phase at the start of each FFT, [B, symbols]."""
-        return _phasors(-self._at.offset[:, None] * (self._form.period / self._form.fft_len * np.arange(symbols)))
+        return _phasors(-self.at.offset[:, None] * (self._form.period / self._form.fft_len * np.arange(symbols)))
 
     def windows(self, samples: Array, symbols: Array) -> Array:
         """Return a copy of the samples [B, T, N] under the FFTs of these symbols, from a row for each packet."""
-        starts = self._at.start[:, None] + self._form.period * symbols
+        starts = self.at.start[:, None] + self._form.period * symbols
         return sliding_window_view(samples, self._form.fft_len, axis=1)[np.arange(len(starts))[:, None], starts]
 
     def spectra(self, windows: Array) -> Array:
         """Return the spectra of windows, each mixed from a phase of 0. The windows are overwritten."""
-        windows *= self._mixer * (1 / self._at.gain).astype(np.float32)[:, None, None]
+        windows *= self._mixer * (1 / self.at.gain).astype(np.float32)[:, None, None]
         return fft.fft(windows, overwrite_x=True)
 
     def grid(self, samples: Array, symbols: int) -> Array:
@@ -67,7 +67,7 @@ class Demodulator:
         for first in range(0, symbols, step):
             part = slice(first, first + step)
             windows = self.windows(samples, np.arange(symbols)[part])
-            windows -= self._at.dc.astype(np.complex64)[:, None, None]
+            windows -= self.at.dc.astype(np.complex64)[:, None, None]
             grid[:, part] = self.spectra(windows)[..., form.band] * turns[:, part]
         return grid
 
