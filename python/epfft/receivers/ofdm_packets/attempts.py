@@ -1,11 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The tries at the payloads, cheapest first. Each takes the packets that are left, in batches of one length."""
+"""The tries at the payloads, cheapest first. Each takes the packets that are left, in batches."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import compress, groupby
-from operator import attrgetter
 
 import numpy as np
 
@@ -26,6 +25,11 @@ BATCH_SAMPLES = 1 << 17
 def column(packets: list[Packet], name: str) -> Array:
     """Return one field of each packet."""
     return np.array([getattr(packet, name) for packet in packets])
+
+
+def _kind(packet: Packet) -> tuple[int, bool]:
+    """Return what the packets of a batch share: their length, and whether they have a DC offset to follow."""
+    return packet.symbols, bool(packet.dc)
 
 
 def _alignment(batch: list[Packet]) -> Alignment:
@@ -60,8 +64,7 @@ class Attempts:
                 self._retry(list(compress(batch, failed)), samples[failed])
 
     def _batches(self, packets: list[Packet]) -> Iterator[tuple[list[Packet], Array]]:
-        by_length = attrgetter("symbols")
-        for _, group in groupby(sorted(packets, key=by_length), by_length):
+        for _, group in groupby(sorted(packets, key=_kind), _kind):
             alike = list(group)
             length = alike[0].stop - alike[0].start
             step = max(BATCH_SAMPLES // length, 1)
@@ -84,5 +87,7 @@ class Attempts:
     def _retry(self, batch: list[Packet], samples: Array) -> None:
         demodulator, symbols = Demodulator(self._form, _alignment(batch)), batch[0].symbols
         grid, dc = demodulator.grid(samples, symbols), DcTerms(self._form, demodulator, symbols)
-        headers, channel, noise_var = (column(batch, name) for name in ("header", "channel", "noise_var"))
-        _keep(batch, *self._retrier.decode(headers, grid, dc, channel, noise_var))
+        layout = Payloads(self._form, column(batch, "header"), symbols)
+        if batch[0].dc:
+            grid = self._retrier.without_drift(layout, grid, dc, column(batch, "channel"), column(batch, "noise_var"))
+        _keep(batch, *self._retrier.decode(layout, grid, dc))

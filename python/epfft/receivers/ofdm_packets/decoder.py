@@ -38,6 +38,11 @@ class Payloads:
         """The sync words, the header and the pilots, with 0 in the other cells."""
         return self._form.known(self._headers, self._symbols)
 
+    @cached_property
+    def data_mask(self) -> Array:
+        """The cells that hold data."""
+        return self.scatter(self.filled, np.zeros(self.known.shape, bool))
+
     def gather(self, grid: Array) -> Array:
         """Return the data cells in their order, [B, cells]."""
         return grid.reshape(len(grid), -1).take(self._places, axis=1)

@@ -24,6 +24,7 @@ from ..ofdm.frames import Grids
 from ..ofdm.taps import interpolate
 from .dc import DcTerms
 from .decoder import Payloads, residual_noise
+from .drift import follow_dc
 from .format import PacketFormat
 from .timing import delay_span
 
@@ -40,8 +41,10 @@ _SILENCE = 1e-200
 _OVERSAMPLING, _FEWEST_DELAYS = 2, 64
 """A narrow band is estimated as part of an FFT so many times as wide, whose whole delays stand in for all of
 the real one's. It has enough of them to show a noise floor."""
-_DC_ROUNDS = 3
-"""Of decisions and a fit of the DC offset. Further ones hardly change a decision."""
+_DC_ROUNDS = 2
+"""Of the common phase and a drifting DC offset, each of which disturbs the other's estimate."""
+_DECISION_ROUNDS = 2
+"""Of decisions, and the phase and the DC offset that they show. Further ones hardly change a decision."""
 _TINY = np.finfo(float).tiny
 
 
@@ -61,30 +64,25 @@ class Retrier:
         estimator = partial(Estimator, size, self._constellation, delays=np.flatnonzero(self._window))
         self._thorough, self._brief = estimator(), estimator(tuning=Tuning(iterations=2))
 
-    def decode(
-        self, headers: Array, received: Array, dc: DcTerms, channel: Array, noise_var: Array
-    ) -> tuple[list[bytes | None], Array]:
-        """Return the payloads of equally long grids, with None where the CRC fails, and the noise variances.
+    def without_drift(self, layout: Payloads, grid: Array, dc: DcTerms, channel: Array, noise_var: Array) -> Array:
+        """Return the grids without a DC offset that drifts. `channel` and `noise_var` are the preamble's."""
+        cleaned = grid
+        for _ in range(_DC_ROUNDS):
+            response = channel[:, None] * self._first_turns(layout, cleaned, channel, noise_var[:, None])
+            cleaned = dc.removed(grid, follow_dc(self._form, layout, dc, grid, response, noise_var))
+        return cleaned
 
-        `channel` [B, n] and `noise_var` [B] are the preamble's.
-        """
-        lead, layout = self._form.lead, Payloads(self._form, headers, received.shape[1])
-        data_mask = layout.scatter(layout.filled, np.zeros(received.shape, bool))
-        weights = self._dc_without_data(layout, received, dc, channel, noise_var)
-        grid = dc.removed(received, weights)
-
+    def decode(self, layout: Payloads, grid: Array, dc: DcTerms) -> tuple[list[bytes | None], Array]:
+        """Return the payloads of equally long grids, with None where the CRC fails, and the noise variances."""
+        lead, data_mask = self._form.lead, layout.data_mask
         # First the known cells show the channel and the phases. Then the decisions join them.
         channel, noise_var = self._channel(grid[:, :lead], layout.known[:, :lead])
-        if layout.known[0, lead:].any():
-            turns = self._turns(grid, layout.known, channel, noise_var)
-        else:
-            turns = np.exp(1j * layout.symbol_phases(layout.matched(grid, channel)))[..., None]
-        for _ in range(_DC_ROUNDS):
+        turns = self._first_turns(layout, grid, channel, noise_var)
+        for _ in range(_DECISION_ROUNDS):
             sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
             turns = self._turns(grid, sent, channel, noise_var)
-            residual = dc.near(received) - dc.near(channel[:, None]) * dc.near(sent) * turns
-            weights = dc.fit(residual, noise_var[..., None])
-            grid = dc.removed(received, weights)
+            residual = dc.near(grid) - dc.near(channel[:, None]) * dc.near(sent) * turns
+            grid = dc.removed(grid, dc.fit(residual, noise_var[..., None]))
         steady = grid * turns.conj()
         channel, misfit = self._channel(steady, sent)
         indices = layout.decide(layout.matched(steady, channel))
@@ -110,16 +108,6 @@ class Retrier:
         wide[..., self._inside] = cells
         return wide
 
-    def _dc_without_data(
-        self, layout: Payloads, grid: Array, dc: DcTerms, channel: Array, noise_var: Array
-    ) -> Array:
-        """Fit the DC offset with all that follows the header taken for noise."""
-        lead, gains = self._form.lead, dc.near(channel[:, None])
-        residual, cells = dc.near(grid), dc.near(layout.sent(np.zeros(layout.filled.shape, int)))
-        residual[:, :lead] -= gains * cells[:, :lead]
-        cells[:, :lead] = 0
-        return dc.fit(residual, energy(gains * cells) + noise_var[:, None, None])
-
     def _channel(self, grid: Array, sent: Array) -> tuple[Array, Array]:
         """Return a constant channel [B, n] and a noise variance [B, 1], from the cells known in `sent`."""
         cells = grid * sent.conj(), energy(sent)
@@ -135,6 +123,12 @@ class Retrier:
         profile = np.maximum(spectrum, noise_var) * self._window
         channel = interpolate(self._band, matched, sent_energy, profile, noise_var)
         return channel[:, self._inside] * self._form.used, noise_var
+
+    def _first_turns(self, layout: Payloads, grid: Array, channel: Array, noise_var: Array) -> Array:
+        """Return the common phase before any decision: from the pilots, if there are any."""
+        if layout.known[0, self._form.lead :].any():
+            return self._turns(grid, layout.known, channel, noise_var)
+        return np.exp(1j * layout.symbol_phases(layout.matched(grid, channel)))[..., None]
 
     def _turns(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
         """Return the common phase as unit factors, [B, T, 1]."""
