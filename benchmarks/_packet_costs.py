@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from _harness import machine, print_table
-from _stock_pair import receive, roomy, symbols_needed, transmit, wide
+from _stock_pair import receive, roomy, spoil, symbols_needed, transmit, wide
 from gnuradio import digital, epfft
 from gnuradio.epfft.sim.channels import complex_noise
 from threadpoolctl import threadpool_limits
@@ -47,7 +47,10 @@ def _noisy(rng: np.random.Generator, samples: Any, snr_db: float = CLEAN_DB) -> 
 
 def _working_stock(settings: dict[str, Any], samples: Any, payloads: list[bytes]) -> Any:
     """Return the stock receiver's class, with larger buffers if it needs them, or None if it still fails."""
-    symbols, period = symbols_needed(settings, max(map(len, payloads))), settings["fft_len"] + settings["cp_len"]
+    symbols, period = (
+        symbols_needed(settings, max(map(len, payloads))),
+        settings["fft_len"] + settings["cp_len"],
+    )
     fits = (symbols - 4) * period <= STOCK_BUFFER
     for kind in [digital.ofdm_rx] * fits + [roomy(digital.ofdm_rx, symbols, period)]:
         got, seconds = receive(kind(**settings), samples, timeout=PATIENCE)
@@ -64,7 +67,9 @@ def _ratio(settings: dict[str, Any], samples: Any, payloads: list[bytes]) -> str
         got, ours = receive(epfft.ofdm_rx(**settings), samples)
         if got != payloads:
             raise RuntimeError(f"{len(got)} of {len(payloads)} packets arrived on a clean link")
-        times.append((ours, receive((stock or digital.ofdm_rx)(**settings), its_samples, timeout=PATIENCE)[1]))
+        times.append(
+            (ours, receive((stock or digital.ofdm_rx)(**settings), its_samples, timeout=PATIENCE)[1])
+        )
     ours, theirs = np.min(times, axis=0)
     return "hangs" if np.isinf(theirs) else f"{'' if stock else '< '}{ours / theirs:.2f}"
 
@@ -75,7 +80,12 @@ def cpu() -> None:
     Where it fails on a link, its time on an idle channel stands in, and the ratio is an upper bound.
     """
     rng, rows = np.random.default_rng(0), []
-    links = {"10 bytes": [10] * 4, "400 bytes": [400] * 2, "4000 bytes": [4000], "Mixed": list(range(5, 400, 17))}
+    links = {
+        "10 bytes": [10] * 4,
+        "400 bytes": [400] * 2,
+        "4000 bytes": [4000],
+        "Mixed": list(range(5, 400, 17)),
+    }
     with threadpool_limits(1):
         for size, is_wide, prefix in [
             *((64, False, prefix) for prefix in (4, 32)),
@@ -123,14 +133,17 @@ def memory() -> None:
     for size, is_wide in ((size, is_wide) for size in (512, 2048, 8192) for is_wide in (False, True)):
         settings, peaks = _settings(size, is_wide), []
         length = min(size // 2, 4000) if is_wide else 96
-        samples = _link(rng, settings, [length], 0.3)[1]
-        # An echo that turns within the packet takes the full estimator.
-        echo = 0.7 * np.roll(samples, size // 12) * np.exp(0.1j * np.arange(len(samples)) / size)
-        for signal in samples, samples + echo:
-            signal = _noisy(rng, signal, 30)  # noqa: PLW2901
+        clean = _link(rng, settings, [length], 0)[1]
+        # A packet that fails its CRC under an echo that turns goes to the full estimator.
+        failing = clean.copy()
+        spoil(failing, size + 4 * (size + settings["cp_len"]), size, settings["cp_len"])
+        failing += 0.5 * np.roll(failing, size // 12) * np.exp(0.1j * np.arange(len(clean)) / size)
+        for samples in _noisy(rng, clean, 30), _noisy(rng, failing, 30):
             tracemalloc.start()
-            got = receive(kind(**settings), signal)[0]
-            peaks.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}" + ("" if got else " (lost)"))
+            receive(kind(**settings), samples)
+            peaks.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}")
             tracemalloc.stop()
         rows.append([size, len(settings["occupied_carriers"][0]) if is_wide else 48, length, *peaks])
-    print_table(["FFT", "Data carriers", "Bytes", "Clean", "Fading"], rows, "MB of arrays for one packet")
+    print_table(
+        ["FFT", "Data carriers", "Bytes", "Clean", "Fading, bad CRC"], rows, "MB of arrays for one packet"
+    )

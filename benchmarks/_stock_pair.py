@@ -25,14 +25,16 @@ def roomy(kind: Any, symbols: int, period: int) -> Any:
         for block, port in (end if isinstance(end, tuple) else (end, 0) for end in chain[:-1]):
             if block is not self and hasattr(block, "pc_work_time"):
                 size = block.output_signature().sizeof_stream_item(port)
-                block.set_min_output_buffer(port, 4 * symbols * (1 if size > gr.sizeof_gr_complex else period))
+                block.set_min_output_buffer(
+                    port, 4 * symbols * (1 if size > gr.sizeof_gr_complex else period)
+                )
         gr.hier_block2.connect(self, *chain)
 
     return type(kind.__name__, (kind,), {"connect": connect})
 
 
 def _run(top: Any, timeout: float) -> float:
-    """Return the CPU time of a flowgraph. It is infinite if it had to be stopped, as the stock blocks hang."""
+    """Return the CPU time of a flowgraph, or infinity if it had to be stopped: the stock blocks can hang."""
     watchdog, start, clock = threading.Timer(timeout, top.stop), time.process_time(), time.monotonic()
     watchdog.daemon = True
     watchdog.start()
@@ -58,14 +60,20 @@ def transmit(payloads: Sequence[bytes], settings: dict[str, Any], rolloff: int =
     ]
     period = int(settings.get("fft_len", 64)) + int(settings.get("cp_len", 16))
     transmitter = roomy(digital.ofdm_tx, symbols_needed(settings, max(lengths)), period)
-    top, sink, source = gr.top_block(), blocks.vector_sink_c(), blocks.vector_source_b(list(b"".join(payloads)), False, 1, tags)
+    top, sink, source = (
+        gr.top_block(),
+        blocks.vector_sink_c(),
+        blocks.vector_source_b(list(b"".join(payloads)), False, 1, tags),
+    )
     top.connect(source, transmitter(**settings, rolloff=rolloff), sink)
     _run(top, 60)
     starts = sorted(tag.offset for tag in sink.tags() if pmt.eq(tag.key, key))
     return np.split(np.array(sink.data(), np.complex64), starts[1:])
 
 
-def receive(receiver: Any, samples: Any, key: str = "packet_length", timeout: float = 60) -> tuple[list[bytes], float]:
+def receive(
+    receiver: Any, samples: Any, key: str = "packet_length", timeout: float = 60
+) -> tuple[list[bytes], float]:
     """Return the payloads that a receiver delivers, and the CPU time of its flowgraph."""
     top, sink = gr.top_block(), blocks.vector_sink_b()
     top.connect(blocks.vector_source_c(samples.astype(np.complex64)), receiver, sink)
@@ -85,8 +93,15 @@ def wide(fft_len: int) -> dict[str, Any]:
     }
 
 
+def spoil(samples: Any, stop: int, fft_len: int, cp_len: int) -> None:
+    """Negate carrier 1 of the symbol that ends before sample `stop`, so that its packet fails the CRC."""
+    cells = np.fft.fft(samples[stop - fft_len : stop])
+    cells[1] *= -1
+    samples[stop - fft_len - cp_len : stop] = np.fft.ifft(cells)[np.arange(-cp_len, fft_len)]
+
+
 class Case(NamedTuple):
-    """The receiver's arguments in their order, of which the first `positional` go by position, and a signal."""
+    """The receiver's arguments in their order, the first `positional` given by position, and a signal."""
 
     settings: dict[str, Any]
     positional: int
@@ -109,7 +124,9 @@ def _pick(rng: np.random.Generator, *choices: Any) -> Any:
 
 def _carriers(rng: np.random.Generator, size: int) -> tuple[list[Any], list[Any], Any]:
     """Return sets of data carriers and of pilot carriers, and the band that they are drawn from."""
-    width = min(_pick(rng, rng.integers(4, 17), rng.integers(17, 64), int(size * rng.uniform(0.3, 1.1))), size)
+    width = min(
+        _pick(rng, rng.integers(4, 17), rng.integers(17, 64), int(size * rng.uniform(0.3, 1.1))), size
+    )
     width = max(width, min(size, 4))
     first = _pick(rng, -(width // 2), -(width // 2), rng.integers(size - width + 1) - size // 2)
     band = np.arange(first, first + width)
@@ -130,7 +147,9 @@ def _words(rng: np.random.Generator, size: int, band: Any) -> tuple[Any, Any]:
     def word(carriers: Any) -> Any:
         values = np.zeros(size, complex)
         turns = _pick(rng, rng.integers(2, size=len(carriers)) / 2, rng.random(len(carriers)))
-        turns = _pick(rng, turns, turns, turns, 0 * turns, np.arange(len(carriers)) ** 2 / (2 * len(carriers)))
+        turns = _pick(
+            rng, turns, turns, turns, 0 * turns, np.arange(len(carriers)) ** 2 / (2 * len(carriers))
+        )
         values[carriers + size // 2] = _pick(rng, 1, 2**0.5, 0.5, 3) * np.exp(2j * np.pi * turns)
         return _pick(rng, np.array, np.ndarray.tolist, tuple, np.complex64)(values)
 
@@ -154,11 +173,14 @@ def _typed(rng: np.random.Generator, sets: list[Any]) -> Any:
 def draw(seed: int, largest: int = 2048, most_samples: int = 400_000) -> Case:
     """Return random settings, and packets under them on a link that is good enough for the stock receiver."""
     rng = np.random.default_rng(seed)
-    size = _pick(rng, 64, 2 ** rng.integers(3, largest.bit_length()), 2 * rng.integers(4, 150), rng.integers(6, 99))
+    size = _pick(
+        rng, 64, 2 ** rng.integers(3, largest.bit_length()), 2 * rng.integers(4, 150), rng.integers(6, 99)
+    )
     cp_len = max(_pick(rng, size // 4, size // 8, rng.integers(size // 2) | 1, rng.integers(size + 1)), 1)
     data, pilots, band = _carriers(rng, size)
     values = [
-        _pick(rng, 1, 2, 1j) * rng.choice([-1, 1], len(pilots[0])) for _ in range(len(pilots) * _pick(rng, 1, 1, 5))
+        _pick(rng, 1, 2, 1j) * rng.choice([-1, 1], len(pilots[0]))
+        for _ in range(len(pilots) * _pick(rng, 1, 1, 5))
     ]
     numbered, integer = _pick(rng, np.array, lambda k: k % size), _pick(rng, int, int, np.int64, np.int32)
     settings = {
@@ -183,15 +205,22 @@ def draw(seed: int, largest: int = 2048, most_samples: int = 400_000) -> Case:
     }
 
     # A header that is cut short holds only the low bits of the length.
-    most = min(2 ** min(len(settings["occupied_carriers"][0]) * int(settings["bps_header"]), 12) - 5, MOST_BYTES)
+    most = min(
+        2 ** min(len(settings["occupied_carriers"][0]) * int(settings["bps_header"]), 12) - 5, MOST_BYTES
+    )
     while most > 1 and symbols_needed(settings, most) * (size + cp_len) > most_samples / 4:
         most //= 2
-    lengths = [min(_pick(rng, 1, rng.integers(1, 20), rng.integers(1, 200), MOST_BYTES), max(most, 1)) for _ in range(6)]
+    lengths = [
+        min(_pick(rng, 1, rng.integers(1, 20), rng.integers(1, 200), MOST_BYTES), max(most, 1))
+        for _ in range(6)
+    ]
     payloads = [_pick(rng, rng.bytes, rng.bytes, rng.bytes, bytes)(length) for length in lengths]
     packets = transmit(payloads, settings, _pick(rng, 0, 0, int(cp_len) // 4))
     gap, level = _pick(rng, 0, rng.integers(5 * size)), np.sqrt(np.mean(np.abs(packets[0][:size]) ** 2))
     samples = np.pad(np.concatenate([np.pad(packet, (gap, 0)) for packet in packets]), (2 * size, 12 * size))
-    samples = np.convolve(samples, _pick(rng, [1 + 1j], np.r_[1, np.zeros(rng.integers(cp_len // 4 + 1)), 0.3j]))
+    samples = np.convolve(
+        samples, _pick(rng, [1 + 1j], np.r_[1, np.zeros(rng.integers(cp_len // 4 + 1)), 0.3j])
+    )
     room = min(band[0] + size // 2, (size - 1) // 2 - band[-1], 4) + 0.4
     samples *= np.exp(2j * np.pi * _pick(rng, 0, rng.uniform(-room, room)) * np.arange(len(samples)) / size)
     samples += complex_noise(rng, samples.shape, level**2 * _pick(rng, 0, 1e-3, 1e-4))

@@ -68,12 +68,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--packets", type=int, default=1000, help="for each point of the fading part")
     parser.add_argument("--plot", metavar="FILE", help="draw its curves into this picture")
-    parts = {"fading": lambda: fading(arguments.packets, arguments.plot), "dc": dc, "memory": memory, "cpu": cpu}
-    parser.add_argument("--part", choices=parts, help="run only this one")
+    parser.add_argument("--part", choices=["fading", "dc", "memory", "cpu"], help="run only this one")
     arguments = parser.parse_args()
     gr.logging().set_default_level(gr.log_levels.warn)  # The stock receiver logs each bad header.
-    for name in [arguments.part] if arguments.part else parts:
-        parts[name]()
+    if arguments.part in (None, "fading"):
+        fading(arguments.packets, arguments.plot)
+    for part in dc, memory, cpu:
+        if arguments.part in (None, part.__name__):
+            part()
 
 
 if __name__ == "__main__":

@@ -56,7 +56,13 @@ def main() -> None:
     epfft.ofdm_rx  # noqa: B018 (imported once, not in each process)
     for seed in range(arguments.first, arguments.first + arguments.cases):
         sent, ours, stock = (*outcome(seed), *[Counter[bytes]()] * 3)[:3]
-        parts = {"Sent": sent, "Stock": stock, "Ours": ours, "Stock only": (stock & sent) - ours, "Wrong": ours - sent}
+        parts = {
+            "Sent": sent,
+            "Stock": stock,
+            "Ours": ours,
+            "Stock only": (stock & sent) - ours,
+            "Wrong": ours - sent,
+        }
         counts.update({name: part.total() for name, part in parts.items()})
         if parts["Stock only"] or parts["Wrong"]:
             failed.append(seed)

@@ -76,9 +76,12 @@ inputs:
 outputs:
 -   domain: stream
     dtype: byte
+-   id: channel
+    domain: message
+    optional: true
 
 asserts:
-- ${ 8 <= fft_len <= 16384 }
+- ${ 4 <= fft_len <= 65536 }
 - ${ 0 < cp_len <= fft_len }
 - ${ 0 < threshold < 1 }
 
@@ -124,8 +127,11 @@ documentation: |-
         Log Debug Info: write the synchroniser's outputs to freq-offset.dat and sync-detect.dat.
 
     Ports
-        in: complex samples, at any scale.
+        in: complex samples, at any scale. A DC offset is taken out.
         out: the bytes of each packet that passes its CRC.
+        channel: a PDU for each packet, also for one that fails its CRC. It has snr_db, noise_var, frame_len, carr_offset, packet_num, crc_ok and crc_failures, and the frequency response.
+
+    A Function Probe reads the count of packets that failed their CRC with get_crc_failures.
 
     Tags, on a packet's first byte
         Its length, packet_num, ofdm_sync_carr_offset, snr_db, and the input's tags from within the packet.

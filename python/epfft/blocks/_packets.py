@@ -96,7 +96,9 @@ class PacketBlock(Block, gr.basic_block):
         receiver, stream, read = self._receiver, self._receiver.stream, self._gr.nitems_read(0)
         # GNU Radio counts from 0 again after a lock or a stop. The receiver counts on.
         shift, tags = stream.received - read, self._gr.get_tags_in_range(0, read, read + len(samples))
-        self._tags_in += (_PacketTag(t.offset + shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset))
+        self._tags_in += (
+            _PacketTag(t.offset + shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
+        )
         if not np.isfinite(samples.view(np.float32)).all():
             self._warn("not_finite", "bad input (not_finite); such samples are left out")
         triggers = receiver.feed(samples, float(self.threshold))
@@ -127,7 +129,9 @@ class PacketBlock(Block, gr.basic_block):
             else:
                 self.crc_failures += 1
                 if packet.fault:
-                    self._warn("lost", f"a packet with bad input ({packet.fault.name.lower()}) failed its CRC")
+                    self._warn(
+                        "lost", f"a packet with bad input ({packet.fault.name.lower()}) failed its CRC"
+                    )
             if subscribed:
                 self._publish(packet, snr_db)
 

@@ -112,10 +112,10 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         threshold: float = 0.5,
     ) -> None:
         size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
-        # As in the stock receiver, the default pilot symbols need not be taken back along with their carriers.
+        # Like the stock receiver, ignore the pilot symbols where there is no set of carriers for them.
         unused = isinstance(pilot_carriers, Sized) and not len(pilot_carriers)
         form = PacketFormat(
-            Layout(size, occupied_carriers, pilot_carriers, () if unused else pilot_symbols, lenient=True),
+            Layout(size, occupied_carriers, pilot_carriers, () if unused else pilot_symbols),
             whole("cp_len", cp_len, 1, size),
             _sync_words(sync_word1, sync_word2, size, occupied_carriers, pilot_carriers),
             _points("bps_header", bps_header),
@@ -133,7 +133,8 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
         self.message_port_register_hier_out(str(CHANNEL_PORT))
         self.msg_connect(self._packets, CHANNEL_PORT, self, CHANNEL_PORT)
-        weakref.finalize(self, _release, self._impl, self._packets.gateway.to_basic_block()).atexit = False
+        release: Any = weakref.finalize(self, _release, self._impl, self._packets.gateway.to_basic_block())
+        release.atexit = False
 
     @property
     def crc_failures(self) -> int:

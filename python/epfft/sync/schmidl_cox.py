@@ -84,7 +84,9 @@ class SchmidlCox:
         self.after = self.before + self._lag + self._width
         self.ambiguity = size / self._lag
         # On odd carriers the halves have opposite signs.
-        self._turn = np.sum(energy(word) * np.exp(-2j * np.pi * (np.arange(size) - size // 2) / self.ambiguity))
+        self._turn = np.sum(
+            energy(word) * np.exp(-2j * np.pi * (np.arange(size) - size // 2) / self.ambiguity)
+        )
         self._kept = max(1 - _MEAN_CARRIERS / np.count_nonzero(word), _LEAST_KEPT)
 
     def find(self, samples: Array, threshold: float) -> Triggers:

@@ -36,7 +36,7 @@ def check_cells(pilots: Array, data_mask: Array, has_prior: bool) -> None:
         raise ValueError("nothing shows the channel: give pilots, or data cells with prior_llr")
 
 
-def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int, highest: int) -> list[Array]:
+def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int) -> list[Array]:
     """Turn carrier numbers, negative or counted on from N / 2, into columns with DC at N // 2."""
     complaint = f"{name} must hold a list of whole numbers for each symbol, such as ((-2, 1, 2),)"
     try:
@@ -46,16 +46,13 @@ def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int, highest: in
     for carriers in numbers:
         if carriers.ndim != 1 or carriers.dtype.kind not in "iuf" or np.any(carriers != np.round(carriers)):
             raise ValueError(complaint)
-        if np.any((carriers.astype(float) < -fft_len) | (carriers.astype(float) > highest)):
+        if np.any((carriers.astype(float) < -fft_len) | (carriers.astype(float) >= fft_len)):
             raise ValueError(f"{name} has a carrier outside an FFT of length {fft_len}")
     return [(carriers.astype(int) + fft_len // 2) % fft_len for carriers in numbers]
 
 
 class Layout:
-    """Where data and pilots lie. Each of the three lists repeats with its own period, as in the allocator.
-
-    The allocator takes carrier N for DC. That is more often a mistake, and refused unless `lenient`.
-    """
+    """Where data and pilots lie. Each of the three lists repeats with its own period, as in the allocator."""
 
     def __init__(
         self,
@@ -63,11 +60,10 @@ class Layout:
         occupied_carriers: Sequence[Sequence[int]],
         pilot_carriers: Sequence[Sequence[int]],
         pilot_symbols: Sequence[Sequence[complex]],
-        lenient: bool = False,
     ) -> None:
-        self.fft_len, highest = fft_len, fft_len if lenient else fft_len - 1
-        self._data = _columns("occupied_carriers", occupied_carriers, fft_len, highest)
-        self._pilots = _columns("pilot_carriers", pilot_carriers, fft_len, highest) or [np.zeros(0, int)]
+        self.fft_len = fft_len
+        self._data = _columns("occupied_carriers", occupied_carriers, fft_len)
+        self._pilots = _columns("pilot_carriers", pilot_carriers, fft_len) or [np.zeros(0, int)]
         self._symbols = [np.asarray(symbols, complex) for symbols in pilot_symbols] or [np.zeros(0, complex)]
         if not any(map(len, self._data)):
             raise ValueError("occupied_carriers names no carrier")

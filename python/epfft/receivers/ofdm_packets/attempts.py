@@ -81,7 +81,9 @@ class Attempts:
         _keep(batch, *decode_coherently(Payloads(form, headers, grid.shape[1]), grid, channel))
         if rows := [row for row, packet in enumerate(batch) if packet.payload is None]:
             layout = Payloads(form, headers[rows], grid.shape[1])
-            for row, payload in zip(rows, decode_differentially(layout, grid[rows], channel[rows]), strict=True):
+            for row, payload in zip(
+                rows, decode_differentially(layout, grid[rows], channel[rows]), strict=True
+            ):
                 batch[row].payload = payload
 
     def _retry(self, batch: list[Packet], samples: Array) -> None:
@@ -89,5 +91,7 @@ class Attempts:
         grid, dc = demodulator.grid(samples, symbols), DcTerms(self._form, demodulator, symbols)
         layout = Payloads(self._form, column(batch, "header"), symbols)
         if batch[0].dc:
-            grid = self._retrier.without_drift(layout, grid, dc, column(batch, "channel"), column(batch, "noise_var"))
+            grid = self._retrier.without_drift(
+                layout, grid, dc, column(batch, "channel"), column(batch, "noise_var")
+            )
         _keep(batch, *self._retrier.decode(layout, grid, dc))

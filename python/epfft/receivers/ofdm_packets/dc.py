@@ -92,11 +92,18 @@ class DcTerms:
         """Return the carriers around the DC offset, of cells [B, T, n]."""
         return np.take_along_axis(cells, self._columns, axis=2)
 
-    def fit(self, residual: Array, variance: Array) -> Array:
-        """Return the weights of the terms, from independent cells of these variances, both `near`."""
-        scale, count = variance**-0.5, len(residual)
-        terms = (self.terms * scale[:, None]).reshape(count, len(self._polynomials), -1)
-        return _significant_fit(terms, (residual * scale).reshape(count, -1))
+    def fit(self, residual: Array, variance: Array, error: Array) -> Array:
+        """Return the weights of the terms, from cells `near` whose noise has these variances.
+
+        `error` is what one standard deviation of each carrier's gain would add to its cells.
+        """
+        scale = variance**-0.5
+        cells, error = np.concatenate([self.terms, residual[:, None]], axis=1) * scale[:, None], error * scale
+        # This whitens each carrier's covariance over time, which is 1 + error errorᴴ.
+        root = np.sqrt(1 + energy(error).sum(axis=1, keepdims=True))
+        along = np.einsum("bqtn,btn->bqn", cells, error.conj()) / (root * (root + 1))
+        cells = (cells - along[:, :, None] * error[:, None]).reshape(*cells.shape[:2], -1)
+        return _significant_fit(cells[:, :-1], cells[:, -1])
 
     def levels(self, weights: Array) -> Array:
         """Return the DC offset and its rise at each symbol, [B, T, 2]."""
@@ -124,11 +131,15 @@ class PreambleDc:
 
         self._eigenvectors = eigenvectors
 
-    def fit(self, dc: DcTerms, grid: Array, noise_var: Array) -> Array:
-        """Return the weights of the terms in grids that end with the header."""
+    def fit(self, dc: DcTerms, grid: Array, noise_var: Array) -> tuple[Array, Array]:
+        """Return the weights of the terms in grids that end with the header: without drift, and with any."""
         cells = np.concatenate([dc.terms, dc.near(grid)[:, None]], axis=1)
         cells = cells.reshape(*cells.shape[:2], -1)
         for first in np.unique(dc.first).tolist():
             rows, (strengths, vectors) = dc.first == first, self._eigenvectors(first)
             cells[rows] = cells[rows] @ vectors / np.sqrt(strengths + noise_var[rows, None, None])
-        return _significant_fit(cells[:, :-1], cells[:, -1])
+        drifting = _significant_fit(cells[:, :-1], cells[:, -1])
+        steady = drifting * (np.arange(drifting.shape[1]) == 0)
+        if (rows := drifting[:, 1:].any(axis=1)).any():
+            steady[rows, :1] = _significant_fit(cells[rows, :1], cells[rows, -1])
+        return steady, drifting

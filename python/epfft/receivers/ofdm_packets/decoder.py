@@ -95,7 +95,9 @@ class Payloads:
         powers = self._unmodulated(matched).take(order, axis=1)
         first = np.diff(self.columns[order], prepend=-1) > 0
         steps = np.zeros((len(matched), self._symbols * self._form.width))
-        steps[:, self._places[order]] = np.angle(powers * np.where(first, 1, np.roll(powers, 1, axis=1).conj()))
+        steps[:, self._places[order]] = np.angle(
+            powers * np.where(first, 1, np.roll(powers, 1, axis=1).conj())
+        )
         phases = np.cumsum(steps.reshape(len(matched), self._symbols, -1), axis=1)
         return self.gather(phases) / len(self._form.payload_points)
 

@@ -50,7 +50,7 @@ class PacketFormat:
         self.header_bits = min(self.header_width * len(self.layout.columns(0)), HEADER_BITS)
         if self.header_bits < FEWEST_BITS:
             raise ValueError(
-                f"the first set of occupied_carriers must have room for a header of {FEWEST_BITS} bits or more"
+                f"the first set of occupied_carriers must have room for a header of {FEWEST_BITS} bits"
             )
         data, pilots = self.layout.carriers()
         used = data | pilots | self.sync_words.any(axis=0)
@@ -95,7 +95,9 @@ class PacketFormat:
         bits = np.tile(
             self.header_scrambling[: len(self.header_columns) * self.header_width], (len(headers), 1)
         )
-        bits[:, : self.header_bits] ^= (headers[:, None] >> np.arange(self.header_bits) & 1).astype(bits.dtype)
+        bits[:, : self.header_bits] ^= (headers[:, None] >> np.arange(self.header_bits) & 1).astype(
+            bits.dtype
+        )
         indices = sum(bits[:, bit :: self.header_width] << bit for bit in range(self.header_width))
         pilots = self.pilots(symbols)
         known = np.tile(pilots, (len(headers), 1, 1))

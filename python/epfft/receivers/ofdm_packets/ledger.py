@@ -87,7 +87,9 @@ class Ledger:
 
     def inside_good(self, starts: Array, slack: int) -> Array:
         """Tell which triggers lie in a good packet's data, even if they are `slack` samples off."""
-        spans = [(p.start + self._period, p.stop - self._overlap) for p in self._open if p.payload is not None]
+        spans = [
+            (p.start + self._period, p.stop - self._overlap) for p in self._open if p.payload is not None
+        ]
         begins, ends = np.transpose([(-np.inf, self._settled), *spans])
         return starts + slack < ends[np.searchsorted(begins, starts - slack, "right") - 1]
 
@@ -106,7 +108,7 @@ class Ledger:
         return [packet for packet in packets if packet.payload is None and is_clear(packet)]
 
     def settle(self, tried: list[Packet]) -> list[Packet]:
-        """Take the packets that have ended since the last call. Return the good and the failed, by their start."""
+        """Take the packets that have newly ended. Return the good and the failed, by their start."""
         verdicts: list[Packet] = []
         for packet in sorted(tried, key=attrgetter("stop", "start")):
             packet.judged = True

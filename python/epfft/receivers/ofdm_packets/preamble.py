@@ -61,28 +61,45 @@ class PreambleReader:
         self._chances = self._aligner.hypotheses / 2 ** max(form.header_bits - FIELD_BITS, 0)
 
     def read(self, samples: Array, triggers: Triggers) -> Preambles:
-        """Read a row of samples for each trigger. The `start` of both the triggers and the result is in it."""
+        """Read a row of samples for each trigger. Its `start`, and the result's, count within that row."""
         form, word = self._form, energy(self._form.words[0])
         gain = form.fft_len * np.sqrt(triggers.power / word.sum())
         plain = energy(triggers.mean * form.fft_len / gain) > _PLAIN_DC * word.max()
         rough = Alignment(triggers.start, triggers.offset, triggers.mean * plain, gain)
         at = self._aligner.align(samples, rough, triggers.noise_var / triggers.power)
-        at, grid = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
-        at, grid = self._without_drift(at, grid)
+        at, grid, doubtful = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
+        at, grid = self._without_rotation(at, grid)
         channel, noise_var, misfit, chance = self._channel(grid[:, :-1])
         header, found = parse_headers(form.header_llrs(grid[:, -1], channel, noise_var))
-        credible = found & (misfit < 1 - _LEAST_FIT)
-        return Preambles(at, header, channel, noise_var, credible, chance * self._chances < _FALSE_ALARM)
+        credible, sure = found & (misfit < 1 - _LEAST_FIT), chance * self._chances < _FALSE_ALARM
 
-    def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array]:
-        """Return the grid up to the header without its DC offset, and that offset as it is in the header."""
+        # Noise can feign a drift in the sync words, which grows by the header. The header's points show that.
+        rows = np.arange(len(samples))
+        if len(doubtful):
+            steady = np.arange(len(samples), len(grid))
+            with_drift, without = (
+                energy(grid[x] - channel[x, None] * form.known(header[x], form.lead)).sum(axis=(1, 2))
+                for x in (doubtful, steady)
+            )
+            rows[doubtful] = np.where(with_drift < without, doubtful, steady)
+        return Preambles(at.take(rows), *(x[rows] for x in (header, channel, noise_var, credible, sure)))
+
+    def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array, Array]:
+        """Return the grids up to the header without their DC offset, and that offset as it is in the header.
+
+        Where it seems to drift, a further row has it steady. The third result lists those packets.
+        """
         form, demodulator = self._form, Demodulator(self._form, at)
         grid, dc = demodulator.grid(samples, form.lead), DcTerms(form, demodulator, form.lead)
-        weights = self._dc.fit(dc, grid, noise_var + _MODEL_ERROR)
-        last = dc.levels(weights)[:, -1, 0] * at.gain / form.fft_len
-        return at._replace(dc=at.dc + last), dc.removed(grid, weights)
+        steady, drifting = self._dc.fit(dc, grid, noise_var + _MODEL_ERROR)
+        doubtful, cleaned = np.flatnonzero(drifting[:, 1:].any(axis=1)), dc.removed(grid, drifting)
+        if len(doubtful):
+            cleaned = np.concatenate([cleaned, dc.removed(grid, steady)[doubtful]])
+        at = at.take(np.concatenate([np.arange(len(grid)), doubtful]))
+        last = dc.levels(np.concatenate([drifting, steady[doubtful]]))[:, -1, 0]
+        return at._replace(dc=at.dc + last * at.gain / form.fft_len), cleaned, doubtful
 
-    def _without_drift(self, at: Alignment, grid: Array) -> tuple[Alignment, Array]:
+    def _without_rotation(self, at: Alignment, grid: Array) -> tuple[Alignment, Array]:
         """Refine the carrier offset by the turn of the known cells from symbol to symbol."""
         form, times = self._form, np.arange(self._form.lead)
         products = pilot_products(grid * self._pilots.conj(), energy(self._pilots)[None])

@@ -23,8 +23,8 @@ from .stream import Stream
 _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
 """The synchroniser takes so many samples at once, which fit the cache, or so many times its own margin."""
 _CLEAN = 0.05
-"""The power that does not repeat at a trigger, over that which does. Data on a dozen carriers often trigger, but
-hardly ever so cleanly."""
+"""The power that does not repeat at a trigger, over that which does. Data on a dozen carriers often trigger,
+but hardly ever so cleanly."""
 _LEAST_SNR = 1e-10
 """That of a packet without a channel, so that its decibels are finite."""
 
@@ -46,7 +46,10 @@ class PacketReceiver:
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
-        self.stream, self._ledger = Stream(form, 2 * self._sync.before), Ledger(form.period, 2 * self._preambles.slack)
+        self.stream, self._ledger = (
+            Stream(form, 2 * self._sync.before),
+            Ledger(form.period, 2 * self._preambles.slack),
+        )
         self._attempts = Attempts(form, self.stream)
         self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
 
@@ -70,7 +73,7 @@ class PacketReceiver:
         ledger, stream, slack = self._ledger, self.stream, self._preambles.slack
         whole = self._triggers.start - slack + self._preamble_len <= stream.received
         triggers, self._triggers = _chosen(self._triggers, whole), _chosen(self._triggers, ~whole)
-        # The likeliest go first. That changes no verdict, but spares the work on what lies inside good packets.
+        # The likeliest go first. That changes no verdict, but spares work on what lies in good packets.
         clean = triggers.noise_var < _CLEAN * triggers.power
         ended: list[Packet] = []
         with np.errstate(all="ignore"):

@@ -53,7 +53,9 @@ class Retrier:
 
     def __init__(self, form: PacketFormat) -> None:
         self._form = form
-        self._size = size = min(max(fft.next_fast_len(_OVERSAMPLING * form.width), _FEWEST_DELAYS), form.fft_len)
+        self._size = size = min(
+            max(fft.next_fast_len(_OVERSAMPLING * form.width), _FEWEST_DELAYS), form.fft_len
+        )
         first = min(max(form.band.start - (form.fft_len - size) // 2, 0), size - form.width)
         self._inside = slice(first, first + form.width)
         middle, reach = (delay * size / form.fft_len for delay in delay_span(form))
@@ -64,16 +66,18 @@ class Retrier:
         estimator = partial(Estimator, size, self._constellation, delays=np.flatnonzero(self._window))
         self._thorough, self._brief = estimator(), estimator(tuning=Tuning(iterations=2))
 
-    def without_drift(self, layout: Payloads, grid: Array, dc: DcTerms, channel: Array, noise_var: Array) -> Array:
+    def without_drift(
+        self, layout: Payloads, grid: Array, dc: DcTerms, channel: Array, noise_var: Array
+    ) -> Array:
         """Return the grids without a DC offset that drifts. `channel` and `noise_var` are the preamble's."""
         cleaned = grid
         for _ in range(_DC_ROUNDS):
-            response = channel[:, None] * self._first_turns(layout, cleaned, channel, noise_var[:, None])
-            cleaned = dc.removed(grid, follow_dc(self._form, layout, dc, grid, response, noise_var))
+            turns = self._first_turns(layout, cleaned, channel, noise_var[:, None])
+            cleaned = dc.removed(grid, follow_dc(self._form, layout, dc, grid, channel, turns, noise_var))
         return cleaned
 
     def decode(self, layout: Payloads, grid: Array, dc: DcTerms) -> tuple[list[bytes | None], Array]:
-        """Return the payloads of equally long grids, with None where the CRC fails, and the noise variances."""
+        """Return the payloads, with None where the CRC fails, and the noise variances."""
         lead, data_mask = self._form.lead, layout.data_mask
         # First the known cells show the channel and the phases. Then the decisions join them.
         channel, noise_var = self._channel(grid[:, :lead], layout.known[:, :lead])
@@ -81,8 +85,10 @@ class Retrier:
         for _ in range(_DECISION_ROUNDS):
             sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
             turns = self._turns(grid, sent, channel, noise_var)
-            residual = dc.near(grid) - dc.near(channel[:, None]) * dc.near(sent) * turns
-            grid = dc.removed(grid, dc.fit(residual, noise_var[..., None]))
+            near, noise = dc.near(sent) * turns, noise_var[..., None]
+            # The channel is from a few cells, and about as uncertain as one.
+            weights = dc.fit(dc.near(grid) - dc.near(channel[:, None]) * near, noise, near * np.sqrt(noise))
+            grid = dc.removed(grid, weights)
         steady = grid * turns.conj()
         channel, misfit = self._channel(steady, sent)
         indices = layout.decide(layout.matched(steady, channel))
@@ -98,7 +104,9 @@ class Retrier:
             moving[moving] = ~self._garbled(grid[moving], data_mask[moving])
         for estimator, chosen in (self._brief, marginal), (self._thorough, moving):
             if chosen.any():
-                estimates = estimator(Grids(*(self._widened(x[chosen]) for x in (grid, layout.known, data_mask))))
+                estimates = estimator(
+                    Grids(*(self._widened(x[chosen]) for x in (grid, layout.known, data_mask)))
+                )
                 indices[chosen] = layout.gather(estimates.indices()[..., self._inside])
                 noise[chosen] = estimates.noise_var()
         return layout.checked(indices), noise

@@ -15,7 +15,7 @@ from .format import PacketFormat
 from .timing import delay_span
 
 _PIECE, _OVERLAP = 64, 8
-"""Carriers. With a prefix of a quarter symbol, those further apart than the overlap say little of each other."""
+"""Carriers. With a prefix of a quarter symbol, those beyond the overlap say little of each other."""
 _SPREADS = np.array([1, 1 / 4, 1 / 16])
 """Of the span of the delays: channels that fill it, short ones and flat ones are equally likely."""
 

@@ -32,6 +32,10 @@ class Alignment(NamedTuple):
     dc: Array
     gain: Array
 
+    def take(self, rows: Array) -> Alignment:
+        """Return some of the packets, or some of them several times."""
+        return Alignment(*(values[rows] for values in self))
+
 
 def _phasors(cycles: Array) -> Array:
     return phasors(2 * np.pi * (cycles - np.rint(cycles)))
@@ -47,12 +51,16 @@ class Demodulator:
 
     def turns(self, symbols: int) -> Array:
         """Return the mixer's phase at the start of each FFT, [B, symbols]."""
-        return _phasors(-self.at.offset[:, None] * (self._form.period / self._form.fft_len * np.arange(symbols)))
+        return _phasors(
+            -self.at.offset[:, None] * (self._form.period / self._form.fft_len * np.arange(symbols))
+        )
 
     def windows(self, samples: Array, symbols: Array) -> Array:
-        """Return a copy of the samples [B, T, N] under the FFTs of these symbols, from a row for each packet."""
+        """Copy the samples [B, T, N] under the FFTs of these symbols, from a row for each packet."""
         starts = self.at.start[:, None] + self._form.period * symbols
-        return sliding_window_view(samples, self._form.fft_len, axis=1)[np.arange(len(starts))[:, None], starts]
+        return sliding_window_view(samples, self._form.fft_len, axis=1)[
+            np.arange(len(starts))[:, None], starts
+        ]
 
     def spectra(self, windows: Array) -> Array:
         """Return the spectra of windows, each mixed from a phase of 0. The windows are overwritten."""

@@ -65,8 +65,8 @@ class Aligner:
     def align(self, samples: Array, rough: Alignment, misfit: Array) -> Alignment:
         """Add the even part of the carrier offset, and move the FFT clear of echoes.
 
-        `misfit` [B] is the power that did not repeat at the trigger, over that which did. Where it is small, the
-        trigger lies in the prefix already, more surely than a few carriers can show.
+        `misfit` [B] is the power that did not repeat at the trigger, over that which did. Where it is small,
+        the trigger lies in the prefix already, more surely than a few carriers can show.
         """
         demodulator = Demodulator(self._form, rough)
         windows = demodulator.windows(samples, np.arange(len(self._words)))
@@ -82,7 +82,7 @@ class Aligner:
         return rough._replace(start=rough.start + shifts[best], offset=rough.offset + whole)
 
     def _products(self, spectra: Array) -> Array:
-        """Multiply the first word's conjugate by the word's next cell, and by any second word: [B, words, N]."""
+        """Multiply the first word's conjugate by its next cell, and by any second word: [B, words, N]."""
         first = spectra[:, :1]
         return np.concatenate([np.roll(first, -self._spacing, axis=2), spectra[:, 1:]], axis=1) * first.conj()
 
@@ -97,7 +97,7 @@ class Aligner:
         return rows, best[rows, ranks]
 
     def _best_shifts(self, spectra: Array, rows: Array, offsets: Array, leeway: Array) -> tuple[Array, Array]:
-        """Return the most energy that one channel within the prefix gathers from the words, and at which shift."""
+        """Return the most energy that a channel in the prefix gathers from the words, and its shift."""
         columns = (self._columns + offsets[:, None])[:, None]
         matched = spectra[rows[:, None, None], np.arange(len(self._words))[:, None], columns] * self._words
         # The last word has no gaps, if any has none, and so shows each path only once.
