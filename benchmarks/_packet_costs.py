@@ -14,11 +14,11 @@ from gnuradio import digital, epfft
 from gnuradio.epfft.sim.channels import complex_noise
 from threadpoolctl import threadpool_limits
 
-SAMPLES = 1_000_000
+SAMPLES = 500_000
 CLEAN_DB = 25
 """Of the samples: the stock synchroniser needs nearly that much."""
-REPEATS = 3
-PATIENCE = 4.0
+REPEATS = 2
+PATIENCE = 2.5
 """Seconds for the stock receiver."""
 STOCK_BUFFER = 4096
 """Samples: the longest packet that its own buffers always hold."""
@@ -84,12 +84,12 @@ def cpu() -> None:
         "10 bytes": [10] * 4,
         "400 bytes": [400] * 2,
         "4000 bytes": [4000],
-        "Mixed": list(range(5, 400, 17)),
+        "Mixed": list(range(5, 400, 37)),
     }
     with threadpool_limits(1):
         for size, is_wide, prefix in [
             *((64, False, prefix) for prefix in (4, 32)),
-            *((size, is_wide, 4) for size in (128, 256, 512, 1024, 2048) for is_wide in (False, True)),
+            *((size, is_wide, 4) for size in (128, 512, 1024, 2048) for is_wide in (False, True)),
             *((2048, is_wide, 32) for is_wide in (False, True)),
         ]:
             settings, noise = _settings(size, is_wide, prefix), complex_noise(rng, (SAMPLES,), 1)

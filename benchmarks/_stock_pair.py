@@ -76,7 +76,7 @@ def receive(
 ) -> tuple[list[bytes], float]:
     """Return the payloads that a receiver delivers, and the CPU time of its flowgraph."""
     top, sink = gr.top_block(), blocks.vector_sink_b()
-    top.connect(blocks.vector_source_c(samples.astype(np.complex64)), receiver, sink)
+    top.connect(blocks.vector_source_c(samples.tolist()), receiver, sink)
     seconds, data = _run(top, timeout), bytes(sink.data())
     marks = sorted((tag.offset, pmt.to_long(tag.value)) for tag in sink.tags() if str(tag.key) == key)
     return [data[start : start + length] for start, length in marks], seconds

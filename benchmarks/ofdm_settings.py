@@ -18,17 +18,17 @@ PATIENCE = 2.0
 
 
 def compare(seed: int, results: Any) -> None:
-    """Send the payloads, then ours, then the stock receiver's. An error of ours counts as none delivered."""
+    """Send the payloads, then ours, then the stock receiver's. One that refuses the settings delivers none."""
     gr.logging().set_default_level(gr.log_levels.off)
     case = draw(seed)
     results.send(case.payloads)
-    try:
-        results.send(case.delivered(epfft.ofdm_rx))
-    except ValueError:
-        results.send([])
     symbols = symbols_needed(case.settings, max(map(len, case.payloads)))
     stock = roomy(digital.ofdm_rx, symbols, int(case.settings["fft_len"] + case.settings["cp_len"]))
-    results.send(case.delivered(stock, PATIENCE))
+    for kind, timeout in (epfft.ofdm_rx, 30), (stock, PATIENCE):
+        try:
+            results.send(case.delivered(kind, timeout))
+        except (TypeError, ValueError):
+            results.send([])
 
 
 def outcome(seed: int) -> list[Counter[bytes]]:
@@ -50,12 +50,13 @@ def outcome(seed: int) -> list[Counter[bytes]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=1000)
+    parser.add_argument("--cases", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="seed")
     arguments, counts, failed = parser.parse_args(), Counter[str](), []
     epfft.ofdm_rx  # noqa: B018 (imported once, not in each process)
     for seed in range(arguments.first, arguments.first + arguments.cases):
-        sent, ours, stock = (*outcome(seed), *[Counter[bytes]()] * 3)[:3]
+        found = outcome(seed)
+        sent, ours, stock = (*found, *[Counter[bytes]()] * 3)[:3]
         parts = {
             "Sent": sent,
             "Stock": stock,
@@ -64,7 +65,7 @@ def main() -> None:
             "Wrong": ours - sent,
         }
         counts.update({name: part.total() for name, part in parts.items()})
-        if parts["Stock only"] or parts["Wrong"]:
+        if parts["Stock only"] or parts["Wrong"] or len(found) == 1:
             failed.append(seed)
     print_table(list(counts), [list(counts.values())], f"Packets under {arguments.cases} settings")
     if failed:

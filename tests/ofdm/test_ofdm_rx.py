@@ -193,7 +193,7 @@ def test_a_cut_header_that_is_wrong_hides_no_packet():
 
 
 def test_data_and_noise_on_few_carriers_count_as_no_packets():
-    payloads, packets = stock_packets([50, 100, 1] * 6, **NARROW)
+    payloads, packets = stock_packets([50, 33, 1] * 8, **NARROW)
     receiver = epfft.ofdm_rx(**NARROW, threshold=0.2)
     got, sink = received(on_air([*packets, np.zeros(20000)], 22, offset=1.3), receiver)
     assert got == payloads

@@ -17,8 +17,8 @@ from .format import PacketFormat
 _GROWTH = 1.3
 """Of the span in a round. A polynomial holds only so far beyond the symbols that it was fitted to."""
 _GAIN_ERROR = 8.0
-"""The variance of the preamble's channel near DC, over that of the noise. There the sync words cannot tell the
-two apart well, so the data correct both."""
+"""The variance of the preamble's channel near DC, over that of the noise. There the sync words cannot tell
+the two apart well, so the data correct both."""
 
 
 def follow_dc(
