@@ -62,7 +62,7 @@ def _working_stock(settings: dict[str, Any], samples: Any, payloads: list[bytes]
 def _ratio(settings: dict[str, Any], samples: Any, payloads: list[bytes]) -> str:
     """Return our CPU time over the stock receiver's, each the least of some alternating runs."""
     stock, times = _working_stock(settings, samples, payloads) if payloads else digital.ofdm_rx, []
-    its_samples = samples if stock else complex_noise(np.random.default_rng(0), samples.shape, 1)
+    its_samples = samples if stock and payloads else complex_noise(np.random.default_rng(0), samples.shape, 1)
     for _ in range(REPEATS):
         got, ours = receive(epfft.ofdm_rx(**settings), samples)
         if got != payloads:
@@ -71,13 +71,14 @@ def _ratio(settings: dict[str, Any], samples: Any, payloads: list[bytes]) -> str
             (ours, receive((stock or digital.ofdm_rx)(**settings), its_samples, timeout=PATIENCE)[1])
         )
     ours, theirs = np.min(times, axis=0)
-    return "hangs" if np.isinf(theirs) else f"{'' if stock else '< '}{ours / theirs:.2f}"
+    return f"{'' if stock else '< '}{ours / theirs:.2f}"
 
 
 def cpu() -> None:
     """Print our CPU time over the stock receiver's, by FFT length.
 
     Where it fails on a link, its time on an idle channel stands in, and the ratio is an upper bound.
+    So it does under a DC offset, which slows it down or hangs it.
     """
     rng, rows = np.random.default_rng(0), []
     links = {
