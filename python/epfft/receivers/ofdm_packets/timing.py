@@ -47,7 +47,8 @@ class Aligner:
         first, last = np.flatnonzero(form.sync_words.any(axis=0))[[0, -1]]
         self._columns = np.arange(first, last + 1)
         self._words = form.sync_words[:, self._columns].conj().astype(np.complex64)
-        self._offsets = np.arange(-(first // 2) * 2, size - last, 2)
+        # All that keep the words within the FFT, given that the trigger's own offset is up to 1 either way.
+        self._offsets = np.arange(-((first + 1) // 2) * 2, size - last + 1, 2)
         self._prior = 1 - _TIE_BREAK * np.abs(self._offsets) / size
         self.hypotheses = len(self._offsets) * len(self._columns)
         """About how many offsets and delays noise has to choose from."""
@@ -74,7 +75,7 @@ class Aligner:
         windows -= windows.mean(axis=2, keepdims=True, dtype=complex).astype(np.complex64)
         spectra = demodulator.spectra(windows)
         rows, offsets = self._likeliest_offsets(spectra)
-        leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(np.abs(misfit)) + 1
+        leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(np.abs(misfit))
         score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets], leeway[rows])
         order = np.lexsort((-score * self._prior[offsets], rows))
         best = order[np.searchsorted(rows, np.arange(len(samples)))]
@@ -98,7 +99,7 @@ class Aligner:
 
     def _best_shifts(self, spectra: Array, rows: Array, offsets: Array, leeway: Array) -> tuple[Array, Array]:
         """Return the most energy that a channel in the prefix gathers from the words, and its shift."""
-        columns = (self._columns + offsets[:, None])[:, None]
+        columns = (self._columns + offsets[:, None])[:, None] % self._form.fft_len
         matched = spectra[rows[:, None, None], np.arange(len(self._words))[:, None], columns] * self._words
         # The last word has no gaps, if any has none, and so shows each path only once.
         power = energy(fft.ifft(matched[:, -1], self._delays))
