@@ -18,7 +18,7 @@ PATIENCE = 2.0
 
 
 def compare(seed: int, results: Any) -> None:
-    """Send the payloads, then ours, then the stock receiver's. One that refuses the settings delivers none."""
+    """Send the payloads, then ours, then the stock receiver's. A refusal of the settings gives none."""
     gr.logging().set_default_level(gr.log_levels.off)
     case = draw(seed)
     results.send(case.payloads)

@@ -117,6 +117,13 @@ def test_an_idle_channel_with_a_dc_offset_is_not_followed_up(size, monkeypatch):
     assert not followed
 
 
+def test_a_tone_counts_as_no_packet():
+    times, receiver = np.arange(300_000), epfft.ofdm_rx(threshold=0.3)
+    tone = np.linspace(0.5, 3, len(times)) * np.exp(0.3j * times)
+    assert receive(receiver, tone + complex_noise(np.random.default_rng(3), times.shape, 1))[0] == []
+    assert receiver.crc_failures == 0
+
+
 @pytest.mark.parametrize("carriers", [{}, wide(4096)], ids=["narrow", "wide"])
 def test_a_large_fft_takes_little_memory_even_in_the_estimator(carriers, monkeypatch):
     settings = {"fft_len": 4096, "cp_len": 512, "bps_payload": 2, **carriers}

@@ -137,6 +137,7 @@ class SchmidlCox:
         here, count = score[reach:-reach], len(score) - 2 * reach
         rises = (here > score[reach - 1 :][:count]) & (here >= score[reach + 1 :][:count])
         peaks = reach + np.flatnonzero(rises & _moving_sums(above, self._plateau)[reach:-reach])
-        around, near = score[peaks[:, None] + np.arange(-reach, reach + 1)], max(self._hops // 2, 1)
-        highest = around[:, reach - near : reach + near + 1].argmax(axis=1) == near
-        return peaks[highest & (around.min(axis=1) < _CONTRAST * score[peaks])] + self._plateau // 2
+        near, middles = max(self._hops // 2, 1), peaks + self._plateau // 2
+        highest = score[peaks[:, None] + np.arange(-near, near + 1)].argmax(axis=1) == near
+        lowest = metric[middles[:, None] + np.arange(-reach, reach + 1)].min(axis=1)
+        return middles[highest & (lowest < _CONTRAST * score[peaks] / self._plateau)]

@@ -109,10 +109,13 @@ class PreambleReader:
 
     def _channel(self, words: Array) -> tuple[Array, Array, Array, Array]:
         """Return the channel, the noise, the share of the words left unexplained, and its chance in noise."""
-        matched, total = self._smoother.matched(words), np.sum(energy(words) * self._watched, axis=(1, 2))
+        powers = energy(words) * self._watched
+        matched, total = self._smoother.matched(words), powers.sum(axis=(1, 2))
         scatter = np.abs(total - energy(matched).sum(axis=1)) / self._repeats
         channel, fitted = self._smoother.channel(matched, scatter + _MODEL_ERROR)
         left = np.sum(energy(words - channel[:, None] * self._form.words) * self._watched, axis=(1, 2))
         misfit, freedom = np.minimum(left / total, 1), np.maximum(self._cells - fitted, 1)
         noise_var = np.maximum(left / freedom, LEAST_NOISE)
-        return channel * self._form.used, noise_var, misfit, betainc(freedom, fitted, misfit)
+        # A tone is a few strong cells, which fit by chance more often than many. Noise has a kurtosis of 2.
+        share = np.minimum(2 * total**2 / (self._cells * np.sum(powers**2, axis=(1, 2))), 1)
+        return channel * self._form.used, noise_var, misfit, betainc(share * freedom, share * fitted, misfit)
