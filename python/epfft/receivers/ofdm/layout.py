@@ -26,13 +26,15 @@ def check_size(length: int, fft_len: int) -> None:
 
 def _columns(name: str, sets: Sequence[Sequence[int]], fft_len: int) -> list[Array]:
     """Turn carrier numbers, negative or counted on from N / 2, into columns with DC at N // 2."""
-    numbers = [np.asarray(carriers) for carriers in sets]
+    complaint = f"{name} must hold a list of whole numbers for each symbol, such as ((-2, 1, 2),)"
+    try:
+        numbers = [np.array(list(carriers)) for carriers in sets]
+    except (TypeError, ValueError):
+        raise ValueError(complaint) from None
     for carriers in numbers:
-        if carriers.ndim != 1 or (carriers.size and carriers.dtype.kind not in "iu"):
-            raise ValueError(
-                f"{name} must hold a list of whole numbers for each symbol, such as ((-2, 1, 2),)"
-            )
-        if np.any((carriers < -fft_len) | (carriers >= fft_len)):
+        if carriers.ndim != 1 or carriers.dtype.kind not in "iuf" or np.any(carriers != np.round(carriers)):
+            raise ValueError(complaint)
+        if np.any((carriers.astype(float) < -fft_len) | (carriers.astype(float) >= fft_len)):
             raise ValueError(f"{name} has a carrier outside an FFT of length {fft_len}")
     return [(carriers.astype(int) + fft_len // 2) % fft_len for carriers in numbers]
 
@@ -63,6 +65,11 @@ class Layout:
     def columns(self, symbol: int) -> Array:
         """Return the data columns of a symbol, in the order that they are filled."""
         return self._data[symbol % len(self._data)]
+
+    def carriers(self) -> tuple[Array, Array]:
+        """Mark the columns that ever hold data, and those that ever hold a pilot, [N] each."""
+        columns = np.arange(self.fft_len)
+        return np.isin(columns, np.concatenate(self._data)), np.isin(columns, np.concatenate(self._pilots))
 
     def grids(self, first: int, length: int) -> tuple[Array, Array]:
         """Return the pilots and the data mask, [length, N], from symbol number `first` on."""
