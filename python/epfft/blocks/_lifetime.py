@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Keeping a Python block alive while a flowgraph holds only its C++ half."""
+"""Keeping a Python block alive while a flowgraph holds only its C++ half, and no longer."""
 
 from __future__ import annotations
 
 import inspect
+import weakref
 from typing import Any
 
 from gnuradio import gr
@@ -35,3 +36,19 @@ class KeptAlive:
         else:
             _ORPHANS.add(self)
         return (self._impl if isinstance(self, gr.hier_block2) else self.gateway).to_basic_block()  # type: ignore[attr-defined]
+
+
+def pass_messages_out(outer: Any, inner: Any, port: Any) -> None:
+    """Give a hierarchical block the message port of a Python block within it.
+
+    That edge makes the outer block own itself, so it is cut when that is collected, to free the buffers.
+    """
+    outer.message_port_register_hier_out(str(port))
+    outer.msg_connect(inner, port, outer, port)
+    release: Any = weakref.finalize(outer, _disconnect, outer._impl, inner.gateway.to_basic_block(), port)
+    release.atexit = False
+
+
+def _disconnect(outer: Any, inner: Any, port: Any) -> None:
+    outer.primitive_msg_disconnect(inner, port, outer.to_basic_block(), port)
+    outer.disconnect_all()

@@ -23,7 +23,7 @@ from ..receivers.dvbt.receiver import Received, Receiver
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
 from ._frames import CHANNEL_PORT, channel_pdu
-from ._lifetime import KeptAlive
+from ._lifetime import KeptAlive, pass_messages_out
 
 _SYNC_START, _SUPERFRAME_START, _SYMBOL_INDEX = map(
     pmt.intern, ("sync_start", "superframe_start", "symbol_index")
@@ -215,5 +215,4 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         self.connect(self, worker.front, worker)
         for port in range(len(widths)):
             self.connect((worker, port), (self, port))
-        self.message_port_register_hier_out(str(CHANNEL_PORT))
-        self.msg_connect(worker, CHANNEL_PORT, self, CHANNEL_PORT)
+        pass_messages_out(self, worker, CHANNEL_PORT)

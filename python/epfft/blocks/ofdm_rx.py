@@ -3,7 +3,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Sequence, Sized
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..receivers.ofdm.layout import MAX_FFT_LEN, Layout
 from ..receivers.ofdm_packets.format import PacketFormat
 from ..receivers.ofdm_packets.header import MAX_BYTES
 from ._frames import CHANNEL_PORT
-from ._lifetime import KeptAlive
+from ._lifetime import KeptAlive, pass_messages_out
 from ._packets import PacketBlock
 from ._sync_log import SyncLog
 
@@ -60,12 +59,6 @@ def _sync_words(first: Any, second: Any, fft_len: int, occupied_carriers: Any, p
     np.random.set_state(state)  # noqa: NPY002
     words = {"sync_word1": first} | ({"sync_word2": second} if np.size(second) else {})
     return np.array([_sync_word(name, word, fft_len) for name, word in words.items()])
-
-
-def _release(outer: Any, inner: Any) -> None:
-    """Free a hierarchical block's buffers. A message edge to its own port makes it own itself, twice over."""
-    outer.primitive_msg_disconnect(inner, CHANNEL_PORT, outer.to_basic_block(), CHANNEL_PORT)
-    outer.disconnect_all()
 
 
 class ofdm_rx(KeptAlive, gr.hier_block2):
@@ -131,10 +124,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         gr.hier_block2.__init__(self, "ofdm_rx", *signature)
         # The long buffer, which lets many packets be decoded together, is then not the user's source's.
         self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
-        self.message_port_register_hier_out(str(CHANNEL_PORT))
-        self.msg_connect(self._packets, CHANNEL_PORT, self, CHANNEL_PORT)
-        release: Any = weakref.finalize(self, _release, self._impl, self._packets.gateway.to_basic_block())
-        release.atexit = False
+        pass_messages_out(self, self._packets, CHANNEL_PORT)
 
     @property
     def crc_failures(self) -> int:

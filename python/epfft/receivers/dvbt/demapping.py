@@ -25,45 +25,41 @@ class Demapper:
     def __init__(self, mode: Mode, constellation: Constellation, llrs: bool) -> None:
         self._mode, self._constellation, self._llrs = mode, constellation, llrs
         most = segment_length(mode)
-        self._pilots = mode.pilots(
-            np.hstack([mode.scattered, np.tile(mode.continual, (len(mode.scattered), 1))]), most
-        )
+        known = np.hstack([mode.scattered, np.tile(mode.continual, (len(mode.scattered), 1))])
+        self._pilots = mode.pilots(known, most)
         self._axis = Constellation(axis_levels(constellation.points))
         self._places = repeated(mode.data, most) + mode.carriers * np.arange(most)[:, None]
 
     def __call__(self, segment: Segment, channel: Channel) -> list[Array]:
         """Return the cells over their channel, [S, payload], and then any LLRs, [S, payload * bits]."""
         mode, least = self._mode, _LEAST_POWER * float(segment.level.min()) ** 2
-        outputs = [
-            equalize_expanded(
-                segment.symbols, mode.first + segment.offset, mode.data, *channel.response, least
-            )
-        ]
-        if self._llrs:
-            llrs = []
-            for number, noise_var in enumerate(channel.noise_var):
-                frame = segment.frame(number)
-                llrs.append(
-                    self._llr(
-                        frame, channel.response.during(number, len(frame.symbols)).on(slice(None)), noise_var
-                    )
-                )
-            outputs.append(np.concatenate(llrs))
-        return outputs
+        first = mode.first + segment.offset
+        symbols = equalize_expanded(segment.symbols, first, mode.data, *channel.response, least)
+        if not self._llrs:
+            return [symbols]
+        llr = np.empty((*symbols.shape, self._constellation.bits), np.float32)
+        for number, noise_var in enumerate(channel.noise_var):
+            frame = segment.frame(number)
+            response = channel.response.during(number, len(frame.symbols)).on(slice(None))
+            by_axis, out = self._axis_llrs(frame, response, noise_var), llr[number * segment.length :]
+            for bit in range(llr.shape[2]):
+                out[: len(by_axis), :, bit] = by_axis[:, bit % 2 :: 2, bit // 2]
+        return [symbols, llr.reshape(len(llr), -1)]
 
-    def _llr(self, frame: Segment, response: Array, noise_var: float) -> Array:
-        """Return those of one frame. Unusable cells have 0, and those under a tone or an impulse less."""
+    def _axis_llrs(self, frame: Segment, response: Array, noise_var: float) -> Array:
+        """Return the LLRs of a frame's real and imaginary parts in turn, [T, 2 * payload, bits / 2].
+
+        Unusable cells have 0, and those under a tone or an impulse less.
+        """
         mode, count, scale = self._mode, len(frame.symbols), 1 / frame.level[:, None]
         cells = cells_of(mode, frame.symbols, frame.offset, np.arange(mode.carriers)) * scale
         response, places = response * scale, self._places[:count]
         received, gains = cells.take(places), response.take(places)
-        # Each axis carries every other bit.
         shift, precision = (received * gains.conj()).view(np.float32), energy(gains).repeat(2, axis=1)
         decided = self._axis.points.astype(np.float32)[self._axis.decide(Message(shift, precision))]
         noise = self._noise(cells, response, noise_var, decided.view(np.complex64))
         weight = (np.float32(2) * (received != 0) / noise.take(places)).repeat(2, axis=1)
-        llr = self._axis.llrs(Message(shift * weight, precision * weight))
-        return llr.reshape(count, mode.payload, 2, -1).swapaxes(2, 3).reshape(count, -1)
+        return self._axis.llrs(Message(shift * weight, precision * weight))
 
     def _noise(self, cells: Array, response: Array, noise_var: float, decided: Array) -> Array:
         """Return the noise variance of each of a frame's cells [T, K]."""
