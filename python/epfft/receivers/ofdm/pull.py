@@ -73,12 +73,12 @@ def is_pulled(
 
     near = near_pilots(_POWER_HOLDS)
     filled = frames.filled()
-    cells = filled.counts[1][:, near].sum(axis=1)
-    sizes = np.sqrt(frames.data_energy if frames.kind is None else frames.data_energy[:, near])
-    sent, found = (
-        role_sums(values, filled.role[:, near], None)[1].sum(axis=1)
-        for values in (alone.channel.mean[:, near] * sizes, frames.received[:, near])
-    )
+    if frames.kind is None:
+        sent = frames.data_energy * power * (filled.counts[1] > 0)
+    else:
+        sent = role_sums(alone.channel.mean * np.sqrt(frames.data_energy), filled.role, None)[1]
+    found = role_sums(frames.received, filled.role, None)[1]
+    cells, sent, found = (sums[:, near].sum(axis=1) for sums in (filled.counts[1], sent, found))
     lacking = sent + cells * noise_var - found
     chance = chance_level(np.minimum(cells, frames.counts[0].sum(axis=1)), _FALSE_ALARM) - 1
     pulled = lacking > np.maximum(_EMPTY_SHARE * sent, (sent + cells * noise_var) * chance / 2)
