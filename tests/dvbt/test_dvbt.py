@@ -15,6 +15,8 @@ from gnuradio.epfft.sim.channels import complex_noise
 from gnuradio.epfft.sim.dvbt import ECHO, SAMPLE_RATE, TU6, broadcast, profile
 from scipy.special import logsumexp
 
+pytestmark = pytest.mark.many_scenes
+
 FRAME, SUPERFRAME = 68, 272
 QPSK = Link(bits=2)
 
@@ -86,7 +88,6 @@ def test_the_points_are_those_of_the_stock_mapper(bits, hierarchy):
     np.testing.assert_allclose(data_of(link, sent.cells), points[sent.labels], atol=1e-5)
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("link", "paths", "doppler", "snr_db"),
     [
@@ -123,7 +124,6 @@ def test_a_clean_signal_gives_what_the_stock_block_gives():
     assert not out.tags("bad_input") and not out.tags("not_converged")
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize("seed", range(4))
 def test_it_starts_anywhere_behind_an_unsteady_synchroniser(seed):
     """The window jumps, the clock drifts, the phase wanders, and the carrier offset slips by one."""
@@ -147,7 +147,6 @@ def test_it_starts_anywhere_behind_an_unsteady_synchroniser(seed):
     assert error_ratio(link, out, labels, symbols, response) < 1.1
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("at", "lost", "noise"),
     [(400, 1, 0), (333, 2, 0), (527, 3, 0), (380, 4, 0), (420, 68, 0), (350, 136, 0), (361, 30, 100)],
@@ -174,7 +173,6 @@ def test_sync_start_begins_a_new_search():
     assert [at for at, _ in out.tags("superframe_start")] == [0, 301 - SUPERFRAME]
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("value", "cause"), [(np.nan, "not_finite"), (np.inf, "not_finite"), (1e30, "huge"), (0, "silent")]
 )
@@ -211,7 +209,6 @@ def test_a_new_echo_is_learned_at_once():
     assert error_ratio(link, receive(link, symbols), labels, symbols, response) < 1.1
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("link", "snr_db"), [(Link(2048, 4, 8, hierarchy=dtv.ALPHA2), 14), (Link(2048, 6), 20), (QPSK, 6)]
 )
@@ -289,7 +286,6 @@ def test_bad_parameters_are_refused_by_name(place, value, name):
         epfft.dvbt_demod_reference_signals(*arguments)
 
 
-@pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("link", "paths", "doppler", "snr_db", "stock_share"),
     [
