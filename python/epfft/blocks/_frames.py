@@ -44,11 +44,16 @@ def complex_vector(values: Array) -> Any:
     return pmt.init_c32vector(len(values), values.tolist())
 
 
-def channel_pdu(response: Array, snr_db: float, noise_var: float, length: int, offset: int) -> Any:
-    """Return the message for the port `channel`, of a frame of `length` symbols and this carrier offset."""
+def channel_pdu(
+    response: Array, snr_db: float, noise_var: float, length: int, offset: int, **more: Any
+) -> Any:
+    """Return the message for the port `channel`, of a frame of `length` symbols and this carrier offset.
+
+    `more` holds further entries, as PMTs.
+    """
     about = pmt.make_dict()
-    values = *map(pmt.from_double, (snr_db, noise_var)), *map(pmt.from_long, (length, offset))
-    for name, value in zip(_FIGURES, values, strict=True):
+    values = *map(pmt.from_double, (snr_db, noise_var)), *map(pmt.from_long, (length, offset)), *more.values()
+    for name, value in zip([*_FIGURES, *map(pmt.intern, more)], values, strict=True):
         about = pmt.dict_add(about, name, value)
     return pmt.cons(about, complex_vector(response))
 

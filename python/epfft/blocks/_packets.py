@@ -18,7 +18,7 @@ from ..receivers.ofdm_packets.ledger import Packet
 from ..receivers.ofdm_packets.receiver import PacketReceiver
 from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
-from ._frames import CHANNEL_PORT
+from ._frames import CHANNEL_PORT, channel_pdu
 from ._sync_log import SyncLog
 from .ofdm_frame_equalizer import CARRIER_OFFSET
 
@@ -40,9 +40,9 @@ def _single(values: Array | float) -> Any:
     return np.asarray(values, np.float32).tolist()
 
 
-def _even_offset(packet: Packet) -> Any:
+def _even_offset(packet: Packet) -> int:
     """Return the part of the carrier offset that GNU Radio's chain reports."""
-    return pmt.from_long(2 * round(packet.offset / 2))
+    return 2 * round(packet.offset / 2)
 
 
 class PacketBlock(Block, gr.basic_block):
@@ -136,25 +136,22 @@ class PacketBlock(Block, gr.basic_block):
                 self._publish(packet, snr_db)
 
     def _publish(self, packet: Packet, snr_db: float) -> None:
-        figures = {
-            "snr_db": pmt.from_double(snr_db),
-            "noise_var": pmt.from_double(packet.gain**2 * _single(packet.noise_var)),
-            "frame_len": pmt.from_long(packet.symbols - self._form.lead),
-            "carr_offset": _even_offset(packet),
+        more = {
             "crc_ok": pmt.from_bool(packet.payload is not None),
             "crc_failures": pmt.from_long(self.crc_failures),
         }
         if self._numbered:
-            figures["packet_num"] = pmt.from_long(number_of(packet.header))
-        about, response = pmt.make_dict(), self._receiver.response(packet).tolist()
-        for name, value in figures.items():
-            about = pmt.dict_add(about, pmt.intern(name), value)
-        self._gr.message_port_pub(CHANNEL_PORT, pmt.cons(about, pmt.init_c32vector(len(response), response)))
+            more["packet_num"] = pmt.from_long(number_of(packet.header))
+        noise_var, length = packet.gain**2 * _single(packet.noise_var), packet.symbols - self._form.lead
+        pdu = channel_pdu(
+            self._receiver.response(packet), snr_db, noise_var, length, _even_offset(packet), **more
+        )
+        self._gr.message_port_pub(CHANNEL_PORT, pdu)
 
     def _queue(self, packet: Packet, payload: bytes, snr_db: float) -> None:
         tags = [
             (self._length_key, pmt.from_long(len(payload))),
-            (_OFFSET, _even_offset(packet)),
+            (_OFFSET, pmt.from_long(_even_offset(packet))),
             (_SNR, pmt.from_double(snr_db)),
         ]
         if self._number_key is not None:

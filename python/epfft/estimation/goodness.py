@@ -17,8 +17,15 @@ from ..kernels.messages import Array
 
 _FALSE_EXCESS = 1e-6
 """How often noise alone passes for a burst of errors, in a chunk."""
+_LEAST_SNR = 1e-10
+"""What is reported of a frame without a channel: far below any that can be measured."""
 _FADE = 8
 """A fade is looked for over so many times the length of a burst of errors: 3 times as sensitive a test."""
+
+
+def decibels(snr: Array | float) -> Array:
+    """Return a signal-to-noise ratio in dB, finite also without a signal."""
+    return 10 * np.log10(np.fmax(snr, _LEAST_SNR))
 
 
 def chance_level(count: npt.ArrayLike, false_alarm: float) -> Array:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.medians import median_where
+from ...estimation.goodness import decibels
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
 from ...kernels.messages import Array, energy
 from ...model.constellation import Constellation
@@ -41,8 +42,6 @@ _SYMBOL_MISFIT, _HARMLESS = 8.0, 1e-3
 of that share of the power spoils no 64-QAM."""
 _LEAST_NOISE = DITHER / 10
 """So well is the dither's share of the noise known."""
-_LEAST_SNR = 1e-10
-"""That of a segment without a channel, so that its decibels are finite."""
 
 
 class Report(NamedTuple):
@@ -83,7 +82,7 @@ class Channel(NamedTuple):
         response[mode.first : mode.first + mode.carriers] = self.response.during(0, 1).on(slice(None))[0]
         on_pilots = self.response.on(mode.continual)[: len(segment.symbols)] / segment.level[:, None]
         noise_var = float(self.noise_var.mean())
-        snr_db = float(10 * np.log10(max(energy(on_pilots).mean() / noise_var, _LEAST_SNR)))
+        snr_db = float(decibels(energy(on_pilots).mean() / noise_var))
         misfits = np.flatnonzero(self.odd | ~self.fits.repeat(segment.length)[: len(self.odd)])
         return Report(
             response, snr_db, noise_var * float(segment.level[0]) ** 2, int(segment.offset[0]), misfits

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.medians import median_where
 from ...estimation.phase import phasors
 from ...estimation.screening import Fault, screen, unusable
 from ...kernels.messages import Array
@@ -177,10 +178,9 @@ class Lock:
 
 def _level(pilots: Array, heard: Array) -> float:
     """Return the median size of the continual pilots [S, C], in the symbols that are `heard` if any are."""
-    sizes = np.abs(pilots[heard] if heard.any() else pilots)
-    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    median = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] if len(sizes) else 1.0
-    return float(np.clip(median, *_LEVEL_LIMITS))
+    sizes = np.abs(pilots[heard] if heard.any() else pilots)[None]
+    median = median_where(sizes, (sizes > 0) & (sizes < np.inf))[0]
+    return float(np.clip(median, *_LEVEL_LIMITS)) if median < np.inf else 1.0
 
 
 def _screen(mode: Mode, symbols: Array, offset: Array, level: float) -> Array:

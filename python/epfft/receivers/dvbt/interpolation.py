@@ -16,6 +16,7 @@ from ...estimation.doppler import polynomials
 from ...estimation.profile import SIDELOBES
 from ...kernels.expansion import Turns, expand_response
 from ...kernels.messages import Array, energy
+from ..ofdm.aliases import EARLY_PART
 from ..ofdm.frames import Grids
 from ..ofdm.result import Paths
 from .alignment import cells_of
@@ -28,7 +29,8 @@ _GRID = 840 / 2048
 DITHER = 10 ** (-45 / 10)
 """Of the power: noise that is added to the pilots, so that a clean signal's rounding is not fitted."""
 _GAPS = 4
-"""Echoes within the longest guard interval leave a gap of a quarter of the delays. So many gaps can be it."""
+"""Echoes within the longest guard interval leave a gap of a quarter of the delays. So many gaps can be it.
+Weak paths may narrow it, so those of half that width are tried too."""
 _FAST = 0.068
 """As the Doppler meter reads it. From there on, the pilots' period of four symbols blurs the delays."""
 
@@ -89,7 +91,7 @@ class PilotGrid:
         if segment.doppler < _FAST:
             return None
         reach = self.size // PILOT_PERIOD
-        return (round(segment.strongest * self.size) - reach // 3 + np.arange(reach)) % self.size
+        return (round(segment.strongest * self.size) - reach // EARLY_PART + np.arange(reach)) % self.size
 
     def response(self, segment: Segment, paths: Paths, first_delay: int) -> Response:
         """Return the input's channel, if its delays begin at `first_delay`."""

@@ -17,7 +17,8 @@ _BLOCK, _GROUPS = 64, 4
 _FLOOR = 0.01
 """Of the strongest delay. Weaker ones say little of the timing, and come and go as they fade."""
 _MEMORY = 16
-"""The blocks that the usual delay spectrum and the clock are averaged over."""
+"""The blocks that the usual delay spectrum and the clock are averaged over: a quarter of a second in 2k,
+which evens out the fading of a moving receiver."""
 _MOST_ERROR = 0.5
 """In samples. A larger error in one block comes from a missed jump, and not from the clock."""
 _NEWTON_STEPS = 3
@@ -27,7 +28,7 @@ _LENGTHS = (64, 32, 16, 8)
 _MOST_CYCLES = 0.55
 """Of Doppler in a frame. Six polynomials follow so many, and the solve costs the cube of their number."""
 _DOPPLER_MEMORY = 1024
-"""In symbols."""
+"""In symbols: several segments, so that one deep fade does not change the frames' length."""
 _PHASE_ORDER = 5
 """The polynomials that judge how smooth a frame is."""
 _STEP_OVER_USUAL, _STEP_OVER_NEIGHBOURS = 8.0, 4.0

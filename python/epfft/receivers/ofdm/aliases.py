@@ -28,7 +28,7 @@ _ALIKE = 0.4
 a comb that skips DC."""
 _STARTS = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, -6]) / 8 - 1 / 32
 """Where else the period of delays may begin, in periods from delay 0."""
-_EARLY_PART = 3
+EARLY_PART = 3
 """One part in so many of the free delays lies before the paths: echoes trail more often than they lead."""
 _PATH = 8.0
 """In noise variances: a delay that noise reaches once in 3000."""
@@ -76,12 +76,12 @@ def _usual_start(spectrum: Array, paths: Array, period: int) -> tuple[Array, Arr
 
     It begins late in the longest gap between the paths, which makes the channel as short as it can be.
     """
-    plausible, steps = np.arange(period) - period // _EARLY_PART, np.arange(period)
+    plausible, steps = np.arange(period) - period // EARLY_PART, np.arange(period)
     strongest = plausible[np.argmax(spectrum[:, plausible], axis=1)]
     after = np.take_along_axis(paths, (strongest[:, None] + steps) % paths.shape[1], axis=1)
     gaps = steps - np.maximum.accumulate(after * steps, axis=1)
     end = period - 1 - np.argmax(gaps[:, ::-1], axis=1)
-    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // _EARLY_PART, 1) + 1 - period
+    return strongest, strongest + end - np.maximum(gaps.max(axis=1) // EARLY_PART, 1) + 1 - period
 
 
 def _shape_of_data(frames: Frames, estimate: Estimate, evidence: Array) -> tuple[Array, Array]:

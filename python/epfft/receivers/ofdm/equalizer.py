@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation.goodness import decibels
 from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array
 from .estimator import Estimator
 from .frames import Grids
 from .layout import Layout
 from .result import Estimates
-
-_LEAST_SNR = 1e-10
-"""That of a frame without a channel, so that its decibels are finite."""
 
 
 @dataclass
@@ -57,7 +55,7 @@ class EqualizedFrames:
             (self.data_mask != 0).repeat(2, axis=1).astype(np.float32),
         )
         power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(np.count_nonzero(self.data_mask), 1)
-        return 10 * np.log10(np.fmax(power * self.energy / self.estimates.noise_var(), _LEAST_SNR))
+        return decibels(power * self.energy / self.estimates.noise_var())
 
 
 class FrameFormat(NamedTuple):

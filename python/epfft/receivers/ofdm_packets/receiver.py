@@ -11,6 +11,7 @@ from itertools import compress
 
 import numpy as np
 
+from ...estimation.goodness import decibels
 from ...kernels.messages import Array, energy
 from ...sync.schmidl_cox import SchmidlCox, Triggers
 from .attempts import BATCH_SAMPLES, Attempts, column
@@ -25,8 +26,6 @@ _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
 _CLEAN = 0.05
 """The power that does not repeat at a trigger, over that which does. Data on a dozen carriers often trigger,
 but hardly ever so cleanly."""
-_LEAST_SNR = 1e-10
-"""That of a packet without a channel, so that its decibels are finite."""
 
 
 def _chosen(triggers: Triggers, rows: Array | slice) -> Triggers:
@@ -95,7 +94,7 @@ class PacketReceiver:
         form = self._form
         power = np.sum(energy(column(packets, "channel")) * form.data_carriers, axis=1)
         power *= energy(form.payload_points).mean() / form.data_carriers.sum()
-        return 10 * np.log10(np.fmax(power / column(packets, "noise_var"), _LEAST_SNR))
+        return decibels(power / column(packets, "noise_var"))
 
     def response(self, packet: Packet) -> Array:
         """Return its channel on all N carriers, in the units of an FFT without scaling."""
