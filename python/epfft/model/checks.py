@@ -23,6 +23,13 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(float(value))
 
 
+def between(name: str, value: Any, low: float, high: float) -> float:
+    """Return a real number from `low` to `high`, or raise an error that names the parameter."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
 def numeric(name: str, values: Any, least: type) -> Array:
     """Return an array of at least the given type, or raise an error that names the argument."""
     try:
