@@ -270,8 +270,9 @@ def test_it_goes_on_after_locks_and_setters_from_another_thread(kind):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "give n_taps"),
-        ({"n_taps": 4}, "give taps"),
+        ({"training_sequence": QPSK}, "give n_taps"),
+        ({"sps": "4"}, "sps"),
+        ({"sps": 4, "center": 0.05, "real_input": True}, "its own image"),
         ({"taps": np.ones(2000)}, "at most 1024"),
         ({"taps": [1, 1], "n_taps": 1}, "n_taps is 1"),
         ({"taps": [1], "training_start_tag": ""}, "training_start_tag"),

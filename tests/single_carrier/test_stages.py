@@ -24,6 +24,7 @@ from gnuradio.epfft.receivers.single_carrier.locking import FOREIGN, POINT, SILE
 from gnuradio.epfft.receivers.single_carrier.marks import is_strange
 from gnuradio.epfft.receivers.single_carrier.passes import settle
 from gnuradio.epfft.receivers.single_carrier.request import Request, placed
+from gnuradio.epfft.receivers.single_carrier.sampling import Places
 from gnuradio.epfft.receivers.single_carrier.settings import Settings
 from gnuradio.epfft.receivers.single_carrier.taps import Observed, time_basis, update_taps
 from gnuradio.epfft.receivers.single_carrier.training import regressors
@@ -183,9 +184,9 @@ def test_an_excess_is_local_and_noise_has_none():
 def locked(tx, count):
     settings, buffer = Settings(tx.points, tx.training, len(tx.taps)), SampleBuffer()
     buffer.push(tx.samples)
-    state, faults = acquire(settings, buffer, tx.starts)
+    state, faults = acquire(settings, buffer, places := Places.at(tx.starts))
     request = Request(
-        settings, buffer, tx.starts, count, placed(count + settings.overlap, settings.training, [0])
+        settings, buffer, places, count, placed(count + settings.overlap, settings.training, [0])
     )
     assert not faults.any()
     return request, lock(request, state)
@@ -207,7 +208,7 @@ def test_one_weak_path_is_found_among_many_taps_and_noise_is_not():
     for samples, least, most in ((tx.samples, 0.75, 1), (complex_noise(tx.rng, len(tx.samples)), 0, 0.05)):
         buffer = SampleBuffer()
         buffer.push(samples)
-        faults = acquire(Settings(tx.points, tx.training, 12), buffer, tx.starts)[1]
+        faults = acquire(Settings(tx.points, tx.training, 12), buffer, Places.at(tx.starts))[1]
         assert least <= np.mean(faults == 0) <= most
 
 

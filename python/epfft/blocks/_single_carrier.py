@@ -12,7 +12,7 @@ from gnuradio import blocks, gr
 
 from ..kernels.messages import Array
 from ..receivers.single_carrier.framing import Receiver
-from ..receivers.single_carrier.segment import Segment
+from ..receivers.single_carrier.segment import Segment, symbol_of
 from ._base import BAD_INPUT, CONFIG_PORT, Block
 from ._blas import one_blas_thread
 from ._lifetime import KeptAlive
@@ -31,6 +31,10 @@ def tag_key(name: str, value: Any) -> Any:
     return pmt.intern(value)
 
 
+def _place(sample: int, segment: Segment) -> int:
+    return symbol_of(sample, segment.origin, segment.period)
+
+
 class Worker(Block, gr.basic_block):
     """Runs a receiver: it takes input only when the receiver has nothing more to give.
 
@@ -46,14 +50,17 @@ class Worker(Block, gr.basic_block):
         self._training_key = tag_key("training_start_tag", training_start_tag)
         self._reset()
         fixed = self._receiver.settings
-        self._rates = [1, fixed.constellation.bits] if output_llrs else [1]
-        gr.basic_block.__init__(self, name, [np.complex64], [np.complex64, np.float32][: len(self._rates)])
+        self._ports = ["mean", *["llr"] * bool(output_llrs), *["equalized"] * fixed.output_symbols]
+        self._rates = [fixed.constellation.bits if port == "llr" else 1 for port in self._ports]
+        taken = np.dtype(np.float32 if fixed.front.real else np.complex64)
+        given = [np.float32 if port == "llr" else np.complex64 for port in self._ports]
+        gr.basic_block.__init__(self, name, [taken.type], given)
         self._attach(_BATCH)
-        self._gr.set_relative_rate(1, fixed.sps)
+        self._gr.set_relative_rate(1, round(fixed.sps))
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
         # Python cannot ask whether its own input has ended, but it can ask a block in front of it.
-        self.front = blocks.copy(gr.sizeof_gr_complex)
+        self.front = blocks.copy(taken.itemsize)
         self._told = not len(fixed.training)
 
     def _new_receiver(self, config: Any) -> Receiver:
@@ -130,12 +137,14 @@ class Worker(Block, gr.basic_block):
             segment = self._receiver.pull()
         self._starved = segment is None
         if segment is not None:
-            self._waiting = [segment.symbols.mean, *([segment.symbols.llr.ravel()] if len(done) > 1 else [])]
+            self._waiting = [getattr(segment.symbols, port).ravel() for port in self._ports]
             for port, rate in enumerate(self._rates):
                 self._tag(segment, port, self._gr.nitems_written(port) + done[port], rate)
             self._publish(segment)
             for cause in segment.faults:
                 self._warn_of_fault(cause)
+            while self._length_key is None and self._tags and _place(self._tags[0][0], segment) < len(segment):
+                self._tags.popleft()
         oldest = self._receiver.oldest()
         while self._tags and self._tags[0][0] < oldest:
             self._tags.popleft()
@@ -143,7 +152,7 @@ class Worker(Block, gr.basic_block):
 
     def _tag(self, segment: Segment, port: int, first: int, rate: int) -> None:
         """Write a segment's tags on a port that has `rate` items a symbol, from item `first` on."""
-        add, source, sps = self._gr.add_item_tag, self._gr.alias_pmt(), self._receiver.settings.sps
+        add, source = self._gr.add_item_tag, self._gr.alias_pmt()
         framed = self._length_key is not None
         if framed and not segment.start:
             add(port, first, self._length_key, pmt.from_long(segment.total * rate), source)
@@ -156,17 +165,18 @@ class Worker(Block, gr.basic_block):
                 source,
             )
         for at, tag in self._tags:
-            if at >= segment.origin + len(segment) * sps:
+            if (place := _place(at, segment)) >= len(segment):
                 break
-            if at >= segment.origin - segment.lead and not (framed and pmt.eq(tag.key, self._length_key)):
-                add(port, first + max(at - segment.origin, 0) // sps * rate, tag.key, tag.value, tag.srcid)
+            ours = place >= 0 or at >= round(segment.origin - segment.lead)
+            if not framed or (ours and not pmt.eq(tag.key, self._length_key)):
+                add(port, first + max(place, 0) * rate, tag.key, tag.value, tag.srcid)
 
     def _publish(self, segment: Segment) -> None:
         """Send the segment's channel as a PDU: for a burst, only the first."""
         if segment.estimate is None or (self._length_key is not None and segment.start):
             return
         taps, *figures = segment.estimate
-        offset = pmt.from_long(self._base + segment.origin - segment.lead)
+        offset = pmt.from_long(self._base + round(segment.origin - segment.lead))
         meta = pmt.dict_add(pmt.make_dict(), pmt.intern("offset"), offset)
         for name, value in zip(segment.estimate._fields[1:], figures, strict=True):
             meta = pmt.dict_add(meta, pmt.intern(name), pmt.from_double(value))
@@ -185,9 +195,10 @@ class Worker(Block, gr.basic_block):
 class Equalizer(KeptAlive, gr.hier_block2):
     """A worker behind the block that tells it when the stream has ended."""
 
-    def __init__(self, name: str, worker: Worker) -> None:
-        sizes = [gr.sizeof_gr_complex, gr.sizeof_float][: len(worker._rates)]
-        inputs = gr.io_signature(1, 1, gr.sizeof_gr_complex)
+    def __init__(self, name: str, worker: Any) -> None:
+        taken, given = worker.to_basic_block().input_signature(), worker.to_basic_block().output_signature()
+        sizes = [given.sizeof_stream_item(port) for port in range(given.max_streams())]
+        inputs = gr.io_signature(1, 1, taken.sizeof_stream_item(0))
         gr.hier_block2.__init__(self, name, inputs, gr.io_signature.makev(len(sizes), len(sizes), sizes))
         self._worker = worker
         self.connect(self, worker.front, worker)

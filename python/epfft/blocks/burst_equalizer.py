@@ -29,7 +29,7 @@ class _BurstWorker(Worker):
         return checked_format(self._settings_of(settings["training_sequence"]), settings["payload_len"])
 
     def _new_receiver(self, config: tuple[Settings, int]) -> BurstReceiver:
-        return BurstReceiver(*config)
+        return BurstReceiver(*config, eager=True)
 
     def _apply(self, config: tuple[Settings, int]) -> None:
         self._receiver.settings, self._receiver.payload_len = config
@@ -39,7 +39,8 @@ class burst_equalizer(Equalizer):
     """Receives bursts over an unknown channel, which it learns anew from each one.
 
     Input: samples, with a tag where the response to each burst's first training symbol begins.
-    Output: `payload_len` posterior means for each burst, with a length tag; then, if switched on, their LLRs.
+    Output: `payload_len` posterior means for each burst, with a length tag; then, if switched on, their LLRs
+    and the equalized symbols.
     The message port `channel` gives a PDU of taps, SNR and carrier offset for each burst.
 
     `payload_len` and `training_sequence` change by setter, by a message to `config`, or by a stream tag of
@@ -51,13 +52,18 @@ class burst_equalizer(Equalizer):
         n_taps: The length of the channel in samples, precursors included.
         payload_len: In symbols.
         training_start_tag: The key of the tag that marks a burst.
-        sps: Samples a symbol, 1 or 2.
+        sps: Samples a symbol: any real number from 1.
         n_precursors: How many of the taps come before the tag. A correlator marks the strongest path.
         output_llrs: Add the output of LLRs: floats, most significant bit first, positive for 1.
         length_tag_key: The key of the length tag.
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         window: The most symbols detected at a time; 0 chooses.
         solver: "auto", "uniform" or "gabp".
+        rolloff: The samples still need this root-raised-cosine filter. None: the pulse is part of the channel.
+        center: The signal's nominal frequency, in cycles a sample.
+        max_clock_offset: The largest relative offset of the symbol clock to follow.
+        real_input: Take floats, as from a sound card.
+        output_symbols: Add the last output: symbols that are equalized but not drawn to the points.
     """
 
     payload_len = forwarded("payload_len")
@@ -70,19 +76,29 @@ class burst_equalizer(Equalizer):
         n_taps: int,
         payload_len: int,
         training_start_tag: str = "corr_start",
-        sps: int = 1,
+        sps: float = 1,
         n_precursors: int = 0,
         output_llrs: bool = False,
         length_tag_key: str = "packet_len",
         max_offset: float = 0.01,
         window: int = 0,
         solver: str = "auto",
+        rolloff: float | None = None,
+        center: float = 0.0,
+        max_clock_offset: float = 0,
+        real_input: bool = False,
+        output_symbols: bool = False,
     ) -> None:
         fixed: dict[str, Any] = {
             "sps": sps,
             "n_precursors": n_precursors,
             "max_offset": max_offset,
             "window": window,
+            "rolloff": rolloff,
+            "center": center,
+            "max_clock_offset": max_clock_offset,
+            "real_input": real_input,
+            "output_symbols": output_symbols,
         }
         worker = _BurstWorker(
             partial(Settings, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),

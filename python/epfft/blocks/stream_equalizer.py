@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..kernels.messages import Array
-from ..receivers.single_carrier.settings import Settings
-from ..receivers.single_carrier.stream import StreamReceiver, checked_taps, length_of
+from ..receivers.single_carrier.settings import Settings, stream_length
+from ..receivers.single_carrier.stream import StreamReceiver, checked_taps
 from ._base import setting
 from ._single_carrier import Equalizer, Worker, forwarded
 
@@ -37,15 +37,18 @@ class stream_equalizer(Equalizer):
 
     Input: samples, with a tag where the response to each training sequence's first symbol begins.
     Output: a posterior mean for each symbol period, training included and 0 until the channel is known;
-    then, if switched on, LLRs. Item k belongs to sample k * sps, and so do its tags.
+    then, if switched on, LLRs and the equalized symbols. Item k belongs to sample k * sps, and so do its
+    tags. With a `max_clock_offset` there is an item for each symbol sent, and tags move with their symbols.
     The message port `channel` gives a PDU of taps, SNR and carrier offset for each window.
 
     New `taps`, by setter, by a message to `config` or by a stream tag of that name, restart the tracking.
 
     Args:
         constellation: A GNU Radio constellation object or a sequence of points.
-        training_sequence: On the scale of the constellation. It may be empty if there are `taps`.
-        n_taps: The length of the channel in samples, precursors included. 0 stands for the length of `taps`.
+        training_sequence: On the scale of the constellation. With neither it nor `taps` the stream
+            starts blind, up to a turn that leaves the constellation as it is.
+        n_taps: The length of the channel in samples, precursors included. 0 stands for the length of `taps`,
+            or for 12 symbols in a blind stream.
         training_start_tag: The key of the tag that marks training.
         taps: A channel to start from: received = taps convolved with symbols.
 
@@ -61,17 +64,21 @@ class stream_equalizer(Equalizer):
         n_taps: int = 0,
         training_start_tag: str = "corr_start",
         taps: Sequence[complex] | Array = (),
-        sps: int = 1,
+        sps: float = 1,
         n_precursors: int = 0,
         output_llrs: bool = False,
         max_offset: float = 0.01,
         window: int = 0,
         solver: str = "auto",
+        rolloff: float | None = None,
+        center: float = 0.0,
+        max_clock_offset: float = 0,
+        real_input: bool = False,
+        output_symbols: bool = False,
     ) -> None:
-        length = length_of(n_taps, taps)
-        settings = Settings(
-            constellation, training_sequence, length, sps, n_precursors, max_offset, window, solver
-        )
+        length = stream_length(n_taps, taps, training_sequence, sps)
+        link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+        settings = Settings(constellation, training_sequence, length, *link, real_input, output_symbols)
         worker = _StreamWorker(
             settings, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps
         )

@@ -12,11 +12,13 @@ from ...estimation.phase import phasors
 from ...estimation.screening import Fault, screen_periods
 from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
+from ...sync.clock import Clock
 from .buffer import SampleBuffer
-from .channel import Channel, respond
+from .channel import Channel, power_of, respond
 from .correlation import COLOUR_LAGS, autocorrelation
 from .locking import lock
 from .request import Request, placed
+from .sampling import Places
 from .settings import Settings
 from .state import State, rows_of
 from .training import Heard, fit_training, scan
@@ -47,11 +49,11 @@ def extent(settings: Settings) -> int:
     return 2 * len(settings.opening) + settings.margin
 
 
-def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[State, Array]:
-    """Learn from training whose response begins at `origins`. Give a Fault where it is not there."""
+def acquire(settings: Settings, buffer: SampleBuffer, places: Places, clock_var: Array | float = 0.0) -> tuple[State, Array]:
+    """Learn from the training at these places. Give a Fault where it is not there."""
     count, span = len(settings.opening), settings.span
     known = placed(2 * count + settings.overlap, settings.training, [0])
-    request = Request(settings, buffer, origins, 2 * count, known)
+    request = Request(settings, buffer, places, 2 * count, known)
     raw = request.samples(span + count, -span)
     before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
     # The upper quartile, since a delayed channel begins with silence.
@@ -59,7 +61,7 @@ def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[S
     ranks = 3 * sound.sum(axis=1) // 4
     usual = np.partition(np.where(sound, seen, np.inf), np.unique(ranks), axis=1)[np.arange(len(seen)), ranks]
     level = np.clip(np.log(np.where(sound.any(axis=1), usual, 1)) / 2, -_MOST_LEVEL, _MOST_LEVEL)
-    samples, faults = screen_periods(raw[..., span:], np.exp(-level), (buffer.end - origins) // settings.sps)
+    samples, faults = screen_periods(raw[..., span:], np.exp(-level), request.present)
     faults[~sound.any(axis=1) & ~faults.any(axis=1)] = Fault.SILENT
     echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
     heard = Heard(samples, faults == 0, echoes, level)
@@ -79,21 +81,24 @@ def acquire(settings: Settings, buffer: SampleBuffer, origins: Array) -> tuple[S
         probe = request.of_rows(owners[rivals])
         scores[owners[rivals], ranks[rivals]] += lock(probe, rows_of(states, rivals)).track.evidence
     state = rows_of(states, chosen + scores.argmax(axis=1))
+    clock = Clock.of(state.channel.taps, places.offsets, clock_var)
+    state = State.fresh(state.channel, state.carrier, clock, state.skipped > 0)
     causes = np.where(faults.any(axis=1), faults.max(axis=1), Fault.NO_TRAINING)
     return state, np.where(found & ~_on_sidelobe(request, state), Fault.NONE, causes)
 
 
-def assume(settings: Settings, taps: Array) -> State:
+def assume(settings: Settings, taps: Array, clock_offset: Array, clock_var: Array) -> State:
     """Start from a user's taps."""
-    span, sps, norm = settings.span, settings.sps, np.linalg.norm(taps, keepdims=True) / settings.sps**0.5
-    branches = np.pad(taps / norm, (0, span * sps - len(taps))).reshape(1, span, sps).swapaxes(1, 2)
-    colour = np.zeros((1, COLOUR_LAGS * (sps > 1)), complex)
+    span, branches = settings.span, settings.sampler.inner_taps(taps)
+    norm = np.sqrt(power_of(branches)) + 1e-300
+    colour = np.zeros((1, COLOUR_LAGS * (settings.branches > 1)), complex)
     error_var = np.full((1, span), _GIVEN_ERROR / span)
-    channel = Channel.of(branches, error_var, np.array([_GIVEN_NOISE]), colour, settings.spacing)
+    channel = Channel.of(branches / norm, error_var, np.array([_GIVEN_NOISE]), colour, settings.spacing)
     level = np.clip(np.log(norm * settings.amplitude), -_MOST_LEVEL, _MOST_LEVEL)
     carrier = Carrier.measured(level, np.zeros(1), np.array([settings.frequency_var * _GIVEN_OFFSET**2]), 0)
     carrier = carrier._replace(cov=carrier.cov + np.array([_GIVEN_GAIN, 0, 0, _GIVEN_GAIN]))
-    return State.fresh(channel, carrier, np.ones(1, bool), doubtful=True)
+    clock = Clock.of(channel.taps, clock_offset, clock_var)
+    return State.fresh(channel, carrier, clock, np.ones(1, bool), doubtful=True)
 
 
 @functools.lru_cache(maxsize=8)
@@ -108,7 +113,7 @@ def _on_sidelobe(request: Request, state: State) -> Array:
     """Tell where the training, through the same taps, is better found a sidelobe earlier or later."""
     settings, count, shares = request.settings, len(request.settings.opening), []
     if not len(_sidelobes(settings)):
-        return np.zeros(len(request.origins), bool)
+        return np.zeros(len(request), bool)
     expected = respond(state.channel.taps, np.append(np.zeros(settings.memory), settings.opening)[None])
     expected *= phasors(state.carrier.frequency[:, None] * np.arange(count))[:, None]
     scale, present = np.exp(-state.carrier.gain.real), np.full(len(expected), count)

@@ -15,8 +15,8 @@ from ...model.checks import whole
 from .bursts import BurstReceiver
 from .framing import Receiver
 from .segment import Symbols
-from .settings import Settings
-from .stream import StreamReceiver, length_of
+from .settings import Settings, stream_length
+from .stream import StreamReceiver
 
 
 @dataclass
@@ -32,6 +32,7 @@ class Reception:
         mean, var: The posterior means and variances, [symbols].
         indices: The most probable points.
         llr: The extrinsic log P(1) / P(0) of each bit, most significant first, [symbols, bits].
+        symbols: Equalized but not drawn to the points: for plots, and the error vector magnitude.
     """
 
     taps: Array
@@ -43,6 +44,7 @@ class Reception:
     var: Array
     indices: Array
     llr: Array
+    symbols: Array
 
 
 def equalize_burst(
@@ -54,31 +56,36 @@ def equalize_burst(
     *,
     start: int = 0,
     prior_llr: npt.ArrayLike | None = None,
-    sps: int = 1,
+    sps: float = 1,
     n_precursors: int = 0,
     max_offset: float = 0.01,
     window: int = 0,
     solver: str = "auto",
+    rolloff: float | None = None,
+    center: float = 0.0,
+    max_clock_offset: float = 0,
 ) -> Reception:
     """Receive the payload of one burst over an unknown channel.
 
     Args:
-        received: The samples, one-dimensional. They should go on for `n_taps` beyond the payload.
+        received: The samples, complex or real, one-dimensional. They should go on for `n_taps` beyond the payload.
         constellation: Its points, or a GNU Radio constellation.
         training_sequence: The symbols before the payload, on the scale of the constellation.
         n_taps: The length of the channel in samples, precursors included.
         payload_len: In symbols.
         start: The sample where the response to the first training symbol begins.
         prior_llr: A decoder's log P(1) / P(0) for the payload, [payload_len, bits].
-        sps: Samples a symbol, 1 or 2.
+        sps: Samples a symbol: any real number from 1.
         n_precursors: How many of the taps come before `start`.
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         window: The most symbols detected at a time; 0 chooses.
         solver: "auto", "uniform" or "gabp".
+        rolloff: The samples still need this root-raised-cosine filter. None: the pulse is part of the channel.
+        center: The signal's nominal frequency, in cycles a sample.
+        max_clock_offset: The largest relative offset of the symbol clock to follow.
     """
-    settings = Settings(
-        constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver
-    )
+    link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True)
     prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
     receiver = BurstReceiver(settings, payload_len, prior)
     if prior is not None and (
@@ -98,25 +105,30 @@ def equalize_stream(
     *,
     starts: Iterable[int] = (0,),
     taps: npt.ArrayLike = (),
-    sps: int = 1,
+    sps: float = 1,
     n_precursors: int = 0,
     max_offset: float = 0.01,
     window: int = 0,
     solver: str = "auto",
+    rolloff: float | None = None,
+    center: float = 0.0,
+    max_clock_offset: float = 0,
 ) -> Reception:
     """Receive a stream without guard intervals: len(received) // sps symbols, training included.
 
+    With a `max_clock_offset` there is one for each symbol sent. With neither training nor taps the stream
+    starts blind, and each start may be turned by any angle that leaves the constellation as it is.
+
     Args:
-        n_taps: The length of the channel in samples. 0 stands for the length of `taps`.
+        n_taps: The length of the channel in samples. 0 stands for that of `taps`, or blind for 12 symbols.
         starts: The samples where the training sequence, if there is one, begins.
         taps: A channel to start from. Without it, the symbols before the first training are 0.
 
     The other arguments are those of `equalize_burst`.
     """
-    n_taps = length_of(n_taps, taps)
-    settings = Settings(
-        constellation, training_sequence, n_taps, sps, n_precursors, max_offset, window, solver
-    )
+    n_taps = stream_length(n_taps, taps, training_sequence, sps)
+    link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True)
     return _receive(StreamReceiver(settings, taps), received, starts)
 
 
@@ -132,6 +144,8 @@ def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int])
     receiver.finish()
     segments = list(receiver.drain())
     estimates = [segment.estimate for segment in segments if segment.estimate is not None]
+    symbols = Symbols.joined([segment.symbols for segment in segments] or [Symbols.erased(settings, 0)])
+    assert symbols.equalized is not None
     last = estimates[-1] if estimates else (np.zeros(settings.n_taps, complex), np.inf, -np.inf, 0.0)
     faults = [fault for segment in segments for fault in segment.located_faults()]
-    return Reception(*last, faults, *Symbols.joined([segment.symbols for segment in segments]))
+    return Reception(*last, faults, *symbols[:4], symbols.equalized)

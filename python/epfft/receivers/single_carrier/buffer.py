@@ -32,11 +32,15 @@ class SampleBuffer:
         count = min(max(position, self.first), self.end) - self.first
         self._held, self.first = self._held[count:], self.first + count
 
+    def read(self, start: int, count: int, end: float = np.inf) -> Array:
+        """Return so many samples. Those outside the stream, and those from `end` on, are 0."""
+        out = np.zeros(count, np.complex64)
+        low, high = max(start, self.first), int(min(start + count, self.end, end))
+        if low < high:
+            out[low - start : high - start] = self._held[low - self.first : high - self.first]
+        return out
+
     def take(self, starts: Sequence[int] | Array, periods: int, sps: int) -> Array:
-        """Return the samples [B, sps, periods] from each start on. Those outside the stream are 0."""
-        out = np.zeros((len(starts), periods * sps), np.complex64)
-        for row, start in zip(out, starts, strict=True):
-            low, high = max(start, self.first), min(start + len(row), self.end)
-            if low < high:
-                row[low - start : high - start] = self._held[low - self.first : high - self.first]
+        """Return the samples [B, sps, periods] from each start on."""
+        out = np.array([self.read(start, periods * sps) for start in starts])
         return np.ascontiguousarray(out.reshape(len(out), periods, sps).swapaxes(1, 2))

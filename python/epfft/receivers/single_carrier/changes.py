@@ -16,11 +16,10 @@ from .learning import Fit
 from .locking import CONVINCING, FOREIGN, HIDDEN, SILENT, TOUCHED, Window
 from .marks import first_unexplained, is_strange
 from .request import Request
-from .state import rows_of
+from .sampling import tamed
+from .state import State, rows_of
 from .verdict import LEAST_TRUST
 
-_LASTING = 256
-"""Symbols that do not fit for so long may be the same signal at another level. Fewer could not show that."""
 _LEVEL_RANGE = 1.0
 """Nepers that the level may move within a window, whose noise and limit on huge samples do not follow it."""
 _WANED = 0.5, 0.1
@@ -34,6 +33,8 @@ _WANING, _STEP = 3 * CONVINCING, 2 * CONVINCING
 linear equalizer's errors stay alike for two or three symbols."""
 _FELT = 3
 """A linear filter feels a rise in power up to so many overlaps early, and a fall one overlap less."""
+_UNFORESEEN = 0.03
+"""Of the power: echoes that the taps, as they were at the start of a window, may fail to foretell."""
 _KEPT = 3
 """Of a window that went astray, the first of so many parts is tried again. The last part shows it."""
 
@@ -58,8 +59,9 @@ def first_change(request: Request, window: Window) -> Array:
     changes[:, :QUIET_RUN] = False
     for row in np.flatnonzero(labels.any(axis=1)):
         for label in (SILENT, FOREIGN):  # A run that reaches the end may go on.
-            marked = np.append(labels[row] == label, np.full(_LASTING - QUIET_RUN, labels[row, -1] == label))
-            changes[row, CHUNK:] |= _onsets(marked, _LASTING)[CHUNK:end]
+            beyond = np.full(request.lasting - QUIET_RUN, labels[row, -1] == label)
+            marked = np.append(labels[row] == label, beyond)
+            changes[row, CHUNK:] |= _onsets(marked, request.lasting)[CHUNK:end]
     # A window that has been cut fits poorly near its end.
     changes[:, max(count - (2 * settings.overlap if request.closing > request.last else CHUNK), 0) :] = False
     stops = np.where(changes.any(axis=1), changes.argmax(axis=1), count)
@@ -84,6 +86,18 @@ def _step_in_power(window: Window, near: int, count: int, overlap: int) -> int:
 def _onsets(marked: Array, length: int) -> Array:
     """Mark the first entry of each run of at least this length."""
     return np.diff(long_runs(marked, length).astype(np.int8), prepend=0) > 0
+
+
+def is_followed(samples: Array, state: State) -> Array:
+    """Tell where the power does not die away as echoes do, in [B, S, n] whose last L - 1 follow a burst."""
+    channel, memory = state.channel, state.channel.taps.shape[2] - 1
+    power = energy(tamed(samples, state.carrier.gain.real)[0]).mean(axis=1)
+    total = (channel.power + channel.noise_var)[:, None]
+    level = np.maximum(power[:, : power.shape[1] - memory].mean(axis=1, keepdims=True), total)
+    echoes = energy(channel.taps).mean(axis=1)[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    share = np.minimum((echoes + channel.noise_var[:, None]) / total + _UNFORESEEN, 1)
+    evidence = power[:, power.shape[1] - memory :] / level * (1 / share - 1) + np.log(share)
+    return evidence.sum(axis=1) > CONVINCING
 
 
 def sound_part(request: Request, window: Window, fit: Fit) -> Array:

@@ -13,10 +13,7 @@ from collections.abc import Iterable, Iterator
 from ...kernels.messages import Array
 from .buffer import SampleBuffer
 from .segment import Segment
-from .settings import MAX_TAPS, Settings
-
-HISTORY = 4 * MAX_TAPS
-"""Samples kept before a mark: its precursors, what came just before, and a period of its training."""
+from .settings import Settings
 
 
 class Receiver(abc.ABC):
@@ -26,10 +23,10 @@ class Receiver(abc.ABC):
         self.settings = settings
         self.buffer = SampleBuffer()
         self.marked = False
-        self._free_from = 0
+        self._free_from = 0.0
 
     def push(self, samples: Array, marks: Iterable[int] = ()) -> None:
-        """Add samples, and in rising order the stream positions where training begins among or after them.
+        """Add input samples, and in rising order the stream positions where training begins among or after them.
 
         A mark within `n_taps` samples of the one before is an echo of it, and is dropped.
         """

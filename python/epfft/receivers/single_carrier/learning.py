@@ -114,7 +114,7 @@ def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency
     counts, doubt, working = old.signal.weights[own], _doubt(settings, old, var), channel.working_noise
     basis = time_basis(old.signal.weights.shape[1])
     expected = convolve_valid(old.gains.astype(np.complex64), basis, symbols)
-    left, *agreement = chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.sps
+    left, *agreement = chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.branches
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
     common = _common_gain(old, doubt, np.array(agreement), 2 * trust / working[:, None])
     samples = np.concatenate([window.state.history.samples, undo_gains(window.samples, common)], axis=2)
@@ -122,11 +122,11 @@ def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency
 
     signal = History(samples, symbols, old.signal.weights)
     residual, before = _residual(window, gains, signal), old.signal.samples[own] - expected[own]
-    moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / settings.sps
+    moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / settings.branches
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
     noise_var = _noise(channel, doubt, left, trust, spare)
     colour = channel.colour
-    if settings.sps > 1:
+    if settings.branches > 1:
         colour = noise_colour(residual * scale_chunks(counts, trust, CHUNK)[:, None])
     kept = symbols[own][:, : request.count], old.data[:, : request.count]
     coupling = source_coupling(*kept, doubt.lags * doubt.mean[:, None])

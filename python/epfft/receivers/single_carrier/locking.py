@@ -66,8 +66,7 @@ def lock(request: Request, state: State) -> Window:
     """Take the windows from the buffer."""
     settings, channel, carrier, n = request.settings, state.channel, state.carrier, len(request.known)
     raw, m = request.samples(request.count + settings.margin), n + settings.memory
-    present = (request.buffer.end - request.origins) // settings.sps
-    samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), present)
+    samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present)
     samples, faults = _without_louder(samples, faults, request.count)
     centres = np.arange((CHUNK - 1) / 2, raw.shape[2] + CHUNK, CHUNK)
     samples = undo_gains(samples, 1j * (carrier.gain.imag[:, None] + carrier.frequency[:, None] * centres))

@@ -55,7 +55,7 @@ def settle(request: Request, window: Window) -> tuple[Fit, Symbols, Array]:
         going |= final
         if (done := ~going[rows]).any():
             parts = present, var[:, first:], found.result.indices, found.result.llr
-            for whole, part in zip(out, parts, strict=True):
+            for whole, part in zip(out[:4], parts, strict=True):
                 whole[rows[done], first:] = rows_of(part[:, : n - first], done)
             doubt = maximum_filter1d(chunk_summary(var, var, CHUNK)[2], _ERROR_EVENT)
             exposure = np.maximum(_SOUND / found.efficiency - 1, 0) * snr * channel.shape.mean(axis=1)

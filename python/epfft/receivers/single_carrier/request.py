@@ -11,13 +11,14 @@ import numpy as np
 
 from ...kernels.messages import Array
 from .buffer import SampleBuffer
+from .sampling import Places
 from .settings import Settings
 from .state import rows_of
 
 
 @dataclass(frozen=True)
 class Request:
-    """A batch of windows of one layout, whose responses begin at the samples `origins`.
+    """A batch of windows of one layout.
 
     Args:
         count: The symbols to keep. The overlap follows them.
@@ -25,17 +26,28 @@ class Request:
         prior_llr: [count + overlap, bits].
         closing: Whether the transmission may end after the kept symbols, and whether they are the `last`.
         marks: Where training begins that has yet to be recognised.
+        lasting: Symbols that do not fit for so long end a window. They may be the same signal at another
+            level, which fewer than the default could not show.
     """
 
     settings: Settings
     buffer: SampleBuffer
-    origins: Array
+    places: Places
     count: int
     known: Array
     prior_llr: Array | None = None
     closing: bool = False
     last: bool = False
     marks: tuple[int, ...] = ()
+    lasting: int = 256
+
+    def __len__(self) -> int:
+        return len(self.places.origins)
+
+    @property
+    def present(self) -> Array:
+        """The periods [B] before the samples end."""
+        return self.settings.sampler.present(self.buffer, self.places)
 
     @cached_property
     def unknown(self) -> Array:
@@ -49,21 +61,20 @@ class Request:
 
     def of_rows(self, rows: Array) -> Request:
         """Return these of the windows."""
-        origins = rows_of(self.origins, rows)
-        return self if origins is self.origins else replace(self, origins=origins)
+        places = rows_of(self.places, rows)
+        return self if places is self.places else replace(self, places=places)
 
     def samples(self, periods: int, ahead: int = 0) -> Array:
         """Return the samples [B, S, periods] from so many periods after the origins on."""
-        return self.buffer.take(self.origins + ahead * self.settings.sps, periods, self.settings.sps)
+        return self.settings.sampler.take(self.buffer, self.places, periods, ahead)
 
     def cut(self, count: int, rows: Array | list[int]) -> Request:
         """Return some of the windows, ending early where the transmission may change."""
         known = np.append(self.known[:count], placed(self.settings.overlap, self.known, ()))
         prior_llr = None if self.prior_llr is None else self.prior_llr[: len(known)]
         marks = tuple(mark for mark in self.marks if mark + len(self.settings.training) <= count)
-        return Request(
-            self.settings, self.buffer, self.origins[rows], count, known, prior_llr, True, False, marks
-        )
+        layout = count, known, prior_llr, True, False, marks, self.lasting
+        return Request(self.settings, self.buffer, rows_of(self.places, rows), *layout)
 
 
 def placed(length: int, values: Array, starts: Iterable[int], fill: complex = np.nan) -> Array:

@@ -3,6 +3,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
@@ -12,6 +14,7 @@ from ...estimation.goodness import chance_of_fit
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy
 from .buffer import SampleBuffer
+from .sampling import Places
 from .settings import Settings
 from .training import regressors
 
@@ -53,21 +56,22 @@ class TrainingSearch:
         settings, buffer, marks = self._settings, self._buffer, []
         buffer.push(samples)
         buffer.ended = last
-        reach = len(self._symbols) + 2 * settings.span
+        reach, guard = len(self._symbols) + 2 * settings.span, settings.lead - settings.n_precursors
         while self._position * settings.sps < buffer.end and buffer.reaches(
-            (self._position + _STEP + 2 * reach) * settings.sps
+            math.ceil((self._position + _STEP + 2 * reach) * settings.sps) + settings.lookahead
         ):
             first = self._position - reach
-            piece = buffer.take([first * settings.sps], _STEP + 3 * reach, settings.sps)[0].T.astype(complex)
+            places = Places.at([first * settings.sps])
+            piece = settings.sampler.take(buffer, places, _STEP + 3 * reach)[0].T.astype(complex)
             piece[~np.isfinite(piece)] = 0
             for at, way in self._propose(piece):
                 start = self._confirm(piece, at, way) if reach <= at < reach + _STEP else None
                 if start is not None and first + start >= self._latest + len(self._symbols) // 2:
                     self._latest = first + start
-                    marks.append(max(self._latest, 0) * settings.sps)
+                    marks.append(max(round(self._latest * settings.sps + guard), 0))
             self._position += _STEP
-            self.searched = max(self._position - reach, 0) * settings.sps
-            buffer.drop_before(self.searched)
+            self.searched = int(max(self._position - reach, 0) * settings.sps)
+            buffer.drop_before(self.searched - settings.lookahead)
         if last:
             self.searched = buffer.end
         return marks

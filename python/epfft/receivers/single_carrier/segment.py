@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,25 +14,38 @@ from ...kernels.messages import Array
 from .settings import Settings
 
 
+def symbol_of(sample: float, origin: float, period: float) -> int:
+    """Return the last symbol that begins before a sample is over, of those `period` apart from `origin` on."""
+    return math.ceil((sample + 1 - origin) / period - 1e-6) - 1
+
+
 class Symbols(NamedTuple):
-    """Posterior means and variances, the most probable points, and the extrinsic LLRs [..., bits]."""
+    """Posterior means and variances, the most probable points, and the extrinsic LLRs [..., bits].
+
+    Args:
+        equalized: The symbols before they are drawn to the points, or None unless the settings ask for them.
+    """
 
     mean: Array
     var: Array
     indices: Array
     llr: Array
+    equalized: Array | None = None
 
     @classmethod
     def erased(cls, settings: Settings, *shape: int) -> Symbols:
         """Return symbols of which nothing is known."""
         var = np.full(shape, settings.amplitude**2, np.float32)
         llr = np.zeros((*shape, settings.constellation.bits), np.float32)
-        return cls(np.zeros(shape, np.complex64), var, np.zeros(shape, np.int32), llr)
+        equalized = np.zeros(shape, np.complex64) if settings.output_symbols else None
+        return cls(np.zeros(shape, np.complex64), var, np.zeros(shape, np.int32), llr, equalized)
 
     @classmethod
     def joined(cls, parts: Sequence[Symbols]) -> Symbols:
         """Return the parts one after another."""
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate(each) for each in zip(*parts, strict=True) if each[0] is not None))
 
 
 class Estimate(NamedTuple):
@@ -51,8 +65,8 @@ class Segment:
         faults: For each cause of bad input, the first of these symbols that it touches.
         estimate: None if no symbol fitted.
         start: Where the first symbol stands in its burst's payload, or in the stream.
-        origin: The sample of the first symbol, were it tagged.
-        lead: The samples of training just before that, in the first segment of a burst.
+        origin, period: The first of the input samples that belong to the first symbol, and their number.
+        lead: The samples before that whose tags it takes as well: in a burst, the training's.
         total: The length of its burst's payload.
     """
 
@@ -60,8 +74,9 @@ class Segment:
     faults: dict[str, int] = field(default_factory=dict)
     estimate: Estimate | None = None
     start: int = 0
-    origin: int = 0
-    lead: int = 0
+    origin: float = 0.0
+    period: float = 1.0
+    lead: float = 0.0
     total: int = 0
 
     def __len__(self) -> int:

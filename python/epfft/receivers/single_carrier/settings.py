@@ -3,21 +3,30 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from typing import Any
 
 import numpy as np
 
 from ...kernels.messages import Array
-from ...model.checks import whole
+from ...model.checks import between, whole
 from ...model.constellation import Constellation
+from ...sync.clock import MAX_CLOCK_OFFSET
+from ...sync.front_end import FrontEnd
+from .sampling import Sampler
 
-MAX_TAPS = 1024
+MAX_TAPS, _MOST_RAW_TAPS = 1024, 1 << 14
+"""Behind the front end, and in input samples."""
 MAX_TRAINING = 1 << 20
 MAX_PAYLOAD = 1 << 24
 MAX_WINDOW = 1 << 16
 MAX_OFFSET = 0.1
 SOLVERS = ("auto", "uniform", "gabp")
+BLIND_SPAN = 12
+"""The channel of a blind start, in symbols, unless it is stated: a pulse's tails, and echoes as long again."""
+_LEAST_GUARD, _MOST_GUARD = 2, 8
+"""In symbols. From one over its roll-off on, a raised cosine is 35 dB down, and the low-pass from the first."""
 
 
 def sequence(name: str, values: Any, most: int) -> Array:
@@ -43,7 +52,10 @@ class Settings:
     Attributes:
         frequency_var: Of the carrier before any sample is seen, in (radians a symbol)².
         amplitude: The RMS of the user's points. `constellation` and `training` are divided by it.
-        span: The length of the channel in symbols, and `memory` one less.
+        front, sampler: What makes `branches` samples a symbol of the input's `sps`.
+        span: The length of the channel in symbols, and `memory` one less. It includes the front end's tails.
+        lead, tail: The input samples from the start of that span to a mark, and from there to the last echo.
+        lookahead, history: The input samples that are needed after a window, and kept before a mark.
         has_zero: Whether a point lies at 0, or nearer to it than a quarter of the least distance.
         spacing: The squared least distance between points.
         overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
@@ -59,13 +71,22 @@ class Settings:
         constellation: Any,
         training_sequence: Any,
         n_taps: int,
-        sps: int = 1,
+        sps: float = 1,
         n_precursors: int = 0,
         max_offset: Any = 0.01,
         window: int = 0,
         solver: str = "auto",
+        rolloff: float | None = None,
+        center: float = 0.0,
+        max_clock_offset: float = 0,
+        real_input: bool = False,
+        output_symbols: bool = False,
     ) -> None:
-        self.n_taps, self.sps = whole("n_taps", n_taps, 1, MAX_TAPS), whole("sps", sps, 1, 2)
+        self.max_clock_offset = between("max_clock_offset", max_clock_offset, 0, MAX_CLOCK_OFFSET)
+        self.front = FrontEnd(sps, rolloff, center, bool(real_input), bool(self.max_clock_offset))
+        self.sps, self.branches, self.output_symbols = self.front.sps, self.front.branches, bool(output_symbols)
+        self.most_taps = _most_taps(self.sps)
+        self.n_taps = whole("n_taps", n_taps, 1, self.most_taps)
         if not isinstance(max_offset, numbers.Real) or not 0 <= float(max_offset) <= MAX_OFFSET:
             raise ValueError(f"max_offset must be from 0 to {MAX_OFFSET} cycles a symbol, not {max_offset!r}")
         if solver not in SOLVERS:
@@ -79,7 +100,13 @@ class Settings:
         self.n_precursors = whole("n_precursors", n_precursors, 0, self.n_taps - 1)
         window = whole("window", window, 0, MAX_WINDOW)
 
-        self.span = -(-self.n_taps // self.sps)
+        stated = math.ceil(self.n_taps / self.sps)
+        guard = self._guard(stated)
+        self.sampler = Sampler(self.front, self.n_taps, guard)
+        self.span, self.lead = self.sampler.span, self.n_precursors + guard * self.sps
+        self.tail = max(self.n_taps - self.n_precursors, guard * self.sps * (rolloff is not None))
+        self.lookahead = math.ceil(self.front.reach + 2 * self.sps + 2) * self.front.filters
+        self.history = math.ceil(4 * MAX_TAPS * self.front.step) + self.lookahead
         self.memory, self.opening = self.span - 1, self.training[: max(512, 6 * self.span)]
         self.spacing = self.constellation.least_distance**2
         self.is_real = not np.iscomplexobj(self.constellation.canonical[1].points)
@@ -90,10 +117,10 @@ class Settings:
         self.beyond = max(self.overlap + self.padding, self.margin + self.overlap // 2)
         self.longest = window or max(16384, 1 << (8 * self.overlap - 1).bit_length()) - self.beyond
 
-        if 0 < len(self.training) < self.span:
+        if 0 < len(self.training) < stated:
             raise ValueError(
                 f"training_sequence has {len(self.training)} symbols, too few to learn a channel of "
-                f"{self.span} symbols (n_taps={n_taps}); lower n_taps, or send more training"
+                f"{stated} symbols (n_taps={n_taps}); lower n_taps, or send more training"
             )
         if len(self.training) and not 1e-3 < np.abs(self.training).max() < 1e3:
             raise ValueError(
@@ -101,3 +128,24 @@ class Settings:
             )
         if 0 < window < self.shortest:
             raise ValueError(f"window must be 0 (automatic) or at least {self.shortest}, not {window}")
+
+    def _guard(self, stated: int) -> int:
+        """Return the symbols to add on each side of the channel, as far as the training can tell their taps."""
+        rolloff, trained = self.front.rolloff, len(self.training) or MAX_TRAINING
+        wanted = _LEAST_GUARD if rolloff is None else max(math.ceil(1 / max(rolloff, 1 / _MOST_GUARD)), _LEAST_GUARD)
+        spare = max((trained // 2 - stated) // 2, trained >= stated + 2)
+        return min(wanted, spare) * self.front.filters
+
+
+def _most_taps(sps: float) -> int:
+    return min(int(MAX_TAPS * max(sps / 2, 1)), _MOST_RAW_TAPS)
+
+
+def stream_length(n_taps: int, taps: Any, training_sequence: Any, sps: Any) -> int:
+    """Return a stream's `n_taps`. For 0, that is the length of the taps, or enough for a blind start."""
+    sps = FrontEnd(sps).sps
+    if length := n_taps or len(sequence("taps", taps, _most_taps(sps))):
+        return length
+    if len(sequence("training_sequence", training_sequence, MAX_TRAINING)):
+        raise ValueError("give n_taps, the length of the channel, or taps to start from")
+    return min(math.ceil(BLIND_SPAN * sps), _most_taps(sps))

@@ -9,7 +9,11 @@ import numpy as np
 
 from ...kernels.messages import Array
 from ...sync.carrier import Carrier
+from ...sync.clock import Clock
 from .channel import Channel
+
+_LEAST_LENGTH = 128
+"""The symbols of a first window whose clock is in doubt. Fewer would not show its drift."""
 
 
 class History(NamedTuple):
@@ -37,20 +41,21 @@ class State(NamedTuple):
 
     channel: Channel
     carrier: Carrier
+    clock: Clock
     history: History
     skipped: Array
     length: Array
     doubtful: Array
 
     @classmethod
-    def fresh(cls, channel: Channel, carrier: Carrier, crowded: Array, doubtful: bool = False) -> State:
+    def fresh(cls, channel: Channel, carrier: Carrier, clock: Clock, crowded: Array, doubtful: bool = False) -> State:
         """Return the state of transmissions without a past. Another signal's echoes overlap the crowded."""
         batch, branches, span = channel.taps.shape
         shapes = (batch, branches, 0), (batch, span - 1)
         samples, symbols = (np.zeros(shape, np.complex64) for shape in shapes)
         history = History(samples, symbols, np.zeros((batch, 0), np.float32))
-        length = np.full(batch, first_length(span))
-        return cls(channel, carrier, history, crowded * (span - 1), length, np.full(batch, doubtful))
+        length = clock.horizon.clip(max(_LEAST_LENGTH, 4 * span), first_length(span)).astype(int)
+        return cls(channel, carrier, clock, history, crowded * (span - 1), length, np.full(batch, doubtful))
 
 
 def first_length(span: int) -> int:

@@ -4,128 +4,221 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...estimation.screening import Fault
+from ...estimation.screening import QUIET_RUN, Fault
 from ...kernels.messages import Array
+from ...kernels.tracking import CHUNK
+from ...sync.clock import SLIP, delay_of
 from .acquisition import acquire, assume, extent
-from .framing import HISTORY, Receiver
+from .blind import BlindSearch, Start
+from .framing import Receiver
 from .levels import reconsidered
+from .locking import CONVINCING, POINT, SILENT, lock
 from .request import Request, placed
+from .sampling import Places
 from .segment import Segment, Symbols
-from .settings import MAX_TAPS, Settings, sequence
+from .settings import Settings, sequence
 from .state import State
+from .timeline import Timeline
+from .timing import CLOCK_OFFSET, LINE_SYMBOLS, first_clock, is_troubled, off_clock
 from .tracker import advance
 
-
-def length_of(n_taps: int, taps: Any) -> int:
-    """Return `n_taps`, or in place of 0 the length of the taps."""
-    length = n_taps or len(sequence("taps", taps, MAX_TAPS))
-    if not length:
-        raise ValueError("give n_taps, the length of the channel, or taps to start from")
-    return length
+_TRIAL = 256
+"""The symbols on which a blind stream compares the channel that it has with one that it has found anew."""
 
 
 def checked_taps(settings: Settings, taps: Any) -> Array:
     """Return a user's starting taps, which may be empty, or raise a ValueError."""
-    taps = sequence("taps", taps, MAX_TAPS)
+    taps = sequence("taps", taps, settings.most_taps)
     if len(taps) > settings.n_taps:
         raise ValueError(f"{len(taps)} taps were given, but n_taps is {settings.n_taps}")
-    if not len(taps) and not len(settings.training):
-        raise ValueError("give taps to start from, or a training_sequence to learn them from")
     return taps
 
 
 class StreamReceiver(Receiver):
-    """Symbol k is the one whose response begins at sample k * sps, or one later, less the precursors."""
+    """Starts from training, from `taps`, or with neither blind. `Timeline` says which symbol is which."""
 
     def __init__(self, settings: Settings, taps: Any = None) -> None:
         super().__init__(settings)
-        self.position = 0
+        self._line = Timeline(settings)
         self._marks: deque[int] = deque()
         self._given: deque[tuple[int, Array]] = deque()
         self.restart(taps)
+        self._search = None if self._given or len(settings.training) else BlindSearch(settings, self.buffer)
         self._state: State | None = None
-        self._origin = 0
+        self._origin = self._passed = 0.0
         self._training_at = -len(settings.training)
         self._faults: dict[str, int] = {}
+        self._found: Start | None = None
+        self._search_at: float = 0
+        self._searched = self._clock_tested = -LINE_SYMBOLS
 
     def restart(self, taps: Any) -> None:
         """Go on from these taps, if there are any, at the next sample that is pushed."""
-        taps, position = checked_taps(self.settings, taps), self.buffer.end // self.settings.sps
-        if len(taps):
-            if self._given and self._given[-1][0] == position:
-                self._given.pop()
-            self._given.append((position, taps))
+        if len(taps := checked_taps(self.settings, taps)):
+            self._given.append((self.buffer.end, taps))
 
     def oldest(self) -> int:
-        return self.position * self.settings.sps
+        return math.floor(self._passed)
 
     def _mark(self, mark: int) -> None:
         self._marks.append(mark)
 
     def pull(self) -> Segment | None:
-        settings, marks, segment, strange = self.settings, self._marks, None, False
-        self.buffer.drop_before(self.oldest() - HISTORY)
+        settings, line, marks, segment, strange = self.settings, self._line, self._marks, None, False
+        self.buffer.drop_before(self.oldest() - settings.history)
         while segment is None:
-            left = self.buffer.end // settings.sps - self.position
-            if left <= 0:
+            if (left := line.left(self.buffer.end)) <= 0:
                 return None
-            if self._given and self._given[0][0] == self.position:
-                self._state = assume(settings, self._given.popleft()[1])
-                self._origin = self.oldest() - settings.n_precursors
-            if self._given:
-                left = min(left, self._given[0][0] - self.position)
-            if marks and self._ahead(marks[0]) == 0 and (self._state is None or strange):
-                if not self._arrived(extent(settings) - settings.margin):
+            left = min([left, *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))])
+            if left == 0:
+                if not self._arrived(self._clock_symbols):
+                    return None
+                self._assume(*self._given.popleft())
+            elif marks and line.ahead(marks[0]) == 0 and (self._state is None or strange):
+                if not self._arrived(max(extent(settings) - settings.margin, self._clock_symbols)):
                     return None
                 self._acquire(marks.popleft())
                 strange = False
+            elif self._search and line.position >= self._search_at:
+                if not self._arrived(self._search.needed):
+                    return None
+                self._look(self._search)
+            elif self._found and line.ahead(self._found.instant) == 0:
+                self._start(*self._found[:3])
             elif self._state is None:
-                count = min(left, self._ahead(marks[0]) if marks else left, settings.longest)
+                events = [*itertools.islice(marks, 1), *([self._found.instant] if self._found else [])]
+                until = self._search_at - line.position if self._search else left
+                count = int(min(left, until, settings.longest, *map(line.ahead, events)))
                 segment = Segment(Symbols.erased(settings, count))
             elif self._arrived(count := min(int(self._state.length[0]), settings.longest)):
                 segment = self._track(self._state, min(count, left))
                 strange = segment is None
             else:
                 return None
+        return self._placed(segment)
+
+    def _placed(self, segment: Segment) -> Segment:
+        """Say where a segment lies, and move on past it."""
+        line, marks = self._line, self._marks
         segment.faults.pop("truncated", None)  # Every stream ends somewhere.
         segment.faults, self._faults = self._faults | segment.faults, {}
-        segment.start, segment.origin = self.position, self.oldest()
-        self.position += len(segment)
-        self._origin += len(segment) * settings.sps
-        while marks and self._ahead(marks[0]) < 0:
-            self._training_at = marks.popleft() // settings.sps
+        segment.start, segment.origin, segment.period = line.position, line.time, line.period
+        segment.lead = line.time - self._passed
+        while marks and line.ahead(marks[0]) < len(segment):
+            self._training_at = line.position + line.ahead(marks.popleft())
+        self._origin += len(segment) * line.period
+        line.position += len(segment)
+        self._passed = line.time
+        if self._state is not None:
+            line.set_clock(self._state.clock.steered[0])
         return segment
 
-    def _ahead(self, mark: int) -> int:
-        return mark // self.settings.sps - self.position
+    @property
+    def _clock_symbols(self) -> int:
+        """The symbols in which the clock's line is looked for, at a start."""
+        return min(LINE_SYMBOLS, self.settings.longest) * bool(self.settings.max_clock_offset)
 
     def _arrived(self, count: int) -> bool:
-        return self.buffer.reaches((self.position + count + self.settings.margin) * self.settings.sps + 1)
+        end = self._line.time + (count + self.settings.margin) * self._line.period
+        return self.buffer.reaches(math.ceil(end) + 1 + self.settings.lookahead)
+
+    def _start(self, state: State, origin: float, instant: float) -> None:
+        """Go on from a new state, whose first symbol is the present one."""
+        self._state, self._origin, self._found, self._search_at = state, origin, None, math.inf
+        self._line.centre(instant, state.clock.steered[0])
+
+    def _assume(self, sample: int, taps: Array) -> None:
+        settings = self.settings
+        instant = (sample + 0.5) // settings.sps * settings.sps
+        places = Places.at([instant - settings.lead])
+        state = assume(settings, taps, *first_clock(settings, self.buffer, places, self._clock_symbols))
+        self._start(state, places.origins[0], instant)
 
     def _acquire(self, mark: int) -> None:
         """Start afresh from the training that begins here, if it is there."""
-        origin = mark - self.settings.n_precursors
-        state, faults = acquire(self.settings, self.buffer, np.array([origin]))
+        settings, old, places = self.settings, self._state, Places.at([mark - self.settings.lead])
+        # The next frame may be another sender's.
+        count = min([self._clock_symbols, *map(self._line.ahead, itertools.islice(self._marks, 1))])
+        offsets, var = first_clock(settings, self.buffer, places, max(count, len(settings.opening)))
+        state, faults = acquire(settings, self.buffer, places._replace(offsets=offsets), var)
         if faults[0]:
-            self._faults = {Fault(faults[0]).name.lower(): 0}
-            if self._state is not None and self._state.doubtful[0]:  # Nothing vouches for the old phase.
-                self._state = self._state._replace(carrier=self._state.carrier._replace(slip=np.ones(1)))
-        else:
-            self._state, self._origin, self._training_at = state, origin, self.position
+            self._faults |= {Fault(faults[0]).name.lower(): 0}
+            self._test_clock(extent(settings) - settings.margin, self._faults)
+            if old is not None and old.doubtful[0]:  # Nothing vouches for the old phase.
+                self._state = old._replace(carrier=old.carrier._replace(slip=np.ones(1)))
+            return
+        if old is not None and old.history.weights.size and old.history.symbols[0, -CHUNK:].all():
+            # The signal has gone on without a pause, so the count of its symbols should have too.
+            delay = delay_of(state.channel.taps[0], old.channel.taps[0])
+            if delay is not None:
+                moved = delay + (places.origins[0] - self._origin) / self._line.period
+                self._faults |= {CLOCK_OFFSET: 0} if abs(moved) > SLIP else {}
+                state = state._replace(clock=state.clock._replace(excess=old.clock.excess))
+        self._start(state, places.origins[0], mark)
+        self._training_at = self._line.position
+
+    def _look(self, search: BlindSearch) -> None:
+        """Search blind, and keep the present channel only if it serves as well as what is found."""
+        line, found = self._line, search.find(self._line.time if self.settings.front.filters else self._passed)
+        self._searched = line.position
+        if self._state is not None:
+            evidence, labels = self._trial(self._state, self._origin)
+            here = found is not None and line.ahead(found.instant) < QUIET_RUN
+            rival = self._trial(found.state, found.origin)[0] if found and here else 0
+            if evidence > max(rival - CONVINCING, CONVINCING) and np.mean(labels == POINT) > 0.5:
+                self._search_at = math.inf
+                return
+            cause = Fault.SILENT if np.mean(labels == SILENT) > 0.5 else Fault.POOR_FIT
+            self._state, self._faults = None, self._faults | {cause.name.lower(): 0}
+        if found is None:
+            self._test_clock(min(search.needed, LINE_SYMBOLS), self._faults)
+        self._found, self._search_at = found, math.inf if found else line.position + search.passed
+
+    def _trial(self, state: State, origin: float) -> tuple[float, Array]:
+        """Return the log evidence for a state in the next symbols, and the labels of the first."""
+        places, known = Places.at([origin], state.clock.steered), self._known(_TRIAL, [])
+        request = Request(self.settings, self.buffer, places, _TRIAL, known)
+        window = lock(request, reconsidered(request, state))
+        return float(window.track.evidence[0]), window.labels[0, : 2 * QUIET_RUN]
+
+    def _known(self, count: int, marks: list[int]) -> Array:
+        starts = [self._training_at - self._line.position, *marks]
+        return placed(count + self.settings.overlap, self.settings.training, starts)
 
     def _track(self, state: State, count: int) -> Segment | None:
         """Run a window, unless it begins with training that does not fit the tracked channel."""
-        length = count + self.settings.overlap
-        marks = list(itertools.takewhile(lambda ahead: ahead < length, map(self._ahead, self._marks)))
-        known = placed(length, self.settings.training, [self._training_at - self.position, *marks])
-        inside = tuple(ahead for ahead in marks if ahead < count)
-        request = Request(self.settings, self.buffer, np.array([self._origin]), count, known, marks=inside)
+        settings, line, length = self.settings, self._line, count + self.settings.overlap
+        marks = list(itertools.takewhile(lambda ahead: ahead < length, map(line.ahead, self._marks)))
+        places, inside = Places.at([self._origin], state.clock.steered), tuple(m for m in marks if m < count)
+        request = Request(settings, self.buffer, places, count, self._known(count, marks), marks=inside)
+        if self._search:  # After any pause, another burst may follow.
+            request = replace(request, lasting=QUIET_RUN)
         for segment, forecast in advance(request, reconsidered(request, state)).values():
-            self._state = forecast()
+            self._state, troubled, end = forecast(), is_troubled(settings, segment), line.position + len(segment)
+            if abs(self._state.clock.excess[0]) > SLIP:
+                segment.faults[CLOCK_OFFSET] = 0
+            elif troubled:
+                self._test_clock(min(len(segment), LINE_SYMBOLS), segment.faults)
+            if self._search:
+                # No phase was the right one to begin with, so a slip spoils nothing that comes later.
+                self._state = self._state._replace(carrier=self._state.carrier._replace(slip=np.zeros(1)))
+                if self._state.doubtful[0] or (troubled and end >= self._searched + LINE_SYMBOLS):
+                    self._search_at = end
             return segment
         return None
+
+    def _test_clock(self, count: int, faults: dict[str, int]) -> None:
+        """Add a fault if the symbols up to so many ahead, which have arrived, show a clock that is off."""
+        settings, line = self.settings, self._line
+        if line.position + count >= self._clock_tested + LINE_SYMBOLS // 2:
+            self._clock_tested = line.position + count
+            places = Places.at([math.floor(line.time + count * line.period - LINE_SYMBOLS * settings.sps)])
+            if off_clock(settings, self.buffer, places, LINE_SYMBOLS)[0]:
+                faults[CLOCK_OFFSET] = 0

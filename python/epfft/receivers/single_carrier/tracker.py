@@ -13,6 +13,7 @@ from ...estimation.screening import QUIET_RUN
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
+from ...sync.clock import derivative
 from .changes import first_change, sound_part
 from .channel import power_of
 from .learning import Fit
@@ -51,7 +52,7 @@ def advance(request: Request, state: State, tries: int = _TRIES) -> dict[int, St
     """
     window, count = lock(request, state), request.count
     steps: dict[int, Step] = {}
-    stops = first_change(request, window) if tries else np.full(len(request.origins), count)
+    stops = first_change(request, window) if tries else np.full(len(request), count)
     if len(rows := np.flatnonzero(whole := stops == count)):
         some, window = request.of_rows(whole), rows_of(window, whole)
         fit, found, trust = settle(some, window)
@@ -75,7 +76,7 @@ def _rounded(length: float) -> float:
 
 
 def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
-    own = np.arange(len(request.origins)) == row
+    own = np.arange(len(request)) == row
     window, fit = rows_of(window, own), rows_of(fit, own)
     settings, count, past = request.settings, request.count, window.state.history.weights.shape[1]
     (samples, symbols, weights), channel, end = fit.signal, fit.channel, past + count
@@ -87,6 +88,11 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     # What all taps do together is the carrier's.
     slope = (slope - taps * np.vdot(taps, slope) / np.vdot(taps, taps)) * (end - last < QUIET_RUN)
     taps, chunk = taps + slope * (end - last), max(last - past, 0) // CHUNK
+    clock = window.state.clock.followed(taps, count, settings.max_clock_offset)
+    if settings.max_clock_offset:  # And how they drift together is the clock's.
+        drift = derivative(taps)
+        drift -= taps * np.vdot(taps, drift) / np.vdot(taps, taps)
+        slope = slope - drift * np.vdot(drift, slope).real / (np.vdot(drift, drift).real + 1e-30)
     swing = _SWING * min(channel.working_noise[0], channel.power[0] / _LEAST_SNR)
     steady = _rounded(2 * np.sqrt(swing / (power_of(slope)[0] + 1e-30)))
 
@@ -102,6 +108,6 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     doubtful = (window.labels[:, count : count + CHUNK] != POINT).any(axis=1)
     # What does not fit is cheap, and need not start short.
     grown = _rounded(max(_GROWTH * count + settings.beyond, first_length(settings.span) * doubtful[0]))
-    lengths = np.array([max(int(min(steady, grown)) - settings.beyond, settings.shortest)])
+    lengths = np.array([max(int(min(steady, grown, _rounded(clock.horizon[0] + settings.beyond))) - settings.beyond, settings.shortest)])
     carrier = window.track.later._replace(gain=gain, slip=window.track.slips[:, (count - 1) // CHUNK])
-    return State(channel, carrier, history, 0 * lengths, lengths, doubtful)
+    return State(channel, carrier, clock, history, 0 * lengths, lengths, doubtful)

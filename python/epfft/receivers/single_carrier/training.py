@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
+from ...sync.clock import Clock
 from ...sync.frequency import likeliest_offsets
 from .channel import LEAST_NOISE, Channel
 from .correlation import COLOUR_LAGS, noise_colour
@@ -60,7 +61,7 @@ def _prepared(settings: Settings) -> tuple[Array, Array, Array]:
     """Return the regressors, their Gram matrix and the first delay profile."""
     matrix, delays = regressors(settings.opening, settings.span), np.arange(settings.span)
     # Of delays that periodic training cannot tell apart, those nearest to the mark get the most power.
-    profile = np.exp(-np.abs(delays - settings.n_precursors / settings.sps) / settings.span)[None]
+    profile = np.exp(-np.abs(delays - settings.lead / settings.sps) / settings.span)[None]
     profile /= profile.sum() * energy(settings.training).mean()
     return matrix, matrix.conj().T @ matrix, profile
 
@@ -104,7 +105,7 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
     noise_var = np.maximum(noise_var, LEAST_NOISE)
 
     def inner(first: Array, second: Array) -> Array:
-        return np.einsum("bis,bis->b", first.conj(), second) / settings.sps
+        return np.einsum("bis,bis->b", first.conj(), second) / settings.branches
 
     for later in reversed(range(2 if count >= _AMPLE * span else _TURNS)):
         if later:
@@ -132,12 +133,13 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
         if later == 1:  # An offset within its own error is more likely none.
             frequency = frequency * np.maximum(1 - variance / (frequency**2 + 1e-30), 0)
 
-    colour = noise_colour(left.swapaxes(1, 2).astype(np.complex64))[:, : COLOUR_LAGS * (settings.sps > 1)]
+    colour = noise_colour(left.swapaxes(1, 2).astype(np.complex64))[:, : COLOUR_LAGS * (settings.branches > 1)]
     # A noise variance from few samples may be a deviation too low.
     doubts = noise_var[:, None] * spreads, noise_var * (1 + spare**-0.5)
     channel = Channel.of(taps.swapaxes(1, 2) + 1e-9, *doubts, colour, settings.spacing)
     carrier = Carrier.measured(heard.level, frequency, np.minimum(_HEARD_TWICE * variance, spread), count / 2)
-    state = State.fresh(channel, carrier, heard.before > noise_var * (1 + _ECHO_DEVIATIONS / np.sqrt(span)))
+    crowded = heard.before > noise_var * (1 + _ECHO_DEVIATIONS / np.sqrt(span))
+    state = State.fresh(channel, carrier, Clock.of(channel.taps), crowded)
     total = inner(turned, weights * turned).real + 1e-30
     alone = energy(heard_by_tap).mean(axis=2) / grams.diagonal(axis1=1, axis2=2).real
     return state, np.array([inner(turned - expected, left).real, total - alone.max(axis=1)]) / total

@@ -9,8 +9,9 @@ from scipy.ndimage import maximum_filter1d
 from ...estimation.screening import QUIET_RUN, Fault, long_runs, screen
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array
+from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK
-from .channel import interleaved
+from .channel import Spectrum, interleaved
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
 from .request import Request
@@ -30,7 +31,7 @@ _CLEAN_SNR = 100.0
 def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Array) -> list[Segment]:
     """Return each window's output, with LLRs that are no surer than the fit allows."""
     settings, count, points = request.settings, request.count, request.settings.constellation
-    mean, var, indices, llr = (part[:, :count] for part in found)
+    mean, var, indices, llr = (part[:, :count] for part in found[:4])
     # Where EP has diverged, its LLRs have grown faster than the residual.
     most = (CERTAIN + _MOST_LLR * fit.channel.power / fit.channel.working_noise).astype(np.float32)
     llr = llr.clip(-most[:, None, None], most[:, None, None])
@@ -54,7 +55,22 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     mean *= np.complex64(settings.amplitude)
     var *= np.float32(settings.amplitude**2)
     rest = _faults(request, window, fit), _estimates(request, window, fit)
-    return [Segment(Symbols(*row[:4]), *row[4:]) for row in zip(mean, var, indices, llr, *rest, strict=True)]
+    equalized = _equalized(request, fit, found) if settings.output_symbols else [None] * len(mean)
+    rows = zip(mean, var, indices, llr, equalized, *rest, strict=True)
+    return [Segment(Symbols(*row[:5]), *row[5:]) for row in rows]
+
+
+def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
+    """Return each symbol's unbiased linear estimate, with the others cancelled as far as they are known.
+
+    Its own posterior mean drops out, so it scatters as much as noise and wrong neighbours make it.
+    """
+    settings, channel, count, m = request.settings, fit.channel, request.count, fit.residual.shape[2]
+    spectrum = Spectrum(channel.taps, channel.colour, channel.working_noise, fast_length(m + settings.padding))
+    weights = 1 / (1 + found.var[:, :count].mean(axis=1, keepdims=True) * spectrum.information)
+    weights /= (weights * spectrum.information).mean(axis=1, keepdims=True)
+    errors = weighted_samples(spectrum.matched(fit.residual), weights)
+    return (fit.signal.symbols[:, -m:][:, :count] + errors[:, :count]) * np.complex64(settings.amplitude)
 
 
 def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
@@ -66,9 +82,10 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
     causes = window.faults[:, : count + settings.memory].copy()
     causes[~echoed, count:] = 0
     doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > _MOST_SLIP)
-    raw = request.samples(count)
-    np.copyto(raw, 0, where=causes[:, None, :count] != 0)
-    clipped = screen(raw.reshape(len(raw), -1), np.inf) == Fault.CLIPPED
+    raw = request.buffer.take(request.places.origins.astype(int), int(count * settings.sps), 1)[:, 0]
+    if causes[:, :count].any():
+        np.copyto(raw, 0, where=causes[:, (np.arange(raw.shape[1]) / settings.sps).astype(int)] != 0)
+    clipped = screen(raw, np.inf) == Fault.CLIPPED
     for row in np.flatnonzero(clipped & (fit.channel.power > _CLEAN_SNR * fit.channel.noise_var)):
         clipped[row] = len(np.unique(raw[row])) > raw[row].size / 4
     faults: list[dict[str, int]] = [{"clipped": 0} if each else {} for each in clipped]
@@ -94,7 +111,8 @@ def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | No
     channel, offset = fit.channel, window.track.later.frequency / (2 * np.pi)
     taps = interleaved((basis * fit.gains).sum(axis=1)) * (gain[:, None] / request.settings.amplitude)
     snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
-    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2, snr_db, offset])
+    sampler = request.settings.sampler
+    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2 / sampler.noise_gain, snr_db, offset])
     fitted = (window.labels[:, : request.count] == POINT).any(axis=1)
-    rows = zip(taps[:, : request.settings.n_taps], figures.tolist(), fitted, strict=True)
+    rows = zip(sampler.outer_taps(taps), figures.tolist(), fitted, strict=True)
     return [Estimate(taps, *rest) if some else None for taps, rest, some in rows]

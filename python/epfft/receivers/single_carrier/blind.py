@@ -1,0 +1,207 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Starts a stream that has neither training nor taps.
+
+Probes of several lengths are tried all along a stretch: short ones fit into short bursts, and long ones open
+the eye of a hard channel. From a probe whose eye opens, the carrier is followed back to where the signal
+begins, and the decisions then serve as training.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...estimation.screening import QUIET_RUN
+from ...kernels.messages import Array, energy
+from ...kernels.tracking import CHUNK
+from ...sync.blind import Opened, cumulant, decide, follow, open_eye
+from ...sync.carrier import Carrier
+from ...sync.clock import Clock
+from .buffer import SampleBuffer
+from .channel import LEAST_NOISE, Channel, power_of
+from .correlation import COLOUR_LAGS, noise_colour
+from .sampling import Places, tamed
+from .settings import MAX_OFFSET, Settings
+from .state import State, rows_of
+from .timing import first_clock
+from .training import regressors
+
+_PROBES = 128, 256, 512, 1024, 2048, 4096
+_SYMBOLS_A_TAP = 128
+"""A probe's equalizer reaches one symbol further to each side for so many of its symbols."""
+_STRETCH, _KEPT = 2048, 4
+"""Probes begin within so many symbols. One part in so many is tried again, for what begins there unseen."""
+_PROMISING = -2.0
+"""The cumulant, in deviations, from which a probe is equalized. Of noise, a few in a hundred are."""
+_OPEN, _OPEN_A_WEIGHT = 20.0, 1.0
+"""The log evidence that an eye needs, and more for each weight that was fitted to gain it."""
+_WHITE = 0.08
+"""The least eigenvalue of the decisions' correlation. A tone or a periodic preamble has less, and cannot tell
+the taps. Random symbols have 0.1 where they are twice as many as the taps."""
+_SAME_ONSET = 2 * CHUNK
+"""Probes that lead back to within so many symbols of each other have found the same beginning."""
+_STEADY = 128
+"""The symbols over which the first frequency is measured. Doppler hardly bends the phase in so few."""
+_UNSURE_GAIN, _UNSURE_FREQUENCY = 0.01, 5e-4**2
+"""Variances that the first carrier has on top of its noise, since it is carried back before the signal."""
+_CROWDED = 2.0
+"""With so many times the noise before it, the first symbol follows others."""
+_PULSE = np.array([0.55, 1, 0.55], np.float32)
+"""Near enough to the matched filter of any pulse, at two samples a symbol, to start from."""
+
+
+class Start(NamedTuple):
+    """The `state` at a symbol whose response begins at sample `origin`, and is strongest at `instant`."""
+
+    state: State
+    origin: float
+    instant: float
+    evidence: float
+
+
+class BlindSearch:
+    """Looks for the first signal in a stretch. A short `window` shortens that, and with it the delay.
+
+    Attributes:
+        needed: The symbols that must have arrived.
+        passed: Those that hold no signal, if none is found.
+    """
+
+    def __init__(self, settings: Settings, buffer: SampleBuffer) -> None:
+        self._settings, self._buffer = settings, buffer
+        shortest = max(_PROBES[0], 4 * settings.span)
+        longest = max(settings.longest, 2 * shortest)
+        self._lengths = [length for length in _PROBES if shortest <= length <= longest] or [shortest]
+        self._stretch = min(_STRETCH, settings.longest)
+        self._extent = max(self._stretch + self._lengths[-1] // 2, self._lengths[-1])
+        self.needed = math.ceil((self._extent + 4 * settings.span) * (1 + 2 * settings.max_clock_offset))
+        self.passed = self._stretch - self._stretch // _KEPT
+
+    def find(self, time: float) -> Start | None:
+        """Return the earliest start from this sample on."""
+        settings, starts = self._settings, []
+        stretch = tamed(settings.sampler.take(self._buffer, Places.at([time]), self._extent))[0]
+        smoothed = _windows(stretch, 1) @ _first_weights(settings, 1).T
+        until = self._stretch
+        for length in self._lengths:
+            firsts = np.arange(0, min(until, self._extent - length + 1), length // 2)
+            probes = sliding_window_view(np.pad(smoothed[0].T, ((0, 0), (1, 1))), length, axis=1)[:, firsts]
+            cumulants = cumulant(probes.reshape(-1, length), settings.constellation).reshape(probes.shape[:2])
+            if (promising := cumulants.min(axis=0) < _PROMISING).any() and (
+                start := self._first_open(time, time + firsts[promising] * settings.sps, length)
+            ):
+                starts.append(start)
+                until = min(until, int((start.instant - time) / settings.sps) + 2 * length)
+        if not starts:
+            return None
+        latest = min(start.instant for start in starts) + _SAME_ONSET * settings.sps
+        return max((start for start in starts if start.instant <= latest), key=lambda start: start.evidence)
+
+    def _first_open(self, time: float, origins: Array, length: int) -> Start | None:
+        """Equalize probes, and start from the first that holds a signal."""
+        settings, buffer = self._settings, self._buffer
+        reach = min(1 + length // _SYMBOLS_A_TAP, 2 * settings.span)
+        offsets, spreads = first_clock(settings, buffer, Places.at(origins), length)
+        places = Places.at(origins, offsets)
+        samples, levels = tamed(settings.sampler.take(buffer, places, length + 2 * reach, -reach))
+        windows, choices = _windows(samples, reach), _first_weights(settings, reach)
+        first = choices[energy(windows @ choices.T).sum(axis=1).argmax(axis=1)]
+        opened = open_eye(windows, first, settings.constellation, settings.max_offset, MAX_OFFSET)
+        for row in np.flatnonzero(opened.evidence > _OPEN + _OPEN_A_WEIGHT * windows.shape[2]):
+            probe = _Probe(rows_of(places, [row]), length, reach, levels[row], spreads[row])
+            if start := _started(settings, buffer, time, probe, rows_of(opened, [row])):
+                return start
+        return None
+
+
+class _Probe(NamedTuple):
+    """So many symbols, at the log `level` that their equalizer expects, and the variance of their clock."""
+
+    places: Places
+    length: int
+    reach: int
+    level: float
+    clock_var: float
+
+
+def _windows(samples: Array, reach: int) -> Array:
+    """Return for each period of [B, S, n] its samples and those within `reach`, [B, n - 2 reach, K]."""
+    batch, branches, _ = samples.shape
+    flat = samples.swapaxes(1, 2).reshape(batch, -1)
+    return np.ascontiguousarray(sliding_window_view(flat, branches * (2 * reach + 1), axis=1)[:, ::branches])
+
+
+def _first_weights(settings: Settings, reach: int) -> Array:
+    """Return the equalizers [S, K] that take one branch of the middle period, with its noise filtered."""
+    weights = np.eye(settings.branches * (2 * reach + 1), dtype=np.complex64)[settings.branches * reach :]
+    if settings.branches == 1 or settings.front.rolloff is not None:
+        return weights[: settings.branches]
+    return np.array([np.convolve(row, _PULSE, "same") for row in weights[:2]])
+
+
+def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened) -> Start | None:
+    """Follow an open eye both ways from its middle, and learn the channel from the symbols that fit."""
+    period, points = settings.sps * (1 + probe.places.offsets[0]), settings.constellation
+    lead = math.ceil((probe.places.origins[0] - time) / period) + probe.reach
+    count, middle = lead + probe.length, lead + probe.length // 2
+    raw = settings.sampler.take(buffer, probe.places, count + 2 * probe.reach, -lead - probe.reach)
+    samples = tamed(raw, np.array([probe.level]))[0]
+    gains = eye.gain + 1j * eye.frequency * (np.arange(count) - middle)
+    symbols = _windows(samples, probe.reach)[0] @ eye.weights[0] * np.exp(-gains)
+    more, extents, evidence = np.zeros(count, complex), [], 0.0
+    for way in (np.s_[middle - 1 :: -1], np.s_[middle:]):
+        followed, more[way] = follow(symbols[None, way], eye.var, points, 0)
+        totals = np.append(0, followed.scores[0].cumsum())
+        extents.append(int(totals.argmax()))
+        evidence += totals.max()
+    onset, end = middle - extents[0], middle + extents[1]
+    decided = decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0] if end > onset else []
+    gains += more
+    still = samples[0, :, probe.reach : probe.reach + count] * np.exp(-gains)
+    if end - onset < 3 * settings.span or not (fit := _fitted(settings, still[:, onset:end], decided)):
+        return None
+    channel, delay, norm = fit
+
+    peak = energy(channel.taps[0].T).argmax() / settings.branches
+    zero = probe.places.origins[0] + (delay - lead) * period
+    first = max(onset - CHUNK, math.ceil((time - zero) / period - peak))
+    steady = np.arange(onset, min(onset + _STEADY, end))
+    frequency, phase = np.polyfit(steady - first - delay, gains[steady].imag, 1)
+    spread = 24 * eye.var / len(steady) ** 3 + _UNSURE_FREQUENCY
+    level = probe.level + np.log(norm) + gains[steady].real.mean()
+    carrier = Carrier.measured(np.array([level]), np.array([frequency]), spread, steady.mean() - first)
+    cov = carrier.cov + np.array([_UNSURE_GAIN, 0, 0, _UNSURE_GAIN])
+    carrier = carrier._replace(gain=carrier.gain + 1j * phase, cov=cov)
+    places = Places.at([zero + first * period], probe.places.offsets)
+    before = tamed(settings.sampler.take(buffer, places, QUIET_RUN // 4, -QUIET_RUN // 4), np.array([level]))[0]
+    crowded = energy(before).mean(axis=(1, 2)) > _CROWDED * channel.noise_var
+    clock = Clock.of(channel.taps, places.offsets, probe.clock_var)
+    state = State.fresh(channel, carrier, clock, crowded, doubtful=True)
+    return Start(state, places.origins[0], places.origins[0] + peak * period, evidence)
+
+
+def _fitted(settings: Settings, samples: Array, symbols: Array) -> tuple[Channel, int, float] | None:
+    """Return the channel that makes samples [S, n] of symbols [n], its first tap's delay, and its size."""
+    span, n = settings.span, len(symbols)
+    matrix = regressors(np.pad(symbols, (0, span)), 2 * span + 1)[span:]
+    gram, cross = matrix.conj().T @ matrix, matrix.conj().T @ samples.T
+    power = gram[span, span].real
+    profile = energy(np.linalg.solve(gram + power / n * np.eye(len(gram)), cross)).sum(axis=1)
+    # Of the spans that hold nearly all of the channel, the one that has it in its middle leaves most room.
+    first = int(np.convolve(profile, np.sin(np.pi * (np.arange(span) + 0.5) / span) ** 0.05, "valid").argmax())
+    kept = np.s_[first : first + span]
+    if not np.linalg.eigvalsh(gram[kept, kept])[0] > _WHITE * power:
+        return None
+    cov = np.linalg.inv(gram[kept, kept])
+    taps = cov @ cross[kept]
+    # At both ends there are echoes of symbols that were not decided.
+    left = (samples - (matrix[:, kept] @ taps).T)[None, :, span // 2 : n - span // 2]
+    noise_var = energy(left).mean(axis=(1, 2)) * n / (n - span)
+    norm = float(np.sqrt(power_of(taps.T[None]) + noise_var)[0])
+    noise_var = noise_var / norm**2 + LEAST_NOISE
+    colour = noise_colour(left.astype(np.complex64))[:, : COLOUR_LAGS * (settings.branches > 1)]
+    doubts = noise_var[:, None] * cov.diagonal().real, noise_var
+    return Channel.of(taps.T[None] / norm, *doubts, colour, settings.spacing), first - span, norm
