@@ -19,8 +19,8 @@ def frames_in(bits: Array) -> list[bytes]:
     plain = bits[17:] ^ bits[5:-12] ^ bits[:-17]  # The scrambler is 1 + x¹² + x¹⁷.
     text = ((plain[1:] == plain[:-1]).astype(np.uint8) + ord("0")).tobytes().decode()  # NRZI
     found = []
-    for stuffed in re.findall("(?<=01111110)(.*?)(?=01111110)", text):
-        body = np.frombuffer(stuffed.replace("111110", "11111").encode(), np.uint8) - ord("0")
+    for stuffed in re.split("(?=01111110)", text)[1:-1]:
+        body = np.frombuffer(stuffed[8:].replace("111110", "11111").encode(), np.uint8) - ord("0")
         # Bytes are sent with their lowest bit first, so the usual CRC-CCITT runs on the bits as they come.
         if len(body) % 8 == 0 and len(body) >= 8 * _SHORTEST:
             sent = np.packbits(body).tobytes()

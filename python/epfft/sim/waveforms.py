@@ -98,3 +98,12 @@ def blind_errors(found: Array, sent: Array, order: int) -> Array:
     turn = np.exp(-2j * np.pi / order * np.rint(np.angle(match[delay]) * order / (2 * np.pi)))
     seen, points = np.pad(found, (0, len(sent))).take(delay + np.arange(len(sent)), mode="wrap") * turn, np.unique(sent)
     return (points[np.abs(seen[:, None] - points).argmin(axis=1)] != sent) | (seen == 0)
+
+
+def burst_errors(found: Array, sent: Sequence[Sent], points: Array, sps: float, order: int) -> list[Array]:
+    """Return `blind_errors` for each burst of a pass, looked for within 1 % of its time."""
+    errors = []
+    for indices, first in sent:
+        low, high = int(0.99 * first / sps) - _REACH, int(1.01 * first / sps) + len(indices) + _REACH
+        errors.append(blind_errors(found[max(low, 0) : high], points[indices], order))
+    return errors

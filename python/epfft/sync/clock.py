@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
 from ..kernels.messages import Array, energy
 
 MAX_CLOCK_OFFSET = 0.05
 _DENSITY = 4
 """Rates tried for each one that the samples resolve."""
-_FLOOR_CELLS = 48
-"""Resolved rates on each side of 0 whose median gives the line's background, to about 15 %."""
+_FLOOR_CELLS = 24
+"""Resolved rates on each side that give a line's background, to about 20 %."""
 _CLEAR, _DOMINANT, _UNRESOLVED = 25.0, 3.0, 0.75
 """A line is at a wrong rate if it has this log likelihood, which noise reaches once in 10⁷ searches, and so
 many times that of any rate within so many cycles of the allowed ones. Bursts of unlike timing split a line."""
@@ -55,9 +56,9 @@ def line_likelihood(samples: Array, span: int, widest: float) -> tuple[Array, Ar
     reach = min(int(_DENSITY * max(2 * half * widest * (1 + widest) + 2, _FLOOR_CELLS)), _DENSITY * half // 4)
     bins = np.arange(reach, -reach - 1, -1)
     power = energy(fft.fft(products, _DENSITY * half)[..., bins]).astype(float)
-    floor = np.median(power[:, len(lags) // 2], axis=1, keepdims=True) / np.log(2)
-    floor = np.maximum(np.median(power, axis=2) / np.log(2), floor / 2) + 1e-300
-    return 1 / (1 + bins / (2 * _DENSITY * half)) - 1, (power / floor[..., None]).max(axis=1)
+    # The geometric mean of an exponential variable is 0.56 of its mean, and a line hardly moves it.
+    floor = np.exp(uniform_filter1d(np.log(power + 1e-30), 2 * _DENSITY * _FLOOR_CELLS) + np.euler_gamma)
+    return 1 / (1 + bins / (2 * _DENSITY * half)) - 1, (power / floor).max(axis=1)
 
 
 def find_offset(samples: Array, span: int, largest: float) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ...sync.blind import Opened, cumulant, decide, follow, open_eye
 from ...sync.carrier import Carrier
+from ...sync.chirp import find_chirp
 from ...sync.clock import Clock
 from .buffer import SampleBuffer
 from .channel import LEAST_NOISE, Channel, power_of
@@ -36,8 +37,9 @@ _STRETCH, _KEPT = 2048, 4
 """Probes begin within so many symbols. One part in so many is tried again, for what begins there unseen."""
 _PROMISING = -2.0
 """The cumulant, in deviations, from which a probe is equalized. Of noise, a few in a hundred are."""
-_OPEN, _OPEN_A_WEIGHT = 20.0, 1.0
-"""The log evidence that an eye needs, and more for each weight that was fitted to gain it."""
+_OPEN, _OPEN_A_WEIGHT = 30.0, 3.0
+"""The log evidence that an eye needs, and more for each weight that was fitted to gain it. In noise, each
+was measured to gain 2.7, and the best of 1000 probes 20 more."""
 _WHITE = 0.08
 """The least eigenvalue of the decisions' correlation. A tone or a periodic preamble has less, and cannot tell
 the taps. Random symbols have 0.1 where they are twice as many as the taps."""
@@ -169,7 +171,9 @@ def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Prob
     zero = probe.places.origins[0] + (delay - lead) * period
     first = max(onset - CHUNK, math.ceil((time - zero) / period - peak))
     steady = np.arange(onset, min(onset + _STEADY, end))
-    frequency, phase = np.polyfit(steady - first - delay, gains[steady].imag, 1)
+    chirp = find_chirp(gains[onset:end].imag, 1)
+    rate, elapsed = chirp.share * chirp.rate, steady - first - delay
+    frequency, phase = np.polyfit(elapsed, gains[steady].imag - rate * elapsed**2 / 2, 1)
     spread = 24 * eye.var / len(steady) ** 3 + _UNSURE_FREQUENCY
     level = probe.level + np.log(norm) + gains[steady].real.mean()
     carrier = Carrier.measured(np.array([level]), np.array([frequency]), spread, steady.mean() - first)
@@ -180,6 +184,7 @@ def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Prob
     crowded = energy(before).mean(axis=(1, 2)) > _CROWDED * channel.noise_var
     clock = Clock.of(channel.taps, places.offsets, probe.clock_var)
     state = State.fresh(channel, carrier, clock, crowded, doubtful=True)
+    state = state._replace(chirp=np.array([rate]), length=np.minimum(state.length, max(end - first, _STEADY)))
     return Start(state, places.origins[0], places.origins[0] + peak * period, evidence)
 
 

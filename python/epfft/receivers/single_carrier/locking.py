@@ -69,7 +69,8 @@ def lock(request: Request, state: State) -> Window:
     samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present)
     samples, faults = _without_louder(samples, faults, request.count)
     centres = np.arange((CHUNK - 1) / 2, raw.shape[2] + CHUNK, CHUNK)
-    samples = undo_gains(samples, 1j * (carrier.gain.imag[:, None] + carrier.frequency[:, None] * centres))
+    frequencies = carrier.frequency[:, None] + state.chirp[:, None] * centres / 2
+    samples = undo_gains(samples, 1j * (carrier.gain.imag[:, None] + frequencies * centres))
     lost = np.zeros((len(raw), n), np.float32)
     if faults.any():
         shares = energy(channel.taps[..., ::-1]).mean(axis=1, keepdims=True) / channel.power[:, None, None]

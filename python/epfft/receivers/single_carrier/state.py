@@ -34,6 +34,7 @@ class State(NamedTuple):
     """What is known as a window begins.
 
     Args:
+        chirp: The change of the carrier's frequency, in radians a symbol².
         skipped: Its first periods, which hold the echoes of unknown symbols.
         length: The most symbols that it should hold.
         doubtful: Whether the signal may have changed its level, or its noise.
@@ -41,6 +42,7 @@ class State(NamedTuple):
 
     channel: Channel
     carrier: Carrier
+    chirp: Array
     clock: Clock
     history: History
     skipped: Array
@@ -55,7 +57,7 @@ class State(NamedTuple):
         samples, symbols = (np.zeros(shape, np.complex64) for shape in shapes)
         history = History(samples, symbols, np.zeros((batch, 0), np.float32))
         length = clock.horizon.clip(max(_LEAST_LENGTH, 4 * span), first_length(span)).astype(int)
-        return cls(channel, carrier, clock, history, crowded * (span - 1), length, np.full(batch, doubtful))
+        return cls(channel, carrier, np.zeros(batch), clock, history, crowded * (span - 1), length, np.full(batch, doubtful))
 
 
 def first_length(span: int) -> int:

@@ -172,7 +172,7 @@ class StreamReceiver(Receiver):
             evidence, labels = self._trial(self._state, self._origin)
             here = found is not None and line.ahead(found.instant) < QUIET_RUN
             rival = self._trial(found.state, found.origin)[0] if found and here else 0
-            if evidence > max(rival - CONVINCING, CONVINCING) and np.mean(labels == POINT) > 0.5:
+            if evidence > max(rival - CONVINCING, CONVINCING) and (labels[:CHUNK] == POINT).any():
                 self._search_at = math.inf
                 return
             cause = Fault.SILENT if np.mean(labels == SILENT) > 0.5 else Fault.POOR_FIT
@@ -182,11 +182,11 @@ class StreamReceiver(Receiver):
         self._found, self._search_at = found, math.inf if found else line.position + search.passed
 
     def _trial(self, state: State, origin: float) -> tuple[float, Array]:
-        """Return the log evidence for a state in the next symbols, and the labels of the first."""
+        """Return the log evidence for a state in as many of the next symbols as fit it, and the labels of the first."""
         places, known = Places.at([origin], state.clock.steered), self._known(_TRIAL, [])
         request = Request(self.settings, self.buffer, places, _TRIAL, known)
         window = lock(request, reconsidered(request, state))
-        return float(window.track.evidence[0]), window.labels[0, : 2 * QUIET_RUN]
+        return float(window.track.scores[0, :_TRIAL].cumsum().max()), window.labels[0, :QUIET_RUN]
 
     def _known(self, count: int, marks: list[int]) -> Array:
         starts = [self._training_at - self._line.position, *marks]

@@ -13,6 +13,8 @@ from ...estimation.screening import QUIET_RUN
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
+from ...sync.carrier import Carrier
+from ...sync.chirp import find_chirp
 from ...sync.clock import derivative
 from .changes import first_change, sound_part
 from .channel import power_of
@@ -37,6 +39,8 @@ _GROWTH = 3
 """A window is at most so many times as long as the last, whose slope it relies on."""
 _LEAST_MEMORY, _STEADY_MEMORY = 8, 3
 """History is at least so many periods a tap, and no more steady windows than a parabola can follow."""
+_PULL_IN = 0.01
+"""The error in frequency, in radians a symbol for each least distance, that the loops bear without a slip."""
 _MEMORY = 64
 """Periods of history for each tap, at which the taps' error costs under 0.1 dB."""
 
@@ -108,6 +112,22 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     doubtful = (window.labels[:, count : count + CHUNK] != POINT).any(axis=1)
     # What does not fit is cheap, and need not start short.
     grown = _rounded(max(_GROWTH * count + settings.beyond, first_length(settings.span) * doubtful[0]))
-    lengths = np.array([max(int(min(steady, grown, _rounded(clock.horizon[0] + settings.beyond))) - settings.beyond, settings.shortest)])
     carrier = window.track.later._replace(gain=gain, slip=window.track.slips[:, (count - 1) // CHUNK])
-    return State(channel, carrier, clock, history, 0 * lengths, lengths, doubtful)
+    carrier, chirp, horizon = _chirped(request, window, fit, carrier)
+    foreseen = _rounded(min(clock.horizon[0], horizon) + settings.beyond)
+    lengths = np.array([max(int(min(steady, grown, foreseen)) - settings.beyond, settings.shortest)])
+    return State(channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful)
+
+
+def _chirped(request: Request, window: Window, fit: Fit, carrier: Carrier) -> tuple[Carrier, Array, float]:
+    """Add the Doppler rate to the loops' forecast. Also return that rate, and for how long it will hold."""
+    count, before, rate = request.count, window.state.carrier, window.state.chirp
+    unfit = np.flatnonzero(window.labels[0, :count:CHUNK] != POINT)
+    first, end = unfit.max(initial=-1) + 1, count // CHUNK
+    found = find_chirp(fit.common[0, first:end].imag, CHUNK)
+    latest = before.frequency + found.frequency + found.rate * (count - CHUNK * (first + end) / 2)
+    frequency = carrier.frequency + found.share * (latest - carrier.frequency) + rate * count
+    cov = carrier.cov + np.array([0, 0, found.share * (found.deviation * count) ** 2, 0])
+    carrier = carrier._replace(gain=carrier.gain + 0.5j * rate * count**2, frequency=frequency, cov=cov)
+    error = found.deviation + (1 - found.share) * abs(found.rate) + 1e-30
+    return carrier, rate + found.share * found.rate, _PULL_IN * request.settings.spacing**0.5 / error

@@ -108,7 +108,8 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
 def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | None]:
     basis = time_basis(fit.signal.weights.shape[1])[:, window.state.history.weights.shape[1], None, None]
     gain = np.exp(window.state.carrier.gain + 1.5 * fit.common[:, 0] - 0.5 * fit.common[:, 1])
-    channel, offset = fit.channel, window.track.later.frequency / (2 * np.pi)
+    channel = fit.channel
+    offset = (window.track.later.frequency + window.state.chirp * request.count) / (2 * np.pi)
     taps = interleaved((basis * fit.gains).sum(axis=1)) * (gain[:, None] / request.settings.amplitude)
     snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
     sampler = request.settings.sampler
