@@ -27,6 +27,8 @@ _RIDGE = 1e-3
 """Of the power. Behind a matched filter, part of the band holds nothing to learn from."""
 _DENSITY = 4
 """Frequencies tried for each one that the symbols resolve."""
+_BENDS, _BEND_ODDS = np.pi / 2 * np.arange(-4, 5), -3.0
+"""Doppler rates are tried that bend the line's phase so far at both ends, each at these log odds against 0."""
 _LEAST_SIGNAL = 0.3
 """Of the power. At a lower SNR, no points can be told apart."""
 _MOST_ORDER, _FAINT_HARMONIC = 64, 0.02
@@ -37,15 +39,16 @@ class Opened(NamedTuple):
     """Equalizers [B, K] whose output is the unit-energy points, in noise of variance `var`, on a carrier.
 
     Args:
-        frequency: [B], in radians a symbol.
-        gain: [B]: level plus j times phase, at the middle symbol.
+        gain, frequency, chirp: [B], at the middle symbol: the level plus j times the phase, and the phase's
+            first two derivatives.
         evidence: [B]: the log likelihood of the output being points, over that of its being Gaussian.
     """
 
     weights: Array
     var: Array
-    frequency: Array
     gain: Array
+    frequency: Array
+    chirp: Array
     evidence: Array
 
 
@@ -79,10 +82,11 @@ def open_eye(regressors: Array, first: Array, points: Constellation, usual: floa
     share = np.sqrt(share.clip(_LEAST_SIGNAL**2, 1))
     var = np.maximum(1 / share - 1, points.least_distance**2 / 8)
     symbols = symbols / np.sqrt(share, dtype=np.float32)[:, None]
-    frequency, phase = _carrier_line(symbols, points, usual, widest)
+    phase, frequency, chirp = _carrier_line(symbols, points, usual, widest)
     time = np.arange(n) - n // 2
+    line = np.exp(1j * (phase[:, None] + (frequency[:, None] + chirp[:, None] * time / 2) * time))
     for left in reversed(range(_ROUNDS + 1)):
-        turn = np.exp(1j * (phase[:, None] + frequency[:, None] * time)).astype(np.complex64)
+        turn = line.astype(np.complex64)
         followed, gains = follow(symbols * turn.conj(), var, points, n / 2)
         if left:
             turn *= np.exp(gains)
@@ -92,7 +96,7 @@ def open_eye(regressors: Array, first: Array, points: Constellation, usual: floa
             scale = ((found / turn * mean.conj()).real.sum(axis=1) + 1e-9) / (energy(mean) + doubt).sum(1)
             weights, symbols = weights / scale[:, None, None], found / scale[:, None]
             var = (energy(symbols / turn - mean) + doubt).mean(axis=1) + 1e-6
-    return Opened(weights[..., 0], var, frequency, gains[:, n // 2] + 1j * phase, followed.evidence)
+    return Opened(weights[..., 0], var, gains[:, n // 2] + 1j * phase, frequency, chirp, followed.evidence)
 
 
 def follow(symbols: Array, var: Array, points: Constellation, centre: float) -> tuple[Track, Array]:
@@ -137,16 +141,24 @@ def _circle(size: int) -> Array:
     return np.exp(2j * np.pi / size * np.arange(size)).astype(np.complex64)
 
 
-def _carrier_line(symbols: Array, points: Constellation, usual: float, widest: float) -> tuple[Array, Array]:
-    """Return the frequency [B], and the phase at the middle symbol (Viterbi and Viterbi's estimator)."""
-    (order, weights), n = _harmonic(points), symbols.shape[1]
-    tone = np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))
-    power = energy(fft.fft(tone, _DENSITY * n)) / (energy(tone).sum(axis=1, keepdims=True) + 1e-30)
+def _carrier_line(symbols: Array, points: Constellation, usual: float, widest: float) -> tuple[Array, ...]:
+    """Return the phase [B] at the middle symbol and its first two derivatives, after Viterbi and Viterbi."""
+    (order, weights), (batch, n) = _harmonic(points), symbols.shape
+    tone = (np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))).astype(np.complex64)
     offsets = fft.fftfreq(_DENSITY * n) / order
-    odds = power - np.log1p((offsets / (usual + 1 / n)) ** 2)
-    frequency = 2 * np.pi * offsets[np.where(np.abs(offsets) <= widest, odds, -np.inf).argmax(axis=1)]
-    line = (tone * np.exp(-1j * order * frequency[:, None] * (np.arange(n) - n // 2))).sum(axis=1)
-    return frequency, np.angle(line) / order
+    bins = np.flatnonzero(np.abs(offsets) <= widest)
+    lines = fft.fft(tone[:, None] * _dechirps(n), _DENSITY * n)[..., bins]
+    odds = energy(lines) / (energy(tone).sum(axis=1)[:, None, None] + 1e-30)
+    odds += _BEND_ODDS * (_BENDS != 0)[:, None] - np.log1p((offsets[bins] / (usual + 1 / n)) ** 2)
+    bend, place = np.divmod(odds.reshape(batch, -1).argmax(axis=1), len(bins))
+    frequency = 2 * np.pi * offsets[bins[place]]
+    phase = np.angle(lines[np.arange(batch), bend, place]) / order + frequency * (n // 2)
+    return phase, frequency, 2 * _BENDS[bend] / order / (n // 2) ** 2
+
+
+@functools.lru_cache(maxsize=16)
+def _dechirps(n: int) -> Array:
+    return np.exp(-1j * _BENDS[:, None] * (np.arange(n) / (n // 2) - 1) ** 2).astype(np.complex64)
 
 
 @functools.lru_cache(maxsize=32)

@@ -45,6 +45,11 @@ _WHITE = 0.08
 the taps. Random symbols have 0.1 where they are twice as many as the taps."""
 _SAME_ONSET = 2 * CHUNK
 """Probes that lead back to within so many symbols of each other have found the same beginning."""
+_AS_GOOD = 0.9
+"""A longer probe tells taps and clock better, unless the signal moves. It may lose so much of the quality."""
+_AMPLE, _CLEAR = 256, 1.0
+"""A start from so many symbols needs no better one at this quality, where under 1 % of decisions are wrong.
+Longer probes then only look for an earlier signal."""
 _STEADY = 128
 """The symbols over which the first frequency is measured. Doppler hardly bends the phase in so few."""
 _UNSURE_GAIN, _UNSURE_FREQUENCY = 0.01, 5e-4**2
@@ -56,12 +61,16 @@ _PULSE = np.array([0.55, 1, 0.55], np.float32)
 
 
 class Start(NamedTuple):
-    """The `state` at a symbol whose response begins at sample `origin`, and is strongest at `instant`."""
+    """The `state` at a symbol whose response begins at sample `origin`, and is strongest at `instant`.
+
+    Args:
+        quality: The log evidence of each symbol of its probe, less what fitting gains in noise.
+    """
 
     state: State
     origin: float
     instant: float
-    evidence: float
+    quality: float
 
 
 class BlindSearch:
@@ -90,17 +99,22 @@ class BlindSearch:
         until = self._stretch
         for length in self._lengths:
             firsts = np.arange(0, min(until, self._extent - length + 1), length // 2)
+            if not len(firsts):
+                break
             probes = sliding_window_view(np.pad(smoothed[0].T, ((0, 0), (1, 1))), length, axis=1)[:, firsts]
             cumulants = cumulant(probes.reshape(-1, length), settings.constellation).reshape(probes.shape[:2])
             if (promising := cumulants.min(axis=0) < _PROMISING).any() and (
                 start := self._first_open(time, time + firsts[promising] * settings.sps, length)
             ):
                 starts.append(start)
-                until = min(until, int((start.instant - time) / settings.sps) + 2 * length)
+                ample = length >= _AMPLE and start.quality > _CLEAR
+                until = min(until, int((start.instant - time) / settings.sps) + length * (-1 if ample else 2))
         if not starts:
             return None
         latest = min(start.instant for start in starts) + _SAME_ONSET * settings.sps
-        return max((start for start in starts if start.instant <= latest), key=lambda start: start.evidence)
+        starts = [start for start in starts if start.instant <= latest]
+        good = _AS_GOOD * max(start.quality for start in starts)
+        return next(start for start in reversed(starts) if start.quality >= good)
 
     def _first_open(self, time: float, origins: Array, length: int) -> Start | None:
         """Equalize probes, and start from the first that holds a signal."""
@@ -151,14 +165,13 @@ def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Prob
     count, middle = lead + probe.length, lead + probe.length // 2
     raw = settings.sampler.take(buffer, probe.places, count + 2 * probe.reach, -lead - probe.reach)
     samples = tamed(raw, np.array([probe.level]))[0]
-    gains = eye.gain + 1j * eye.frequency * (np.arange(count) - middle)
+    since = np.arange(count) - middle
+    gains = eye.gain + 1j * (eye.frequency + eye.chirp * since / 2) * since
     symbols = _windows(samples, probe.reach)[0] @ eye.weights[0] * np.exp(-gains)
-    more, extents, evidence = np.zeros(count, complex), [], 0.0
+    more, extents = np.zeros(count, complex), []
     for way in (np.s_[middle - 1 :: -1], np.s_[middle:]):
         followed, more[way] = follow(symbols[None, way], eye.var, points, 0)
-        totals = np.append(0, followed.scores[0].cumsum())
-        extents.append(int(totals.argmax()))
-        evidence += totals.max()
+        extents.append(int(np.append(0, followed.scores[0].cumsum()).argmax()))
     onset, end = middle - extents[0], middle + extents[1]
     decided = decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0] if end > onset else []
     gains += more
@@ -185,7 +198,8 @@ def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Prob
     clock = Clock.of(channel.taps, places.offsets, probe.clock_var)
     state = State.fresh(channel, carrier, clock, crowded, doubtful=True)
     state = state._replace(chirp=np.array([rate]), length=np.minimum(state.length, max(end - first, _STEADY)))
-    return Start(state, places.origins[0], places.origins[0] + peak * period, evidence)
+    quality = (eye.evidence[0] - _OPEN_A_WEIGHT * eye.weights.size) / probe.length
+    return Start(state, places.origins[0], places.origins[0] + peak * period, quality)
 
 
 def _fitted(settings: Settings, samples: Array, symbols: Array) -> tuple[Channel, int, float] | None:

@@ -31,6 +31,8 @@ from .tracker import advance
 
 _TRIAL = 256
 """The symbols on which a blind stream compares the channel that it has with one that it has found anew."""
+_AS_GOOD = 2 / 3
+"""It keeps its own with this share of the other's evidence: that was fitted here, and may turn the symbols."""
 
 
 def checked_taps(settings: Settings, taps: Any) -> Array:
@@ -172,7 +174,10 @@ class StreamReceiver(Receiver):
             evidence, labels = self._trial(self._state, self._origin)
             here = found is not None and line.ahead(found.instant) < QUIET_RUN
             rival = self._trial(found.state, found.origin)[0] if found and here else 0
-            if evidence > max(rival - CONVINCING, CONVINCING) and (labels[:CHUNK] == POINT).any():
+            fitting = np.flatnonzero(labels == POINT)
+            if len(fitting) and evidence > max(_AS_GOOD * rival, CONVINCING):
+                if labels[-1] != POINT:  # It is about to end.
+                    self._state = self._state._replace(length=fitting[-1:] + 1)
                 self._search_at = math.inf
                 return
             cause = Fault.SILENT if np.mean(labels == SILENT) > 0.5 else Fault.POOR_FIT
