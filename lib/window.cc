@@ -57,9 +57,10 @@ HWY_INLINE Z Lessened(Z sum, Z a, Z b) {
 // one pass.
 class Window {
   public:
-    Window(size_t shapes, size_t size) : shapes_(shapes), size_(size) {}
+    Window(size_t shapes, size_t size, bool dense = false) : shapes_(shapes), size_(size), dense_(dense) {}
 
-    // gram(q, r, lag) gives the likelihood's precision, and add(q, r, lag, entry) takes the covariance.
+    // gram(q, r, lag) gives the likelihood's precision, and add(q, r, lag, entry) takes the covariance. In a
+    // dense window, `lag` is the place of the two delays in a square matrix.
     template <class Gram, class Add>
     HWY_INLINE void Solve(const double* power, const Number* shift, Gram gram, Number* mean, double* var,
                           Add add) {
@@ -106,7 +107,7 @@ class Window {
   private:
     size_t Place(const Tap& a) const { return a.shape * size_ + a.delay; }
     size_t Lag(const Tap& a, const Tap& b) const {
-        return a.delay - b.delay + (a.delay < b.delay ? size_ : 0);
+        return dense_ ? a.delay * size_ + b.delay : a.delay - b.delay + (a.delay < b.delay ? size_ : 0);
     }
 
     void Allocate(size_t n) {
@@ -190,11 +191,12 @@ class Window {
                 add(taps_[c].shape, tap.shape, Lag(taps_[c], tap), std::conj(entry));
             }
             var[Place(tap)] = -tap.scale * tap.scale * rows_[i].Get(i).real();
-            add(tap.shape, tap.shape, 0, var[Place(tap)]);
+            add(tap.shape, tap.shape, Lag(tap, tap), var[Place(tap)]);
         }
     }
 
     const size_t shapes_, size_;
+    const bool dense_;
     std::vector<Tap> taps_;
     std::unique_ptr<Scratch<double>> memory_;
     size_t capacity_ = 0;
@@ -219,6 +221,29 @@ void SolveWindows(const WindowPosterior& k) {
             Numbers(k.mean) + row * all, k.var + row * all,
             [&](size_t q, size_t r, size_t lag, Number entry)
                 EPFFT_LAMBDA { lags[(q * k.shapes + r) * k.size + lag] += entry; });
+    }
+}
+
+void SolveDense(const DensePosterior& k) {
+    Window window(k.shapes, k.size, true);
+    const size_t all = k.shapes * k.size;
+    for (size_t row = 0; row < k.batch; ++row) {
+        const Number* gram = Numbers(k.gram[row]);
+        double* spread = k.spread + row * k.shapes * k.shapes;
+        std::fill_n(spread, k.shapes * k.shapes, 0.0);
+        window.Solve(
+            k.power[row], Numbers(k.shift[row]),
+            [&](size_t q, size_t r, size_t pair) EPFFT_LAMBDA {
+                const double* weights = k.weights + (q * k.shapes + r) * k.products;
+                Number sum;
+                for (size_t p = 0; p < k.products; ++p) {
+                    if (weights[p] != 0) sum += weights[p] * gram[p * k.size * k.size + pair];
+                }
+                return sum;
+            },
+            Numbers(k.mean) + row * all, k.var + row * all,
+            [&](size_t q, size_t r, size_t pair, Number entry)
+                EPFFT_LAMBDA { spread[q * k.shapes + r] += k.overlap[row][pair] * entry.real(); });
     }
 }
 
@@ -365,6 +390,7 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace epfft {
 EPFFT_EXPORT(WindowPosterior, SolveWindows)
+EPFFT_EXPORT(DensePosterior, SolveDense)
 EPFFT_EXPORT(CarrierPosterior, SolveCarriers)
 }  // namespace epfft
 #endif

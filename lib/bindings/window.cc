@@ -20,6 +20,22 @@ py::object window_posterior(py::handle gram, py::handle shift, py::handle power)
     return py::make_tuple(mean, var, lags);
 }
 
+py::object dense_posterior(py::handle gram, py::handle weights, py::handle shift, py::handle power,
+                           py::handle overlap) {
+    Arguments<double> args(extent(shift, "shift", 0));
+    const size_t shapes = extent(shift, "shift", 1), size = extent(shift, "shift", 2),
+                 products = extent(gram, "gram", 1);
+    py::array_t<std::complex<double>> mean(Shape{args.batch, shapes, size});
+    py::array_t<double> var(Shape{args.batch, shapes, size}), spread(Shape{args.batch, shapes, shapes});
+    run_without_gil(DensePosterior{
+        args.in(gram, "gram", {products, size, size}, kComplex),
+        args.in(shift, "shift", {shapes, size}, kComplex), args.in(power, "power", {shapes, size}),
+        args.in(overlap, "overlap", {size, size}), args.table(weights, "weights", {shapes, shapes, products}),
+        args.batch, shapes, products, size, reinterpret_cast<double*>(mean.mutable_data()),
+        var.mutable_data(), spread.mutable_data()});
+    return py::make_tuple(mean, var, spread);
+}
+
 py::object carrier_posterior(py::handle shift, py::handle precision, py::handle weights, py::handle power,
                              size_t start, size_t fft_len) {
     Arguments<double> args(extent(shift, "shift", 0));
@@ -42,6 +58,7 @@ py::object carrier_posterior(py::handle shift, py::handle precision, py::handle 
 
 const Registrar registrar([](py::module_& module) {
     module.def("window_posterior", &window_posterior);
+    module.def("dense_posterior", &dense_posterior);
     module.def("carrier_posterior", &carrier_posterior);
 });
 

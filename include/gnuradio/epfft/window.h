@@ -13,6 +13,15 @@ struct WindowPosterior {
 };
 void run(const WindowPosterior&);
 
+// `weights` is [shapes, shapes, products]. The outputs are as above.
+struct DensePosterior {
+    Rows<const double> gram, shift, power, overlap;
+    const double* weights;
+    std::size_t batch, shapes, products, size;
+    double *mean, *var, *spread;
+};
+void run(const DensePosterior&);
+
 // `weights` is [probed, probed, 2 probed - 1], and `shapes` of the `probed` have a prior. The outputs are as
 // above.
 struct CarrierPosterior {

@@ -18,12 +18,16 @@ from .messages import Array
 def window_root(gram: Array, power: Array) -> tuple[Array, Array, Array]:
     """Return the shapes and delays of one frame's taps of positive power, and R with covariance Rᴴ R."""
     shape, delay = np.nonzero(power > 0)
-    scale, root = np.sqrt(power[shape, delay]), np.eye(len(delay))
-    if len(delay):
-        matrix = gram[shape[:, None], shape, delay[:, None] - delay] * np.outer(scale, scale) + root
-        factor, failed = lapack.zpotrf(matrix, lower=True)
+    matrix = gram[shape[:, None], shape, delay[:, None] - delay]
+    return shape, delay, _covariance_root(matrix, np.sqrt(power[shape, delay]))
+
+
+def _covariance_root(precision: Array, scale: Array) -> Array:
+    root = np.eye(len(scale))
+    if len(scale):
+        factor, failed = lapack.zpotrf(precision * np.outer(scale, scale) + root, lower=True)
         root = root if failed else lapack.ztrtri(factor, lower=True)[0]
-    return shape, delay, root * scale
+    return root * scale
 
 
 @kernel
@@ -78,3 +82,29 @@ def carrier_posterior(
     pairs = np.einsum("qrp,bpn->bqrn", weights[:, :shapes], precision)
     explained = np.einsum("bqrn,brn->bqn", pairs, response[..., start : start + shift.shape[2]])
     return response, response_var.real.copy(), mean, var, shift - explained
+
+
+@kernel
+def dense_posterior(
+    gram: Array, weights: Array, shift: Array, power: Array, overlap: Array
+) -> tuple[Array, Array, Array]:
+    """Do as `window_posterior` does, where the precision depends on both delays and not their difference.
+
+    Args:
+        gram: [B, R, G, G]. The precision between (q, l) and (r, m) is Σ weights[q, r, p] gram[p, l, m].
+        overlap: [B, G, G], real: the inner products of the delays' responses.
+
+    Returns:
+        Means and variances [B, Q, G], and the covariance of the whole response's shapes, [B, Q, Q], real.
+    """
+    mean, var = np.zeros_like(shift), np.zeros_like(power)
+    spread = np.zeros((len(shift), shift.shape[1], shift.shape[1]))
+    for row in range(len(shift)):
+        shape, delay = np.nonzero(power[row] > 0)
+        scale, pairs = np.sqrt(power[row, shape, delay]), np.ix_(delay, delay)
+        matrix = np.einsum("ijp,pij->ij", weights[np.ix_(shape, shape)], gram[row][:, pairs[0], pairs[1]])
+        root = _covariance_root(matrix, scale)
+        cov = root.conj().T @ root
+        mean[row, shape, delay], var[row, shape, delay] = cov @ shift[row, shape, delay], cov.diagonal().real
+        np.add.at(spread[row], np.ix_(shape, shape), cov.real * overlap[row][pairs])
+    return mean, var, spread

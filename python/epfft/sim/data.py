@@ -15,15 +15,19 @@ class MissingData(FileNotFoundError):
     """A recording is not on this machine."""
 
 
-def load(name: str) -> dict[str, Array]:
-    """Return the arrays of a recording, such as "uwb_channels" (".npz" may be left off).
+def path(name: str) -> Path:
+    """Return a recording's file, such as "stanag4285.wav".
 
     The folder is EPFFT_DATA, or else shared/data beside the checkout.
     """
     checkout = Path(__file__).resolve().parents[3]
     folder = Path(os.environ.get("EPFFT_DATA") or checkout.parent / "shared" / "data")
-    path = (folder / name).with_suffix(".npz")
-    if not path.is_file():
-        raise MissingData(f"{path.name} is not in {folder}; set EPFFT_DATA to the folder that holds it")
-    with np.load(path) as arrays:
+    if not (folder / name).is_file():
+        raise MissingData(f"{name} is not in {folder}; set EPFFT_DATA to the folder that holds it")
+    return folder / name
+
+
+def load(name: str) -> dict[str, Array]:
+    """Return the arrays of a recording, such as "uwb_channels" (".npz" may be left off)."""
+    with np.load(path(Path(name).with_suffix(".npz").name)) as arrays:
         return dict(arrays)
