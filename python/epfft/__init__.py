@@ -18,6 +18,7 @@ _ARRAY_NAMES = {
     "ConvergenceWarning": "core.ep",
     "Discrete": "core.factors",
     "Factor": "core.factors",
+    "Frame": "model.frame",
     "Gaussian": "core.factors",
     "Mixture": "core.factors",
     "backend": "kernels.backend",
@@ -26,6 +27,7 @@ _ARRAY_NAMES = {
     "equalize_stream": "receivers.single_carrier",
     "estimate_channel": "receivers.ofdm",
     "infer": "core.infer",
+    "receive_frames": "receivers.single_carrier_frames",
 }
 _BLOCKS = (
     "burst_equalizer",

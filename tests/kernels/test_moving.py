@@ -49,7 +49,10 @@ def test_the_taps_gram_matrix_is_exact_at_the_ends(periods, span):
 
 def test_the_dense_posterior_is_that_of_the_whole_matrix():
     draw, (shapes, size) = Draw(float), (2, 7)
-    roots, overlap = draw.normal(3, 2, 9, size), np.array([np.cov(draw.normal(size, 20, real=True)) for _ in range(3)])
+    roots, overlap = (
+        draw.normal(3, 2, 9, size),
+        np.array([np.cov(draw.normal(size, 20, real=True)) for _ in range(3)]),
+    )
     gram, weights = roots.conj().swapaxes(2, 3) @ roots, np.array([[[1, 2], [0.5, 0]], [[0.5, 0], [3, 1.0]]])
     shift, power = draw.normal(3, shapes, size), draw.positive(3, shapes, size)
     power[1, :, 2:5], power[2] = 0, 0

@@ -33,6 +33,7 @@ class Fault(enum.IntEnum):
     TRUNCATED = 5
     NO_TRAINING = 6
     POOR_FIT = 7
+    SLIP = 9
 
 
 def screen(samples: Array, expected_power: Array | float | None = None) -> Array:

@@ -151,6 +151,18 @@ class Constellations(tuple[Constellation, ...]):
         return total
 
 
+def checked_mask(data_mask: Any, constellations: Constellations) -> Array:
+    """Return for each cell or symbol 0, or the number from 1 of its data's constellation."""
+    mask, count = np.asarray(data_mask), len(constellations)
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, range(count + 1)).all():
+        raise ValueError(
+            "data_mask must be true or false for each cell, unless a list of constellations is given"
+            if count == 1
+            else f"data_mask must hold 0, or a number from 1 to {count} for one of the constellations"
+        )
+    return mask.astype(np.uint8)
+
+
 def usable_llrs(llr: Array) -> Array:
     """Return LLRs with NaN as 0 and none beyond MAX_LLR."""
     llr = np.clip(llr, -MAX_LLR, MAX_LLR)

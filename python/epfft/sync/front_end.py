@@ -36,6 +36,11 @@ def root_raised_cosine(time: Array, rolloff: float) -> Array:
     )
 
 
+def raised_cosine(time: Array, rolloff: float) -> Array:
+    """Return what the matched filter makes of that pulse."""
+    return np.sinc(time) * np.pi / 4 * (np.sinc(rolloff * time + 0.5) + np.sinc(rolloff * time - 0.5))
+
+
 def pulse_reach(rolloff: float) -> int:
     """Return the symbols on each side of a pulse's peak that matter."""
     return max(math.ceil(_REACH / max(rolloff, _REACH / _MOST_REACH)), _LEAST_REACH)

@@ -9,20 +9,8 @@ import numpy as np
 
 from ...kernels.messages import Array
 from ...model.checks import numeric
-from ...model.constellation import Constellations
+from ...model.constellation import Constellations, checked_mask
 from .layout import check_size
-
-
-def checked_mask(data_mask: Any, constellations: Constellations) -> Array:
-    """Return for each cell 0, or the number from 1 of its data's constellation."""
-    mask, count = np.asarray(data_mask), len(constellations)
-    if mask.dtype.kind not in "biuf" or not np.isin(mask, range(count + 1)).all():
-        raise ValueError(
-            "data_mask must be true or false for each cell, unless a list of constellations is given"
-            if count == 1
-            else f"data_mask must hold 0, or a number from 1 to {count} for one of the constellations"
-        )
-    return mask.astype(np.uint8)
 
 
 def check_cells(pilots: Array, data_mask: Array, has_prior: bool) -> None:

@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Follows the carrier from a window's anchor through long runs of data, on the output of a linear equalizer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...detection.moving import Unknowns, linear_cavities
+from ...kernels.messages import Array, Moments
+from ...kernels.tracking import CHUNK
+from ...sync.carrier import Carrier, track
+from .channel import Channel, Window, for_detection
+from .layout import KNOWN, Layout
+from .settings import FrameSettings
+
+BRIDGED = 48
+"""Pilots and passes find the phase by themselves in runs of up to so many data symbols."""
+_FREQUENCY_VAR = 24.0
+"""Times the error variance, over the pilots and their span squared: four times the Cramér-Rao bound."""
+
+
+def longest_run(marked: Array) -> int:
+    """Return the most marked entries in a row."""
+    return int(np.diff(np.flatnonzero(np.diff(marked, prepend=False, append=False)))[::2].max(initial=0))
+
+
+def follow_carrier(
+    settings: FrameSettings, layout: Layout, window: Window, channel: Channel
+) -> tuple[Channel, Array]:
+    """Return the belief with the phase that was found, and the chance [B, chunks] that it has slipped."""
+    slips, periods = np.zeros(channel.phase.shape), window.usable.shape[1]
+    heard = np.s_[settings.reach : settings.reach + periods]
+    kinds, is_data = layout.kinds[heard], layout.kinds[heard] > 0
+    if longest_run(is_data) <= BRIDGED:
+        return channel, slips
+    # The loops know one constellation. They coast through the others, and take pilots on its scale.
+    kind = int(np.bincount(kinds[kinds > 0]).argmax())
+    size = np.float32(settings.sizes[kind - 1] / settings.amplitude)
+    scales = np.where(layout.kinds == KNOWN, size, window.scales)
+    unknowns = Unknowns(np.arange(len(layout.kinds)), scales, layout.kinds, settings.constellations)
+    shift, precision, _ = linear_cavities(
+        for_detection(settings, channel, window.usable), channel.samples, unknowns
+    )
+    symbols, precision = (shift / precision)[:, heard], precision[:, heard]
+    known = np.where(kinds == KNOWN, window.means[:, heard] / size, np.complex64(np.nan))
+    used = (window.usable > 0) & ((kinds == kind) | ((kinds == KNOWN) & (known != 0)))
+    var = (used / precision).sum(axis=1) / np.maximum(used.sum(axis=1), 1) + 1e-6
+
+    start, stop = (
+        np.clip(edge - settings.reach, 0, periods) for edge in (layout.anchor.start, layout.anchor.stop)
+    )
+    span, zeros, phase = stop - start, np.zeros(len(var)), np.zeros(channel.phase.shape)
+    count = np.maximum((used & (kinds == KNOWN))[:, start:stop].sum(axis=1), 1)
+    forecast = Carrier.measured(zeros, zeros, _FREQUENCY_VAR * var / (count * span**2), span / 2)
+    first, last = start // CHUNK, min(stop // CHUNK, periods // CHUNK)
+    for part, chunks, needed in (
+        (
+            np.s_[:, last * CHUNK - 1 :: -1],
+            np.s_[:, last - 1 :: -1],
+            last and is_data[:start].sum() > BRIDGED,
+        ),
+        (np.s_[:, first * CHUNK :], np.s_[:, first:], is_data[stop:].sum() > BRIDGED),
+    ):
+        if needed:
+            seen = Moments(symbols[part], var)
+            found = track(
+                forecast, settings.constellations[kind - 1], seen, known[part], used[part], seen.mean.shape[1]
+            )
+            phase[chunks], slips[chunks] = found.gains.imag, found.slips
+    return channel.turned(window, channel.phase + phase), slips

@@ -1,0 +1,126 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Raw samples in, batches of frames out. What comes out does not depend on how the input is cut."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.messages import Array
+from ...sync.frame_search import CELL, FrameSearch
+from ...sync.front_end import Resampler
+from ...sync.rhythm import Placed, Rhythm
+from ..single_carrier.buffer import SampleBuffer
+from .attempts import Frames, receive
+from .layout import layouts
+from .settings import FrameSettings
+
+_BATCH = 1 << 15
+"""About how many symbols are worked on together."""
+_SCAN = 1 << 13
+"""The most symbols searched at a time, whose correlations then stay in cache."""
+_CREEP = 0.05
+"""In symbols a frame: how fast the start gives up a first path that has faded."""
+_OVERHANG = 2
+"""In symbols. A frame that reaches further beyond the stream's ends is not whole, and is left out."""
+
+
+class FrameReceiver:
+    """Call `push` and `finish`, and after each of them `pull` until it returns None."""
+
+    def __init__(self, settings: FrameSettings) -> None:
+        self.settings, self.resampler, self.buffer = settings, Resampler(settings.front), SampleBuffer()
+        branches, n, pattern = settings.front.branches, len(settings.frame), settings.pilots[settings.pattern]
+        self._search = FrameSearch(
+            pattern,
+            branches,
+            settings.spread,
+            settings.max_offset,
+            settings.front.rolloff is not None,
+            min(len(pattern), n // 2),
+        )
+        self._rhythm = Rhythm(n, branches, settings.spread, settings.max_clock_offset, len(pattern))
+        self._placed: deque[Placed] = deque()
+        self._searched, self._start = -CELL * branches, 0.0
+        # The samples that a frame may read before and after its pattern's first, with paths that the clock moves.
+        whole, drift = (
+            layouts(settings, True, True, n)[0],
+            math.ceil(n * settings.max_clock_offset) + settings.reach,
+        )
+        self._before = (settings.pattern.start - whole.first + drift) * branches
+        self._after = (whole.first + len(whole.kinds) - settings.pattern.start + drift) * branches
+
+    def push(self, samples: Array) -> None:
+        """Add raw samples."""
+        self.buffer.push(self.resampler.push(samples))
+
+    def finish(self) -> None:
+        """Say that no more samples will come."""
+        self.buffer.push(self.resampler.push(self.buffer.take([0], 0, 1).ravel(), last=True))
+        self.buffer.ended = True
+
+    def drain(self) -> Iterator[Frames]:
+        """Yield every batch that is ready."""
+        while (frames := self.pull()) is not None:
+            yield frames
+
+    def oldest(self) -> int:
+        """Return the first baseband sample that a later frame may read."""
+        waiting = self._placed[0].position if self._placed else self._searched
+        return (
+            int(min(waiting, self._rhythm.oldest()))
+            - max(self._before, self._search.before)
+            - self._search.before
+        )
+
+    def pull(self) -> Frames | None:
+        """Return the next frames, or None if that takes more samples."""
+        self.buffer.drop_before(self.oldest())
+        most, batch = -(-_BATCH // len(self.settings.frame)), []
+        while len(self._placed) < most and self._scan():
+            pass
+        while (
+            self._placed and len(batch) < most and self.buffer.reaches(self._placed[0].position + self._after)
+        ):
+            batch.append(self._placed.popleft())
+        return self._held(receive(self.settings, self.buffer, batch), batch) if batch else None
+
+    def _held(self, frames: Frames, placed: list[Placed]) -> Frames:
+        """Keep the start of frames in a row with a first path that fades, and round it to a sample."""
+        n, starts = len(self.settings.frame), frames.starts.tolist()
+        longest = (n * (1 + self.settings.max_clock_offset) + _CREEP) * self.settings.front.sps
+        for i, frame in enumerate(placed):
+            # Without a sighting, the strongest path may be noise.
+            latest = self._start + longest if frame.before else math.inf
+            starts[i] = self._start = (
+                min(starts[i], latest) if frame.sighted else self._start + n * self.settings.front.sps
+            )
+        return frames._replace(starts=np.rint(starts).astype(np.int64))
+
+    def _scan(self) -> bool:
+        """Search on, and tell whether there was anything to search."""
+        buffer, search, branches = self.buffer, self._search, self.settings.front.branches
+        cell = CELL * branches
+        left = buffer.end - self._searched + (cell - 1 if buffer.ended else -search.after)
+        count = min(max(left, 0) // cell * cell, _SCAN * branches)
+        sightings = []
+        if count:
+            samples = buffer.take(
+                [self._searched - search.before], search.before + count + search.after, 1
+            ).ravel()
+            sightings, self._searched = search.scan(samples, self._searched), self._searched + count
+        # A sighting lies on the strongest path, which may come before the place that was proposed.
+        certain = (
+            math.inf if buffer.ended and not count else self._searched - (self.settings.spread + 1) * branches
+        )
+        self._placed.extend(filter(self._is_whole, self._rhythm.place(sightings, certain)))
+        return bool(count)
+
+    def _is_whole(self, frame: Placed) -> bool:
+        branches = self.settings.front.branches
+        start = frame.position - self.settings.pattern.start * branches
+        end = start + (len(self.settings.frame) - 1 - _OVERHANG) * branches
+        return start >= -_OVERHANG * branches and (end < self.buffer.end or not self.buffer.ended)

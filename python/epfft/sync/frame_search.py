@@ -1,0 +1,217 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Finds known symbols through an unknown channel and carrier offset, at a constant false-alarm rate.
+
+A correlator on the samples' phases proposes places. Least squares confirms one if a few neighbouring taps
+explain more of its samples than they would of noise, of whatever power.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
+from scipy.ndimage import maximum_filter1d
+from scipy.signal import correlate
+from scipy.special import betaincinv, gammainccinv
+
+from ..kernels.filters import convolve_valid, correlate_valid
+from ..kernels.messages import Array, energy
+
+FALSE_ALARM = 1e-9
+"""The most frames that white noise gives in a symbol period."""
+CELL = 8
+"""Proposals are compared in cells of so many symbols, and a scan covers whole ones."""
+_PROPOSAL = 1e-4
+"""How often noise passes one of the correlator's tests. It costs a confirmation, not a false frame."""
+_BINS = 0.5
+"""Frequencies are tried so many cycles over the pattern apart, which loses 0.9 dB at most."""
+_MOST_PATTERN, _CANDIDATES = 128, 48
+"""More pilots in a pattern would cost frequencies, and fade within themselves. About so many places are
+tried for it."""
+_STRONG = 0.25
+"""Delays with this share of the highest correlation's power tell the frequency. Others may be sidelobes."""
+
+
+class Sighting(NamedTuple):
+    """The pattern, found.
+
+    Args:
+        position: The sample of its first symbol on the strongest path.
+        frequency: In radians a symbol.
+        strength: The log likelihood by which it passed the test.
+        response: The correlator's output around `position`, of unit norm.
+    """
+
+    position: int
+    frequency: float
+    strength: float
+    response: Array
+
+
+def choose_pattern(pilots: Array) -> slice:
+    """Return the part of a frame to search for: many pilots, close together, and like no other part."""
+    places = np.flatnonzero(pilots)
+    starts = np.arange(0, len(places), max(len(places) // (16 * _CANDIDATES), 1))
+    ends = np.minimum(starts[:, None] + np.arange(1, _MOST_PATTERN + 1), len(places))
+    # Among data, that is the signal-to-interference ratio at a correlator's output.
+    density = (ends - starts[:, None]) ** 2 / (places[ends - 1] + 1 - places[starts, None])
+    ends, density = ends[np.arange(len(ends)), density.argmax(axis=1)], density.max(axis=1)
+    good = np.flatnonzero(density > density.max() / 2)
+    tried = np.union1d(good[:: -(-len(good) // _CANDIDATES)], density.argmax())
+    parts = [slice(int(places[starts[i]]), int(places[ends[i] - 1]) + 1) for i in tried]
+    return parts[int(np.argmax([(1 - _sidelobe(pilots, part)) for part in parts] * density[tried]))]
+
+
+def _sidelobe(pilots: Array, part: slice) -> float:
+    """Return the highest power that a part correlates to elsewhere among frames in a row, over its own."""
+    power = energy(correlate(np.append(pilots, pilots[: part.stop - part.start - 1]), pilots[part], "valid"))
+    return float(np.delete(power, part.start).max() / power[part.start])
+
+
+class FrameSearch:
+    """The search for a `pattern` of symbols, 0 where they are not known, in baseband samples.
+
+    Args:
+        branches: Samples a symbol.
+        spread: The longest echo, in symbols.
+        max_offset: In cycles a symbol.
+        matched: Whether the samples have passed a matched filter. If not, the sum of a symbol's stands in.
+        apart: Of places within so many symbols of each other, only the best is confirmed.
+
+    Attributes:
+        before, after: The samples that a scan reads beyond those that it covers.
+    """
+
+    def __init__(
+        self,
+        pattern: Array,
+        branches: int,
+        spread: int,
+        max_offset: float,
+        matched: bool,
+        apart: int,
+        false_alarm: float = FALSE_ALARM,
+    ) -> None:
+        self._pattern, self._branches, length = pattern / np.linalg.norm(pattern), branches, len(pattern)
+        self._reach, self._cells, self._limit = spread + 1, apart // CELL, 2 * np.pi * max_offset
+        count = max(math.ceil(2 * max_offset * length / _BINS), 1)
+        self._frequencies = (np.arange(count) - (count - 1) / 2) * 2 * self._limit / count
+        self._time = np.arange(length) - energy(self._pattern) @ np.arange(length)
+        turned = self._pattern * np.exp(1j * self._frequencies[:, None] * self._time)
+        self._filters = np.tile(turned[:, ::-1].conj().astype(np.complex64), (branches, 1, 1, 1))
+        self._summed = branches > 1 and not matched
+        self._window = spread // 2 * 2 + 1
+        # No correlation of unit phasors exceeds the number of pilots.
+        most = np.count_nonzero(pattern) / 2
+        self._levels = [
+            min(float(gammainccinv(width, _PROPOSAL)), width + most) for width in (1, self._window)
+        ]
+        # Each frequency counts twice, since it is refined before the test.
+        widths = sorted({1, min(3, spread + 1), spread + 1})
+        chance = false_alarm / (2 * count * branches * len(widths))
+        lags = np.append(correlate(self._pattern, self._pattern)[length - 1 :], np.zeros(spread))
+        self._tests = [(_whitener(lags[:width]), betaincinv(length - 1, width, chance)) for width in widths]
+        self._side = (self._cells + 1) * CELL + self._reach
+        self.before, self.after = (
+            branches * (self._side + self._reach),
+            branches * (self._side + self._reach + length),
+        )
+
+    def scan(self, samples: Array, first: int) -> list[Sighting]:
+        """Return in order what is found in samples, of which the one after `before` has the position `first`."""
+        with np.errstate(all="ignore"):
+            samples = samples + np.roll(samples, -1) if self._summed else samples
+            places, frequencies = self._propose(samples)
+            return self._confirm(samples, places, frequencies, first - self.before) if len(places) else []
+
+    def _propose(self, samples: Array) -> tuple[Array, Array]:
+        branches, half = self._branches, self._window // 2
+        count = (len(samples) - self.before - self.after) // branches + 2 * self._cells * CELL
+        start = self.before // branches - self._cells * CELL - half
+        heard = samples.reshape(-1, branches)[
+            start : start + count + 2 * half + len(self._pattern) - 1
+        ].T.copy()
+        heard *= 1 / np.sqrt(energy(heard))
+        heard[~np.isfinite(heard)] = 0
+        power = energy(convolve_valid(self._filters, np.ones((1, count + 2 * half), np.float32), heard))
+        single = power[..., half : half + count] * np.float32(1 / self._levels[0])
+        summed = _moving_sums(power, self._window) * np.float32(1 / self._levels[1])
+        # Their sum peaks on the strongest path.
+        scores = ((single + summed) * (np.maximum(single, summed) > 1)).reshape(-1, count // CELL, CELL)
+        peaks = np.maximum.reduce([part for part in np.moveaxis(scores.max(axis=0), 1, 0)])
+        cells = np.flatnonzero((peaks > 0) & (peaks == maximum_filter1d(peaks, 2 * self._cells + 1)))
+        cells = cells[(cells >= self._cells) & (cells < len(peaks) - self._cells)]
+        best = scores[:, cells].swapaxes(0, 1).reshape(len(cells), len(scores) * CELL).argmax(axis=1)
+        branch, way, place = np.unravel_index(best, (branches, len(self._frequencies), CELL))
+        return (start + half + cells * CELL + place) * branches + branch, self._frequencies[way]
+
+    def _confirm(self, samples: Array, places: Array, frequency: Array, origin: int) -> list[Sighting]:
+        branches, reach, length = self._branches, self._reach, len(self._pattern)
+        heard = sliding_window_view(samples, (length + 2 * reach) * branches)[places - reach * branches]
+        heard[~np.isfinite(heard)] = 0
+        heard *= 1 / np.maximum(np.abs(heard).max(axis=1, keepdims=True), np.float32(1e-37))
+        heard = heard.reshape(len(places), -1, branches).swapaxes(1, 2).reshape(len(places) * branches, -1)
+
+        plain, timed = self._correlate(heard, frequency, [np.ones(length), self._time])
+        strong = energy(plain) > _STRONG * energy(plain).max(axis=(1, 2), keepdims=True)
+        turn = (strong * plain.conj() * timed).imag.sum(axis=(1, 2)) / (strong * energy(plain)).sum(
+            axis=(1, 2)
+        )
+        frequency = np.clip(
+            frequency + turn / (energy(self._pattern) @ self._time**2), -self._limit, self._limit
+        )
+        (response,) = self._correlate(heard, np.nan_to_num(frequency), [np.ones(length)])
+
+        sums = (
+            np.pad(energy(heard), ((0, 0), (1, 0)))
+            .cumsum(axis=1, dtype=float)
+            .reshape(len(places), branches, -1)
+        )
+        strength = np.zeros(len(places))
+        for whitener, most in self._tests:
+            explained = energy(sliding_window_view(response, len(whitener), axis=2) @ whitener).sum(axis=3)
+            total = sums[..., length + len(whitener) - 1 :] - sums[..., : explained.shape[2]]
+            left = np.maximum(1 - explained / (total + 1e-9 * sums[..., -1:]), most * 1e-4).min(axis=(1, 2))
+            strength = np.fmax(strength, length * np.log(most / left))
+        found = np.flatnonzero(strength > 0)
+        response = response[found].swapaxes(1, 2).reshape(len(found), response[0].size)
+        peak = energy(response).argmax(axis=1)
+        at = origin + places[found] - reach * branches
+        around = sliding_window_view(
+            np.pad(response, ((0, 0), (reach * branches,) * 2)), 2 * reach * branches + 1, 1
+        )
+        around = around[np.arange(len(found)), peak] / np.linalg.norm(response, axis=1, keepdims=True)
+        figures = (part.tolist() for part in (at + peak, frequency[found], strength[found]))
+        return list(map(Sighting, *figures, around))
+
+    def _correlate(self, heard: Array, frequency: Array, weights: list[Array]) -> Array:
+        """Return the correlation with the pattern under each weight, [weights, places, branches, delays]."""
+        angles = (frequency[:, None] * self._time).astype(np.float32)
+        turned = self._pattern.astype(np.complex64) * (np.cos(angles) + 1j * np.sin(angles))
+        sums = correlate_valid(
+            np.repeat(turned, self._branches, axis=0)[:, None], np.array(weights, np.float32), heard
+        )
+        return (
+            sums[..., 0, ::-1].conj().swapaxes(0, 1).reshape(len(weights), len(frequency), self._branches, -1)
+        )
+
+
+def _whitener(lags: Array) -> Array:
+    """Return the matrix that takes correlations at neighbouring delays to orthonormal ones."""
+    root = linalg.cholesky(linalg.toeplitz(lags) + 1e-6 * np.eye(len(lags)), lower=True)
+    return np.linalg.inv(root).T.astype(np.complex64)
+
+
+def _moving_sums(values: Array, width: int) -> Array:
+    """Sum along the last axis by doubling. A running sum would round differently wherever it began."""
+    count, done, size = values.shape[-1] - width + 1, 1, 1
+    total = values[..., :count].copy()
+    while (size := 2 * size) < width:
+        values = values[..., : -size // 2] + values[..., size // 2 :]
+        if width & size:
+            total += values[..., done : done + count]
+            done += size
+    return total
