@@ -66,13 +66,26 @@ def bits_of(indices, bits=2):
     return (indices.reshape(-1, 1) >> np.arange(bits)[::-1]) & 1
 
 
+def run_in_cuts(receiver, samples, marks, cuts):
+    segments, held = [], 0
+    for start, stop in zip([0, *cuts], [*cuts, len(samples)], strict=True):
+        receiver.push(samples[start:stop], [mark for mark in marks if start <= mark < stop])
+        segments += receiver.drain()
+        held = max(held, receiver.buffer.end - receiver.buffer.first)
+    receiver.finish()
+    segments += receiver.drain()
+    llr = np.concatenate([np.zeros((0, 2)), *(segment.symbols.llr for segment in segments)])
+    return llr, [fault for segment in segments for fault in segment.located_faults()], held
+
+
 def run_block(block, samples, marks=(), tags=(), front=(), max_noutput_items=10_000_000):
     """Run samples through the block, with a `corr_start` tag on each mark, and return all that it gave."""
     from gnuradio import blocks, gr
 
     top, messages = gr.top_block(), blocks.message_debug()
     source = flowgraphs.source(samples, [*(flowgraphs.tag(mark, "corr_start") for mark in marks), *tags])
-    sinks = [flowgraphs.sink(), flowgraphs.sink(np.float32)][: block.output_signature().max_streams()]
+    sizes = [block.output_signature().sizeof_stream_item(i) for i in range(block.output_signature().max_streams())]
+    sinks = [flowgraphs.sink(np.complex64 if size == 8 else np.float32) for size in sizes]
     top.connect(source, *front, block)
     for port, sink in enumerate(sinks):
         top.connect((block, port), sink)
@@ -80,7 +93,8 @@ def run_block(block, samples, marks=(), tags=(), front=(), max_noutput_items=10_
     flowgraphs.run(top, max_noutput_items=max_noutput_items)
     return SimpleNamespace(
         mean=np.array(sinks[0].data(), np.complex64),
-        llr=np.array(sinks[-1].data()),
+        llr=np.array(sinks[:2][-1].data()),
+        symbols=np.array(sinks[-1].data()),
         tags=lambda key, port=0: flowgraphs.tags_of(sinks[port], key),
         messages=[pmt.to_python(messages.get_message(i)) for i in range(messages.num_messages())],
     )

@@ -11,7 +11,7 @@ from gnuradio.epfft.sim.channels import CHANNELS, CONSTELLATIONS, complex_noise,
 from gnuradio.epfft.sim.single_carrier import drifting, through
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from single_carrier.helpers import QPSK, errors_with_true_taps, stream_of, transmission, wrong
+from single_carrier.helpers import QPSK, errors_with_true_taps, run_in_cuts, stream_of, transmission, wrong
 
 pytestmark = [pytest.mark.many_scenes, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
@@ -124,18 +124,6 @@ def test_the_recorded_link_has_no_errors(data):
     link = data("pcie_link")
     result = epfft.equalize_stream(link["received"], [-1, 1], link["symbols"][:256], 16, n_precursors=3)
     assert np.array_equal(2 * result.indices - 1, link["symbols"])
-
-
-def run_in_cuts(receiver, samples, marks, cuts):
-    segments, held = [], 0
-    for start, stop in zip([0, *cuts], [*cuts, len(samples)], strict=True):
-        receiver.push(samples[start:stop], [mark for mark in marks if start <= mark < stop])
-        segments += receiver.drain()
-        held = max(held, receiver.buffer.end - receiver.buffer.first)
-    receiver.finish()
-    segments += receiver.drain()
-    llr = np.concatenate([np.zeros((0, 2)), *(segment.symbols.llr for segment in segments)])
-    return llr, [fault for segment in segments for fault in segment.located_faults()], held
 
 
 DAMAGE = st.tuples(

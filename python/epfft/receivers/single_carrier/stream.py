@@ -54,12 +54,12 @@ class StreamReceiver(Receiver):
         self.restart(taps)
         self._search = None if self._given or len(settings.training) else BlindSearch(settings, self.buffer)
         self._state: State | None = None
-        self._origin = self._passed = 0.0
+        self._origin = self._passed = self._awaited = 0.0
         self._training_at = -len(settings.training)
         self._faults: dict[str, int] = {}
         self._found: Start | None = None
         self._search_at: float = 0
-        self._searched = self._clock_tested = -LINE_SYMBOLS
+        self._searched, self._clock_tested = -LINE_SYMBOLS, -math.inf
 
     def restart(self, taps: Any) -> None:
         """Go on from these taps, if there are any, at the next sample that is pushed."""
@@ -119,7 +119,7 @@ class StreamReceiver(Receiver):
         line.position += len(segment)
         self._passed = line.time
         if self._state is not None:
-            line.set_clock(self._state.clock.steered[0])
+            line.follow(self._state.clock)
         return segment
 
     @property
@@ -129,12 +129,14 @@ class StreamReceiver(Receiver):
 
     def _arrived(self, count: int) -> bool:
         end = self._line.time + (count + self.settings.margin) * self._line.period
-        return self.buffer.reaches(math.ceil(end) + 1 + self.settings.lookahead)
+        if arrived := self.buffer.reaches(math.ceil(end) + 1 + self.settings.lookahead):
+            self._awaited = max(self._awaited, end)
+        return arrived
 
     def _start(self, state: State, origin: float, instant: float) -> None:
         """Go on from a new state, whose first symbol is the present one."""
         self._state, self._origin, self._found, self._search_at = state, origin, None, math.inf
-        self._line.centre(instant, state.clock.steered[0])
+        self._line.centre(instant, state.clock)
 
     def _assume(self, sample: int, taps: Array) -> None:
         settings = self.settings
@@ -149,14 +151,17 @@ class StreamReceiver(Receiver):
         # The next frame may be another sender's.
         count = min([self._clock_symbols, *map(self._line.ahead, itertools.islice(self._marks, 1))])
         offsets, var = first_clock(settings, self.buffer, places, max(count, len(settings.opening)))
+        unbroken = old is not None and old.history.weights.size and old.history.symbols[0, -CHUNK:].all()
+        if old is not None and unbroken and old.clock.var[0] < var[0]:
+            offsets, var = old.clock.offset, old.clock.var + (old.clock.offset - offsets) ** 2 / 4
         state, faults = acquire(settings, self.buffer, places._replace(offsets=offsets), var)
         if faults[0]:
             self._faults |= {Fault(faults[0]).name.lower(): 0}
-            self._test_clock(extent(settings) - settings.margin, self._faults)
+            self._test_clock(self._faults)
             if old is not None and old.doubtful[0]:  # Nothing vouches for the old phase.
                 self._state = old._replace(carrier=old.carrier._replace(slip=np.ones(1)))
             return
-        if old is not None and old.history.weights.size and old.history.symbols[0, -CHUNK:].all():
+        if old is not None and unbroken:
             # The signal has gone on without a pause, so the count of its symbols should have too.
             delay = delay_of(state.channel.taps[0], old.channel.taps[0])
             if delay is not None:
@@ -183,7 +188,7 @@ class StreamReceiver(Receiver):
             cause = Fault.SILENT if np.mean(labels == SILENT) > 0.5 else Fault.POOR_FIT
             self._state, self._faults = None, self._faults | {cause.name.lower(): 0}
         if found is None:
-            self._test_clock(min(search.needed, LINE_SYMBOLS), self._faults)
+            self._test_clock(self._faults)
         self._found, self._search_at = found, math.inf if found else line.position + search.passed
 
     def _trial(self, state: State, origin: float) -> tuple[float, Array]:
@@ -210,7 +215,7 @@ class StreamReceiver(Receiver):
             if abs(self._state.clock.excess[0]) > SLIP:
                 segment.faults[CLOCK_OFFSET] = 0
             elif troubled:
-                self._test_clock(min(len(segment), LINE_SYMBOLS), segment.faults)
+                self._test_clock(segment.faults)
             if self._search:
                 # No phase was the right one to begin with, so a slip spoils nothing that comes later.
                 self._state = self._state._replace(carrier=self._state.carrier._replace(slip=np.zeros(1)))
@@ -219,11 +224,11 @@ class StreamReceiver(Receiver):
             return segment
         return None
 
-    def _test_clock(self, count: int, faults: dict[str, int]) -> None:
-        """Add a fault if the symbols up to so many ahead, which have arrived, show a clock that is off."""
-        settings, line = self.settings, self._line
-        if line.position + count >= self._clock_tested + LINE_SYMBOLS // 2:
-            self._clock_tested = line.position + count
-            places = Places.at([math.floor(line.time + count * line.period - LINE_SYMBOLS * settings.sps)])
-            if off_clock(settings, self.buffer, places, LINE_SYMBOLS)[0]:
+    def _test_clock(self, faults: dict[str, int]) -> None:
+        """Add a fault if the next samples, as far as they have been waited for, show a clock that is off."""
+        settings, length = self.settings, LINE_SYMBOLS * self.settings.sps
+        first = math.floor(min(self._line.time, self._awaited - length))
+        if first >= self._clock_tested + length / 4:
+            self._clock_tested = first
+            if off_clock(settings, self.buffer, Places.at([first]), LINE_SYMBOLS)[0]:
                 faults[CLOCK_OFFSET] = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 
+from ...sync.clock import Clock
 from .segment import symbol_of
 from .settings import Settings
 
@@ -22,7 +23,7 @@ class Timeline:
         self._slack = math.inf if self._follows else (settings.sps / 2 + 1) * settings.front.filters
         self.position, self.period = 0, settings.sps
         # Counting from the last change keeps rounding independent of how the symbols since were cut.
-        self._since, self._then = 0, 0.0
+        self._since, self._then, self._lag = 0, 0.0, 0.0
 
     @property
     def time(self) -> float:
@@ -37,12 +38,13 @@ class Timeline:
         """Return the symbols before this sample."""
         return self.ahead(end) if self._follows else int(end / self._sps) - self.position
 
-    def set_clock(self, offset: float) -> None:
-        """Go on at this offset of the symbol clock."""
-        self._since, self._then, self.period = self.position, self.time, self._sps * (1 + offset)
+    def follow(self, clock: Clock) -> None:
+        """Go on at the rate that the samples are taken at, and as much later as the symbols lag behind them."""
+        self._since, self._then = self.position, self.time + (clock.lag[0] - self._lag) * self.period
+        self.period, self._lag = self._sps * (1 + clock.steered[0]), clock.lag[0]
 
-    def centre(self, instant: float, offset: float) -> None:
+    def centre(self, instant: float, clock: Clock) -> None:
         """Do so with the present symbol at this sample."""
-        self.set_clock(offset)
+        self.follow(clock)
         nominal = self.position * self._sps
         self._then = min(max(instant + 1 - self.period / 2, nominal - self._slack), nominal + self._slack)
