@@ -29,6 +29,11 @@ parameters:
     label: Samples per Symbol
     dtype: int
     default: '1'
+-   id: exact_sps
+    label: Exact Samples per Symbol
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if exact_sps else 'part' }
 -   id: n_precursors
     label: Precursor Taps
     dtype: int
@@ -38,6 +43,35 @@ parameters:
     dtype: bool
     default: 'False'
     hide: part
+-   id: output_symbols
+    label: Symbol Output
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: real_input
+    label: Real Input
+    category: Front End
+    dtype: bool
+    default: 'False'
+    hide: part
+-   id: center
+    label: Center Frequency
+    category: Front End
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if center else 'part' }
+-   id: rolloff
+    label: Matched Filter Roll-off
+    category: Front End
+    dtype: raw
+    default: None
+    hide: ${ 'part' if rolloff is None else 'none' }
+-   id: max_clock_offset
+    label: Max Clock Offset
+    category: Front End
+    dtype: real
+    default: '0'
+    hide: ${ 'none' if max_clock_offset else 'part' }
 -   id: max_offset
     label: Max Carrier Offset
     category: Tuning
@@ -62,28 +96,36 @@ parameters:
 inputs:
 -   label: in
     domain: stream
-    dtype: complex
+    dtype: ${ 'float' if real_input else 'complex' }
 -   id: config
     domain: message
     optional: true
 
+# Companion keeps the number of a hidden port, so the optional outputs are slots that fill in order.
 outputs:
 -   label: out
     domain: stream
     dtype: complex
--   label: llr
+-   label: extra
     domain: stream
-    dtype: float
-    hide: ${ not output_llrs }
+    dtype: ${ 'float' if output_llrs else 'complex' }
+    hide: ${ not (output_llrs or output_symbols) }
+-   label: symbols
+    domain: stream
+    dtype: complex
+    hide: ${ not (output_llrs and output_symbols) }
 -   id: channel
     domain: message
     optional: true
 
 asserts:
-- ${ 0 <= n_taps <= 1024 and len(taps) <= (n_taps or 1024) }
-- ${ 0 <= n_precursors < (n_taps or len(taps)) }
-- ${ len(taps) > 0 or len(training_sequence) > 0 }
-- ${ sps in (1, 2) }
+- ${ 0 <= (n_taps or len(taps)) <= min(max(1024, 512 * (exact_sps or sps)), 16384) and len(taps) <= (n_taps or len(taps)) }
+- ${ n_taps > 0 or len(taps) > 0 or len(training_sequence) == 0 }
+- ${ 0 <= n_precursors < (n_taps or len(taps) or 12 * (exact_sps or sps)) }
+- ${ 1 <= (exact_sps or sps) <= 10000 }
+- ${ rolloff is None or (0 <= rolloff <= 1 and (exact_sps or sps) > 1) }
+- ${ -0.5 <= center <= 0.5 }
+- ${ 0 <= max_clock_offset <= 0.05 }
 - ${ len(training_start_tag) > 0 }
 - ${ 0 <= max_offset <= 0.1 }
 - ${ window == 0 or 128 <= window <= 65536 }
@@ -97,41 +139,52 @@ templates:
             n_taps=${n_taps},
             taps=${taps},
             training_start_tag=${training_start_tag},
-            sps=${sps},
+            sps=(${exact_sps}) or (${sps}),
             n_precursors=${n_precursors},
             output_llrs=${output_llrs},
             max_offset=${max_offset},
             window=${window},
-            solver=${solver})
+            solver=${solver},
+            rolloff=${rolloff},
+            center=${center},
+            max_clock_offset=${max_clock_offset},
+            real_input=${real_input},
+            output_symbols=${output_symbols})
     callbacks:
     - set_taps(${taps})
 
 documentation: |-
-    Takes the place of the Linear or Decision Feedback Equalizer on an endless stream. It starts from training or given taps, tracks the channel from its own decisions, and recovers from a loss at the next training.
+    Takes the place of the Linear or Decision Feedback Equalizer on an endless stream. It starts from training, from given taps or blind, and tracks the channel from its own decisions. It recovers from a loss at the next training, or blind by itself.
 
     Parameters
         Constellation: a constellation object or a list of points.
-        Training Sequence: its symbols, on the scale of the constellation. Best at least three times as long as the channel.
-        Channel Taps: the length of the channel (not of an equalizer) in samples, precursors included.
+        Training Sequence: its symbols, on the scale of the constellation. Best at least three times as long as the channel. With () and no Starting Taps the stream starts blind, turned by any angle that leaves the constellation as it is.
+        Channel Taps: the length of the channel (not of an equalizer) in samples, precursors included. For a blind start, 0 means 12 symbols.
         Starting Taps: a channel to start from, or () to wait for training. With them, the training may be empty and Channel Taps 0.
         Training Start Tag: the key of the tag on the sample where the response to the first training symbol begins.
-        Samples per Symbol: 1 or 2. With 2, no timing recovery is needed while the clocks stay within the taps.
+        Samples per Symbol: from 2 on, no timing recovery is needed in front.
+        Exact Samples per Symbol: takes its place unless it is 0, for a rate that is no whole number, such as 11025 / 2400.
         Precursor Taps: how many of the taps come before the tag. Behind a Correlation Estimator, which marks the strongest path, try a third of them.
-        LLR Output: add the llr port.
+        LLR Output, Symbol Output: add ports, in this order.
+        Real Input: take floats, as from a sound card.
+        Center Frequency: where the signal lies, in cycles a sample.
+        Matched Filter Roll-off: of the root-raised-cosine filter that the samples still need. With None, the pulse is part of the channel.
+        Max Clock Offset: the largest relative error of the symbol rate to follow, such as 1e-4.
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Window: the most symbols detected at a time; 0 chooses about 16000. Fewer lag less, and cost more CPU time.
         Solver: auto suits nearly all cases; uniform never spends extra time on hard channels.
 
     Ports
         in: samples.
-        out: a soft symbol (posterior mean) for each symbol period, training included; 0 until the channel is known. It lags by up to a window, without a shift.
-        llr: a float for each bit, most significant first, positive for 1, and 0 where nothing is known.
+        out: a soft symbol (posterior mean) for each symbol period, or with a Max Clock Offset for each symbol sent, training included; 0 until the channel is known. It lags by up to a window, without a shift.
+        extra: with LLR Output, a float for each bit, most significant first, positive for 1, and 0 where nothing is known. Otherwise the symbols.
+        symbols: equalized but not drawn to the points, for a Constellation Sink or an EVM Measurement.
         channel: a PDU of taps for each window, with snr_db, noise_var, frequency_offset and offset. A QT GUI Time Sink of type Complex Message plots it.
         config: a dictionary or pair with taps.
 
     Tags
         All tags pass to the symbol of their sample. taps restarts the tracking there.
         bad_input marks where samples were not_finite, huge, silent or clipped, a tag had no_training,
-        or the symbols were a poor_fit.
+        the symbols were a poor_fit, or there is a clock_offset beyond the largest.
 
 file_format: 1
