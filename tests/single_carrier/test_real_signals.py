@@ -194,7 +194,7 @@ def test_training_is_found_in_raw_samples(rate):
     assert len(marks) == 14 and not wrong(mean[np.flatnonzero(mean)[0] :], tx.symbols).any()
 
 
-@pytest.mark.parametrize(("sps", "payload_len"), [(1, 400), (2, 30), (4, 400), (1, 2200), (2, 3900)])
+@pytest.mark.parametrize(("sps", "payload_len"), [(1, 400), (2, 30), (4, 400), (1, 2200), (1, 3900)])
 def test_a_burst_comes_out_with_its_last_echo(sps, payload_len):
     top, source, sink = gr.top_block(), pdu.pdu_to_tagged_stream(gr.types.complex_t, "corr_start"), flowgraphs.sink()
     training = transmission().training
@@ -223,3 +223,14 @@ def test_symbols_scatter_as_the_noise_does(receive, snr_db):
     error = found.symbols[: len(sent)] - sent
     assert -0.3 < 10 * np.log10(np.mean(np.abs(error) ** 2) / tx.noise_var) < (1.5 if snr_db < 10 else 0.3)
     assert abs(np.vdot(sent, error) / np.vdot(sent, sent)) < 0.06
+
+
+@pytest.mark.parametrize("spacing", [200.5, 333.25, 170.7])
+@pytest.mark.parametrize("blind", [False, True])
+def test_bursts_with_a_timing_of_their_own_are_no_clock_offset(spacing, blind):
+    rng = np.random.default_rng(0)
+    training, starts = rng.choice(QPSK, 48), 4 * spacing * np.arange(1, 16)
+    clean = sum(pulses(np.append(training, rng.choice(QPSK, 90)), 4, first, 22_000) for first in starts)
+    known = {} if blind else {"training_sequence": training, "n_taps": 4, "starts": np.rint(starts)}
+    found = epfft.equalize_stream(on_air(rng, clean, 0.01), QPSK, sps=4, rolloff=0.35, **known)
+    assert "clock_offset" not in causes(found) and found.snr_db > 15

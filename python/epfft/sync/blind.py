@@ -19,12 +19,12 @@ from ..kernels.tracking import CHUNK
 from ..model.constellation import Constellation
 from .carrier import Carrier, Track, track
 
-_STEPS, _INERTIA = 16, 0.2
+_STEPS, _INERTIA = 20, 0.5
 """Of the super-exponential iteration. A share of the old weights keeps it from wavering in few samples."""
-_ROUNDS = 3
+_ROUNDS = 4
 """Of decisions. By measurement, further ones open no eye that these have not."""
-_RIDGE = 1e-3
-"""Of the power. Behind a matched filter, part of the band holds nothing to learn from."""
+_RIDGE = 0.02
+"""Of the power. It keeps few samples from finding a false optimum where the band holds only noise."""
 _DENSITY = 4
 """Frequencies tried for each one that the symbols resolve."""
 _BENDS, _BEND_ODDS = np.pi / 2 * np.arange(-4, 5), -3.0

@@ -21,7 +21,9 @@ _FLOOR_CELLS = 24
 """Resolved rates on each side that give a line's background, to about 20 %."""
 _CLEAR, _DOMINANT, _UNRESOLVED = 25.0, 3.0, 0.75
 """A line is at a wrong rate if it has this log likelihood, which noise reaches once in 10⁷ searches, and so
-many times that of any rate within so many cycles of the allowed ones. Bursts of unlike timing split a line."""
+many times that of any rate within so many cycles of the allowed ones."""
+_PAUSE, _QUIET, _LOUD = 16, 0.3, 0.9
+"""In a pause, the power over so many symbols is under this share of that quantile. A signal's seldom is."""
 _CREDIBLE = 9.0
 """The log likelihood at which a line is as likely real as not: about the highest of noise's in a search."""
 _FINE = 16
@@ -75,10 +77,18 @@ def find_offset(samples: Array, span: int, largest: float) -> tuple[Array, Array
 
 
 def is_off(samples: Array, span: int, allowed: float) -> Array:
-    """Tell which of samples [B, 2, n] have their line beyond the allowed offset."""
-    offsets, likelihood = line_likelihood(samples, span, 2 * MAX_CLOCK_OFFSET)
-    inside = likelihood[:, np.abs(offsets) <= allowed + _UNRESOLVED / samples.shape[2]].max(axis=1)
-    return likelihood.max(axis=1) > np.maximum(_CLEAR, _DOMINANT * inside)
+    """Tell which of samples [B, 2, n] have their line beyond the allowed offset.
+
+    Only the longest run without a pause counts. Bursts that each have their own timing would split the line.
+    """
+    power = uniform_filter1d(energy(samples).mean(axis=1), _PAUSE)
+    heard = power > _QUIET * np.quantile(power, _LOUD, axis=1, keepdims=True)
+    runs = (~heard).cumsum(axis=1)
+    longest = np.array([np.bincount(row, weights).argmax() for row, weights in zip(runs, heard, strict=True)])
+    kept = heard & (runs == longest[:, None])
+    offsets, likelihood = line_likelihood(samples * kept[:, None], span, 2 * MAX_CLOCK_OFFSET)
+    inside = np.abs(offsets) <= allowed + _UNRESOLVED / (kept.sum(axis=1, keepdims=True) + 1)
+    return likelihood.max(axis=1) > np.maximum(_CLEAR, _DOMINANT * (likelihood * inside).max(axis=1))
 
 
 def delay_of(taps: Array, earlier: Array) -> float | None:

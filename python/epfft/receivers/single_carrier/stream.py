@@ -137,6 +137,7 @@ class StreamReceiver(Receiver):
         """Go on from a new state, whose first symbol is the present one."""
         self._state, self._origin, self._found, self._search_at = state, origin, None, math.inf
         self._line.centre(instant, state.clock)
+        self._test_clock(self._faults)
 
     def _assume(self, sample: int, taps: Array) -> None:
         settings = self.settings
