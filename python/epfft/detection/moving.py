@@ -18,7 +18,7 @@ from ..model.constellation import Constellation
 
 GAUSSIAN = 0
 """The kind of a symbol that is no point. Kind k is a point of the k-th constellation."""
-_SCHEDULE = Schedule(iterations=12, damping=0.6, tolerance=5e-3, stiffness=300, caution=4)
+_SCHEDULE = Schedule(iterations=12, damping=0.6, tolerance=2e-2, stiffness=300, caution=5)
 """Stiffer sites would cost their cavities the digits of single precision, and cancel no better."""
 
 

@@ -12,25 +12,27 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg
+from scipy import fft, linalg
 from scipy.ndimage import maximum_filter1d
 from scipy.signal import correlate
 from scipy.special import betaincinv, gammainccinv
 
-from ..kernels.filters import convolve_valid, correlate_valid
+from ..kernels.filters import correlate_valid
 from ..kernels.messages import Array, energy
 
 FALSE_ALARM = 1e-9
 """The most frames that white noise gives in a symbol period."""
 CELL = 8
 """Proposals are compared in cells of so many symbols, and a scan covers whole ones."""
-_PROPOSAL = 1e-4
+_PROPOSAL = 1e-6
 """How often noise passes one of the correlator's tests. It costs a confirmation, not a false frame."""
-_BINS = 0.5
-"""Frequencies are tried so many cycles over the pattern apart, which loses 0.9 dB at most."""
+_BINS = 0.6
+"""Frequencies are tried so many cycles over the pattern apart, which loses 1.3 dB at most."""
 _MOST_PATTERN, _CANDIDATES = 128, 48
 """More pilots in a pattern would cost frequencies, and fade within themselves. About so many places are
 tried for it."""
+_BLOCK = 1024
+"""The least length of the correlator's transforms."""
 _STRONG = 0.25
 """Delays with this share of the highest correlation's power tell the frequency. Others may be sidelobes."""
 
@@ -101,7 +103,11 @@ class FrameSearch:
         self._frequencies = (np.arange(count) - (count - 1) / 2) * 2 * self._limit / count
         self._time = np.arange(length) - energy(self._pattern) @ np.arange(length)
         turned = self._pattern * np.exp(1j * self._frequencies[:, None] * self._time)
-        self._filters = np.tile(turned[:, ::-1].conj().astype(np.complex64), (branches, 1, 1, 1))
+        self._filters = (
+            fft.fft(turned, max(_BLOCK, 1 << (4 * (length + spread)).bit_length()))
+            .conj()
+            .astype(np.complex64)
+        )
         self._summed = branches > 1 and not matched
         self._window = spread // 2 * 2 + 1
         # No correlation of unit phasors exceeds the number of pilots.
@@ -128,25 +134,36 @@ class FrameSearch:
             return self._confirm(samples, places, frequencies, first - self.before) if len(places) else []
 
     def _propose(self, samples: Array) -> tuple[Array, Array]:
-        branches, half = self._branches, self._window // 2
+        """Return places and frequencies. The correlator is an overlap-save filter."""
+        branches, half, size = self._branches, self._window // 2, self._filters.shape[1]
         count = (len(samples) - self.before - self.after) // branches + 2 * self._cells * CELL
-        start = self.before // branches - self._cells * CELL - half
-        heard = samples.reshape(-1, branches)[
-            start : start + count + 2 * half + len(self._pattern) - 1
-        ].T.copy()
-        heard *= 1 / np.sqrt(energy(heard))
-        heard[~np.isfinite(heard)] = 0
-        power = energy(convolve_valid(self._filters, np.ones((1, count + 2 * half), np.float32), heard))
-        single = power[..., half : half + count] * np.float32(1 / self._levels[0])
-        summed = _moving_sums(power, self._window) * np.float32(1 / self._levels[1])
-        # Their sum peaks on the strongest path.
-        scores = ((single + summed) * (np.maximum(single, summed) > 1)).reshape(-1, count // CELL, CELL)
-        peaks = np.maximum.reduce([part for part in np.moveaxis(scores.max(axis=0), 1, 0)])
+        start, hop = (
+            self.before // branches - self._cells * CELL - half,
+            size - len(self._pattern) + 1 - 2 * half,
+        )
+        heard = np.zeros((branches, (count - 1) // hop * hop + size), np.complex64)
+        own = samples.reshape(-1, branches)[start : start + heard.shape[1]].T
+        np.multiply(own, 1 / np.sqrt(energy(own)), out=heard[:, : own.shape[1]])
+        if not np.isfinite(heard.view(np.float32).sum()):
+            heard[~np.isfinite(heard)] = 0
+        spectra = fft.fft(sliding_window_view(heard, size, axis=1)[:, ::hop])
+        best, ways = np.zeros(-(-count // CELL) * CELL, np.float32), np.zeros((2, count), int)
+        for way, matched in enumerate(self._filters):
+            power = energy(fft.ifft(spectra * matched, overwrite_x=True))
+            for branch, blocks in enumerate(power):
+                summed = _moving_sums(blocks, self._window)[:, :hop].ravel()[:count]
+                single = blocks[:, half : half + hop].ravel()[:count]
+                at = np.flatnonzero((single > self._levels[0]) | (summed > self._levels[1]))
+                scores = (
+                    single[at] / self._levels[0] + summed[at] / self._levels[1]
+                )  # It peaks on the strongest path.
+                at, scores = at[scores > best[at]], scores[scores > best[at]]
+                best[at], ways[0, at], ways[1, at] = scores, branch, way
+        peaks = np.maximum.reduce(list(best.reshape(-1, CELL).T))
         cells = np.flatnonzero((peaks > 0) & (peaks == maximum_filter1d(peaks, 2 * self._cells + 1)))
         cells = cells[(cells >= self._cells) & (cells < len(peaks) - self._cells)]
-        best = scores[:, cells].swapaxes(0, 1).reshape(len(cells), len(scores) * CELL).argmax(axis=1)
-        branch, way, place = np.unravel_index(best, (branches, len(self._frequencies), CELL))
-        return (start + half + cells * CELL + place) * branches + branch, self._frequencies[way]
+        at = cells * CELL + best.reshape(-1, CELL)[cells].argmax(axis=1)
+        return (start + half + at) * branches + ways[0, at], self._frequencies[ways[1, at]]
 
     def _confirm(self, samples: Array, places: Array, frequency: Array, origin: int) -> list[Sighting]:
         branches, reach, length = self._branches, self._reach, len(self._pattern)

@@ -48,13 +48,15 @@ class Placed(NamedTuple):
 
 
 class Rhythm:
-    """Places frames of `length` symbols, at `branches` samples each, with echoes of up to `spread` symbols."""
+    """Places frames of `length` symbols, at `branches` samples each, with echoes of up to `spread` symbols.
+
+    Frames in a row share their frequency if their own ones lie within `agreement`.
+    """
 
     def __init__(
-        self, length: int, branches: int, spread: int, max_clock_offset: float, pattern_len: int
+        self, length: int, branches: int, spread: int, max_clock_offset: float, agreement: float
     ) -> None:
-        # Frequencies that differ by a quarter of a cycle over the pattern are those of two senders.
-        self._agreement = np.pi / 2 / pattern_len
+        self._agreement = agreement
         self._period, self._branches = length * branches, branches
         self._drift = max_clock_offset * self._period
         self._tolerance = min((spread + 1) * branches, self._period / 4)

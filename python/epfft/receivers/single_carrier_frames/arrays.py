@@ -11,9 +11,9 @@ import numpy.typing as npt
 from ...kernels.messages import Array
 from ...model.frame import Frame
 from ...sync.front_end import FrontEnd
+from .decisions import Symbols
 from .receiver import FrameReceiver
 from .settings import FrameSettings
-from .walk import blank
 
 _PIECE = 1 << 18
 """Samples that are pushed at a time, which bounds the memory in use."""
@@ -82,6 +82,11 @@ def receive_frames(
         if first + _PIECE >= len(raw):
             receiver.finish()
         batches += receiver.drain()
-    parts = [(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, bool), *blank(settings, 0))]
-    parts += [(one.starts, one.snr_db, one.frequency_offset, one.reliable, *one.symbols) for one in batches]
+    parts = [
+        (np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, bool), *Symbols.blank(settings, 0))
+    ]
+    parts += [
+        (np.rint(one.starts).astype(np.int64), one.snr_db, one.frequency_offset, one.reliable, *one.symbols)
+        for one in batches
+    ]
     return ReceivedFrames(*map(np.concatenate, zip(*parts, strict=True)))

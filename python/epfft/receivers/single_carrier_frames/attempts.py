@@ -1,102 +1,86 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The hypotheses that a frame is tried under until it fits, and the verdict on it."""
+"""The hypotheses that a frame is tried under until it fits: five at most.
+
+1. It has the channel of the link.
+2. It shares a channel with its neighbours.
+3. It has one of its own.
+4. and 5. The same two, in short windows.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from ...estimation.goodness import decibels
-from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from ...sync.rhythm import Placed
 from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.state import rows_of, with_rows
 from .layout import layouts
+from .link import Link
 from .settings import FrameSettings
-from .walk import Received, Symbols, walk
+from .walk import Received, walk
 
 _LONG_STEP, _SHORT_STEP = 2048, 192
 """The most symbols that a window decides: at first, and where the channel may move too fast for that."""
 _MOST_DRIFT = 0.25
 """In symbols: how far the clock may move the paths within a window."""
-_BETTER = 0.9
-"""A later attempt knows less, and must leave this share of what the earlier one left unexplained."""
-_MOST_DOUBT = 0.07
-"""The mean posterior variance, in squared least distances, at which about one symbol in ten is wrong."""
-_UNSURE = 0.5
-"""The largest LLR in a frame that has slipped. It keeps the decisions, and says that 38 % are wrong."""
+_BETTER = 0.1
+"""In nepers. A later attempt knows less, and must leave so much less unexplained unless it alone fits."""
 
 
-class Frames(NamedTuple):
-    """A batch of frames, as `receive_frames` describes them. `fault` is a Fault, or NONE."""
-
-    starts: Array
-    symbols: Symbols
-    snr_db: Array
-    frequency_offset: Array
-    noise_var: Array
-    taps: Array
-    reliable: Array
-    fault: Array
-
-
-def receive(settings: FrameSettings, buffer: SampleBuffer, frames: Sequence[Placed]) -> Frames:
-    """Try each frame with its neighbours, then as one with a channel of its own, then both in short windows."""
-    placed = Placed(*map(np.array, zip(*frames, strict=True)))
-    positions = placed.position - settings.pattern.start * settings.front.branches
+def receive(
+    settings: FrameSettings, buffer: SampleBuffer, placed: Placed, link: Link | None
+) -> tuple[Received, Array]:
+    """Return the best attempt at each frame, and whether that was the link's. `placed` holds arrays [B]."""
     long = int(np.clip(_MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP / 2, _LONG_STEP))
-    steps = [long, _SHORT_STEP] if min(long, len(settings.frame)) > 2 * _SHORT_STEP else [long]
-    sides, going = 2 * placed.before + placed.after, np.ones(len(frames), bool)
-    best: Received | None = None
-    for step in steps:
-        for alone in (False, True):
-            tried = going | placed.presumed | ~best.steady if best and step == long else going
-            tried = tried & ((sides > 0) | (not alone))
-            joined, frequency = (0 * sides, placed.own_frequency) if alone else (sides, placed.frequency)
-            for side in np.unique(joined[tried]):
-                rows = tried & (joined == side)
-                found = walk(
-                    settings,
-                    buffer,
-                    layouts(settings, side >= 2, side % 2 == 1, step),
-                    positions[rows],
-                    frequency[rows],
-                )
-                if best is None:
-                    best = rows_of(found, np.zeros(len(frames), int)) if not rows.all() else found
-                better = (found.unexplained < _BETTER * best.unexplained[rows]) | (step == long and not alone)
-                better |= (
-                    found.fits & ~best.fits[rows] & (found.unexplained < best.unexplained[rows] / _BETTER)
-                )
-                rows[rows] = better
-                if better.any():
-                    best = with_rows(best, rows, rows_of(found, better))
-            assert best is not None
-            going = ~best.fits
-    assert best is not None
-    return _judged(settings, placed, best)
+    attempts, sides = _Attempts(settings, buffer, placed), 2 * placed.before + placed.after
+    linked = np.zeros(len(sides), bool)
+    if link is not None:
+        near = np.abs(placed.frequency - link.frequency) < settings.agreement
+        if near.any():
+            attempts.make(near, sides, long, np.full(len(sides), link.frequency), link)
+            linked = attempts.fits.copy()
+            attempts.made[:] = linked
+    attempts.make(~linked, sides, long, placed.frequency)
+    doubted = ~attempts.fits | (~linked & (placed.presumed | ~attempts.best.verdict.steady))
+    attempts.make(doubted & (sides > 0), 0 * sides, long, placed.own_frequency)
+    if min(long, len(settings.frame)) > 2 * _SHORT_STEP:
+        attempts.make(~attempts.fits, sides, _SHORT_STEP, placed.frequency)
+        attempts.make(~attempts.fits & (sides > 0), 0 * sides, _SHORT_STEP, placed.own_frequency)
+    return attempts.best, linked
 
 
-def _judged(settings: FrameSettings, placed: Placed, found: Received) -> Frames:
-    frame, front, symbols = settings.frame, settings.front, found.symbols
-    spacings = np.append(np.inf, settings.spacings * settings.sizes**2)[frame.data_mask]
-    doubt = symbols.var @ (1 / spacings / np.count_nonzero(frame.data_mask)).astype(np.float32)
-    symbols.llr[placed.slipped] = symbols.llr[placed.slipped].clip(-_UNSURE, _UNSURE)
-    fault = np.where(placed.sighted | (found.fault > 0), found.fault, Fault.NO_TRAINING)
-    fault = np.where(placed.slipped, Fault.SLIP, fault)
-    starts = placed.position + found.delay - settings.pattern.start * front.branches
-    reliable = found.fits & ~placed.slipped & (doubt < _MOST_DOUBT)
-    snr_db = decibels(found.signal / found.noise)
-    return Frames(
-        starts * front.step,
-        symbols,
-        snr_db,
-        found.frequency / (2 * np.pi),
-        found.noise,
-        found.taps,
-        reliable,
-        fault,
-    )
+class _Attempts:
+    """The `best` so far at each frame of a batch, for those at which one has been `made`."""
+
+    best: Received
+
+    def __init__(self, settings: FrameSettings, buffer: SampleBuffer, placed: Placed) -> None:
+        self._settings, self._buffer, self._begun = settings, buffer, False
+        self._positions = placed.position - settings.pattern.start * settings.front.branches
+        self.made = np.zeros(len(self._positions), bool)
+
+    @property
+    def fits(self) -> Array:
+        return self.made & self.best.verdict.fits
+
+    def make(
+        self, wanted: Array, sides: Array, step: int, frequency: Array, link: Link | None = None
+    ) -> None:
+        """Try some frames. `sides` holds 2 for a neighbour before, plus 1 for one after."""
+        for side in np.unique(sides[wanted]).tolist():
+            rows, windows = (
+                wanted & (sides == side),
+                layouts(self._settings, side >= 2, side % 2 == 1, step, link is None),
+            )
+            found = walk(self._settings, self._buffer, windows, self._positions[rows], frequency[rows], link)
+            if not self._begun:
+                self.best, self._begun = (
+                    found if rows.all() else rows_of(found, np.zeros(len(rows), int)),
+                    True,
+                )
+            old, new = rows_of(self.best.verdict, rows), found.verdict
+            margin = np.where(new.fits & ~old.fits, -_BETTER, _BETTER)
+            rows[rows] = better = ~self.made[rows] | (new.unexplained < old.unexplained - margin)
+            if better.any():
+                self.best, self.made = with_rows(self.best, rows, rows_of(found, better)), self.made | rows

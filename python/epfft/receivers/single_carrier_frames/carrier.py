@@ -9,9 +9,10 @@ from ...detection.moving import Unknowns, linear_cavities
 from ...kernels.messages import Array, Moments
 from ...kernels.tracking import CHUNK
 from ...sync.carrier import Carrier, track
-from .channel import Channel, Window, for_detection
+from .channel import Channel, for_detection
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
+from .window import Window
 
 BRIDGED = 48
 """Pilots and passes find the phase by themselves in runs of up to so many data symbols."""
@@ -46,9 +47,7 @@ def follow_carrier(
     used = (window.usable > 0) & ((kinds == kind) | ((kinds == KNOWN) & (known != 0)))
     var = (used / precision).sum(axis=1) / np.maximum(used.sum(axis=1), 1) + 1e-6
 
-    start, stop = (
-        np.clip(edge - settings.reach, 0, periods) for edge in (layout.anchor.start, layout.anchor.stop)
-    )
+    start, stop, _ = layout.periods(layout.anchor).indices(periods)
     span, zeros, phase = stop - start, np.zeros(len(var)), np.zeros(channel.phase.shape)
     count = np.maximum((used & (kinds == KNOWN))[:, start:stop].sum(axis=1), 1)
     forecast = Carrier.measured(zeros, zeros, _FREQUENCY_VAR * var / (count * span**2), span / 2)

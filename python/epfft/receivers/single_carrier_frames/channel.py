@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A batch of windows, and the belief in their channel and noise."""
+"""The belief in the channel and the noise of a batch of windows."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from ...kernels.filters import convolve_valid, correlate_valid
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import undo_gains
 from .settings import FrameSettings
+from .window import Window
 
 _TRIMMED = 0.02
 """The detector leaves out outer taps with this share of the noise, and soft symbols cancel their echoes."""
@@ -20,22 +21,6 @@ _COLOUR_LAGS, _COLOUR_RANGE = 3, (0.5, 2.5)
 """A matched filter at two samples a symbol doubles the noise where the signal is, which so many lags show."""
 LEAST_NOISE = 1e-9
 """Over the samples' power: what single precision can show."""
-
-
-class Window(NamedTuple):
-    """What is given of each window.
-
-    Args:
-        samples: [B, S, m]. Bad ones are 0, and their periods are not `usable` [B, m].
-        means, var: [B, n]: of the symbols, before this window is looked at.
-        scales: [B, n]: those of the layout, with the level of what lies outside the frames.
-    """
-
-    samples: Array
-    usable: Array
-    means: Array
-    var: Array
-    scales: Array
 
 
 class Channel(NamedTuple):

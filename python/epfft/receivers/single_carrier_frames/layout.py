@@ -40,22 +40,34 @@ class Layout(NamedTuple):
     own: slice
     anchor: slice
     recalled: bool
+    reach: int
+
+    def periods(self, part: slice) -> slice:
+        """Return the periods in which some of the symbols arrive on the strongest path."""
+        return slice(
+            max(part.start - self.reach, 0), min(part.stop, len(self.kinds) - self.reach) - self.reach
+        )
 
     def in_frame(self, part: slice) -> slice:
         """Return the same symbols, counted in the frame."""
         return slice(self.first + part.start, self.first + part.stop)
 
 
-@functools.lru_cache(maxsize=16)
-def layouts(settings: FrameSettings, before: bool, after: bool, step: int) -> list[Layout]:
-    """Cut a frame with these neighbours into windows of at most `step` own symbols, from the pattern outward."""
+@functools.lru_cache(maxsize=32)
+def layouts(
+    settings: FrameSettings, before: bool, after: bool, step: int, context: bool = True
+) -> list[Layout]:
+    """Cut a frame with these neighbours into windows of at most `step` own symbols, from the pattern outward.
+
+    Without `context`, they leave out the neighbours' pilots.
+    """
     n, margin, pattern = len(settings.frame), 2 * settings.reach, settings.pattern
     edges = np.linspace(0, n, -(-n // step) + 1).astype(int).tolist()
     tiles = list(itertools.pairwise(edges))
     middle = int(np.searchsorted(edges, (pattern.start + pattern.stop) // 2, "right")) - 1
     is_pilot = settings.pilots != 0
-    lowest = -max(_useful(is_pilot[::-1], is_pilot) * before, margin)
-    highest = n + max(_useful(is_pilot, is_pilot[::-1]) * after, margin)
+    lowest = -max(_useful(is_pilot[::-1], is_pilot) * before * context, margin)
+    highest = n + max(_useful(is_pilot, is_pilot[::-1]) * after * context, margin)
     found = []
     for tile in [*range(middle, len(tiles)), *reversed(range(middle))]:
         start, stop = tiles[tile]
@@ -70,7 +82,13 @@ def layouts(settings: FrameSettings, before: bool, after: bool, step: int) -> li
             min(max(high, stop + margin) + margin, highest),
         )
         parts = (slice(a - low, b - low) for a, b in ((start, stop), anchor))
-        layout = Layout(low, *_symbols(settings, np.arange(low, high), before, after), *parts, tile != middle)
+        layout = Layout(
+            low,
+            *_symbols(settings, np.arange(low, high), before, after),
+            *parts,
+            tile != middle,
+            settings.reach,
+        )
         if layout.recalled:
             layout.kinds[layout.anchor] = KNOWN
         found.append(layout)

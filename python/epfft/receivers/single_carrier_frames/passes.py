@@ -15,15 +15,16 @@ from ...kernels.chunks import chunk_agreement, chunk_summary, scale_chunks
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ..single_carrier.state import rows_of, with_rows
-from .channel import LEAST_NOISE, Channel, Window, for_detection, noise_colour, respond, symbol_energy
+from .channel import LEAST_NOISE, Channel, for_detection, noise_colour, respond, symbol_energy
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
+from .window import Window
 
 MAX_PASSES = 6
 """The bound on a window's work."""
 _STABLE = 0.05
 """Symbols whose change in a pass is less than this share of the noise would teach nothing new."""
-_SETTLED, _NOISE_SETTLED = 0.02, 1.25
+_SETTLED, _NOISE_SETTLED = 0.04, 1.25
 """Nor does it matter if the fit moves by less than this share of the noise, or the noise by this factor."""
 _SURE = 1e-6
 """With less posterior variance, in squared least distances, only a change as large as the noise matters."""
@@ -42,7 +43,7 @@ class Beliefs(NamedTuple):
 
 
 def settle(
-    settings: FrameSettings, layout: Layout, window: Window, channel: Channel
+    settings: FrameSettings, layout: Layout, window: Window, channel: Channel, learn_paths: bool
 ) -> tuple[Channel, Beliefs]:
     """Return the last belief in the channel, and in the symbols that are not KNOWN."""
     places = np.flatnonzero(layout.kinds != KNOWN)
@@ -65,7 +66,7 @@ def settle(
             rows_of(means, learning),
             np.minimum(found.var * found.precision, 1),
         )
-        new, moved = _learn(settings, some, old.explained(settings, old.paths, symbols), passed)
+        new, moved = _learn(settings, some, old.explained(settings, old.paths, symbols), passed, learn_paths)
         channel, rise = (
             with_rows(channel, going, new),
             new.colour * new.noise_var / (old.colour * old.noise_var),
@@ -92,7 +93,9 @@ def _detect(settings: FrameSettings, window: Window, channel: Channel, unknowns:
     return Beliefs(*cavity[:2], *moments[:2], channel.colour * channel.noise_var)
 
 
-def _learn(settings: FrameSettings, window: Window, old: Channel, passed: Array) -> tuple[Channel, Array]:
+def _learn(
+    settings: FrameSettings, window: Window, old: Channel, passed: Array, learn_paths: bool
+) -> tuple[Channel, Array]:
     """Refine phase, paths and noise with the symbols. Also return how far the fit moved, over the noise.
 
     Args:
@@ -108,24 +111,24 @@ def _learn(settings: FrameSettings, window: Window, old: Channel, passed: Array)
     steps, precision = (turn / (power + 1e-30)).clip(-1, 1), 2 * power * trust / noise[:, None]
     channel = old.turned(window, smooth_phase(old.phase + steps, precision)[0])
 
-    weights = scale_chunks(usable, trust / noise[:, None], CHUNK)
-    arriving = symbol_energy(old.paths.taps(settings.shapes), periods) * weights
-    doubt = weights * passed / np.maximum(arriving, passed + np.float32(1e-9))
-    paths = update_paths(
-        old.paths, settings.shapes, Observed(channel.samples, channel.residual, old.symbols, weights, doubt)
-    )
-    channel = channel.explained(settings, paths, old.symbols)
+    if learn_paths:
+        weights = scale_chunks(usable, trust / noise[:, None], CHUNK)
+        arriving = symbol_energy(old.paths.taps(settings.shapes), periods) * weights
+        doubt = weights * passed / np.maximum(arriving, passed + np.float32(1e-9))
+        seen = Observed(channel.samples, channel.residual, old.symbols, weights, doubt)
+        channel = channel.explained(settings, update_paths(old.paths, settings.shapes, seen), old.symbols)
 
     moved, _, _, left = chunk_agreement(old.residual, channel.residual, usable, CHUNK) / branches
     excess = local_excess(left, sizes, old.noise_var, CHUNK, settings.spread + 1)
     trust = excess**-2
     count = (trust * sizes).sum(axis=1) + 1e-9
     taken = np.minimum(
-        ((trust * hidden).sum(axis=1) + paths.freedom * old.colour / branches) / count, _MOST_HIDDEN
+        ((trust * hidden).sum(axis=1) + channel.paths.freedom * old.colour / branches) / count, _MOST_HIDDEN
     )
     noise_var = (trust * left).sum(axis=1) / count / (1 - taken) + LEAST_NOISE
-    colour = noise_colour(
-        paths.taps(settings.shapes), channel.residual * scale_chunks(usable, 1 / excess, CHUNK)[:, None]
-    )
+    colour = old.colour
+    if learn_paths:
+        counted = channel.residual * scale_chunks(usable, 1 / excess, CHUNK)[:, None]
+        colour = noise_colour(channel.paths.taps(settings.shapes), counted)
     moved = moved.sum(axis=1) / periods / np.maximum(noise_var, settings.floor)
     return channel._replace(noise_var=noise_var, colour=colour, excess=excess), moved

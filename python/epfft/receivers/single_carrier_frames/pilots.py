@@ -12,9 +12,10 @@ from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK, undo_gains
 from ...sync.frequency import likeliest_offsets
 from ..single_carrier.state import rows_of, with_rows
-from .channel import LEAST_NOISE, Channel, Window, noise_colour, respond
+from .channel import LEAST_NOISE, Channel, noise_colour, respond
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
+from .window import Window, chunk_centres
 
 _ROUNDS = 6
 """Enough for the degrees to grow to the highest, two at a time."""
@@ -36,16 +37,12 @@ _DENSITY = 4
 
 def from_pilots(settings: FrameSettings, layout: Layout, window: Window) -> tuple[Channel, Array]:
     """Return the belief, and the most noise [B] that the pilots leave plausible for the data."""
-    periods, margin = window.usable.shape[1], 2 * settings.reach
-    start, stop = (
-        min(max(edge - settings.reach, 0), periods) for edge in (layout.anchor.start, layout.anchor.stop)
-    )
-    symbols = (part[:, start : stop + margin] for part in window[2:])
-    part = Window(window.samples[..., start:stop].copy(), window.usable[:, start:stop].copy(), *symbols)
+    anchor, periods = layout.periods(layout.anchor), window.usable.shape[1]
+    part = window.part(start := anchor.start, stop := anchor.stop)
     first, most = _rounds(settings, part, _unexplained(settings, part), anchored=True)
 
     # The anchor's phase is a straight line through 0 at its middle.
-    time = (np.arange(-(-periods // CHUNK)) + 0.5) * CHUNK - (start + stop) / 2
+    time = chunk_centres(periods) - (start + stop) / 2
     phase = (first.phase[:, -1:] - first.phase[:, :1]) / max(CHUNK * (first.phase.shape[1] - 1), 1) * time
     channel = first._replace(
         phase=phase, samples=undo_gains(window.samples, 1j * phase), excess=np.ones(phase.shape)
@@ -100,7 +97,7 @@ def _straightened(settings: FrameSettings, window: Window, channel: Channel) -> 
     step = ((turn * time).sum(axis=1) / ((power * time**2).sum(axis=1) + 1e-30)).clip(
         -np.pi / periods, np.pi / periods
     )
-    centres = (np.arange(channel.phase.shape[1]) + 0.5) * CHUNK - periods / 2
+    centres = chunk_centres(periods) - periods / 2
     return channel.turned(window, channel.phase + step[:, None] * centres)
 
 

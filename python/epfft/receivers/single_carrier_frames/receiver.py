@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -14,18 +15,45 @@ from ...sync.frame_search import CELL, FrameSearch
 from ...sync.front_end import Resampler
 from ...sync.rhythm import Placed, Rhythm
 from ..single_carrier.buffer import SampleBuffer
-from .attempts import Frames, receive
+from ..single_carrier.state import rows_of
+from .attempts import receive
 from .layout import layouts
+from .link import Link
+from .results import Frames, results
 from .settings import FrameSettings
+from .walk import Received
 
-_BATCH = 1 << 15
-"""About how many symbols are worked on together."""
-_SCAN = 1 << 13
-"""The most symbols searched at a time, whose correlations then stay in cache."""
-_CREEP = 0.05
-"""In symbols a frame: how fast the start gives up a first path that has faded."""
+_EPOCH = 1 << 16
+"""The link is renewed after about so many symbols, which are also the most that are worked on together."""
+_FIRST_EPOCHS = 1, 8
+"""In frames. At first it is renewed sooner."""
+_SCAN = 1 << 15
+"""The most symbols searched at a time."""
 _OVERHANG = 2
 """In symbols. A frame that reaches further beyond the stream's ends is not whole, and is left out."""
+
+
+class _Epochs:
+    """Renews the `link` at fixed counts of frames, of which so many are `left`."""
+
+    def __init__(self, length: int) -> None:
+        self._lengths = itertools.chain(
+            (min(first, length) for first in _FIRST_EPOCHS), itertools.repeat(length)
+        )
+        self._length = self.left = next(self._lengths)
+        self.link: Link | None = None
+        self._latest: Link | None = None
+        self._still = 0
+
+    def add(self, found: Received, linked: Array) -> None:
+        """Keep the channel that was last learned, if most frames of the epoch have one that stands still."""
+        still = found.verdict.fits & found.verdict.still
+        for row in np.flatnonzero(still & ~linked)[-1:]:
+            self._latest = rows_of(found.response.link, row)
+        self._still, self.left = self._still + int(still.sum()), self.left - len(still)
+        if not self.left:
+            self.link, self._still = self._latest if 2 * self._still > self._length else None, 0
+            self._length = self.left = next(self._lengths)
 
 
 class FrameReceiver:
@@ -42,7 +70,8 @@ class FrameReceiver:
             settings.front.rolloff is not None,
             min(len(pattern), n // 2),
         )
-        self._rhythm = Rhythm(n, branches, settings.spread, settings.max_clock_offset, len(pattern))
+        self._rhythm = Rhythm(n, branches, settings.spread, settings.max_clock_offset, settings.agreement)
+        self._epoch = _Epochs(-(-_EPOCH // n))
         self._placed: deque[Placed] = deque()
         self._searched, self._start = -CELL * branches, 0.0
         # The samples that a frame may read before and after its pattern's first, with paths that the clock moves.
@@ -79,26 +108,21 @@ class FrameReceiver:
     def pull(self) -> Frames | None:
         """Return the next frames, or None if that takes more samples."""
         self.buffer.drop_before(self.oldest())
-        most, batch = -(-_BATCH // len(self.settings.frame)), []
+        most, batch = self._epoch.left, []
         while len(self._placed) < most and self._scan():
             pass
         while (
             self._placed and len(batch) < most and self.buffer.reaches(self._placed[0].position + self._after)
         ):
             batch.append(self._placed.popleft())
-        return self._held(receive(self.settings, self.buffer, batch), batch) if batch else None
-
-    def _held(self, frames: Frames, placed: list[Placed]) -> Frames:
-        """Keep the start of frames in a row with a first path that fades, and round it to a sample."""
-        n, starts = len(self.settings.frame), frames.starts.tolist()
-        longest = (n * (1 + self.settings.max_clock_offset) + _CREEP) * self.settings.front.sps
-        for i, frame in enumerate(placed):
-            # Without a sighting, the strongest path may be noise.
-            latest = self._start + longest if frame.before else math.inf
-            starts[i] = self._start = (
-                min(starts[i], latest) if frame.sighted else self._start + n * self.settings.front.sps
-            )
-        return frames._replace(starts=np.rint(starts).astype(np.int64))
+        if not batch:
+            return None
+        placed = Placed(*map(np.array, zip(*batch, strict=True)))
+        found, linked = receive(self.settings, self.buffer, placed, self._epoch.link)
+        self._epoch.add(found, linked)
+        frames = results(self.settings, placed, found, self._start)
+        self._start = float(frames.starts[-1])
+        return frames
 
     def _scan(self) -> bool:
         """Search on, and tell whether there was anything to search."""

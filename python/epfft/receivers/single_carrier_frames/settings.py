@@ -30,6 +30,7 @@ class FrameSettings:
         constellations: Of unit energy, which `sizes` restore to the user's.
         pilots, scales: [n]: the known symbols, and the factor on each data symbol. The frame has unit energy.
         pattern: The part of the frame that is searched for.
+        agreement: Frequencies that differ by more, a quarter of a cycle over it, are those of two senders.
         shapes: [P, S, L]: the response of a path at each delay. The strongest path lies in the middle.
         reach: The symbols from there to the last tap.
         floor: The least noise that is assumed, over the signal.
@@ -56,6 +57,7 @@ class FrameSettings:
         self.amplitude = float(sent[sent > 0].mean() ** 0.5)
         self.pilots, self.scales = frame.pilots / self.amplitude, scales / self.amplitude
         self.pattern = choose_pattern(self.pilots)
+        self.agreement = np.pi / 2 / (self.pattern.stop - self.pattern.start)
         self.shapes = _shapes(front, self.spread)
         self.reach = self.shapes.shape[2] // 2
 

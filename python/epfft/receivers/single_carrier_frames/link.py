@@ -1,0 +1,98 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The hypothesis that a frame has the channel of an earlier one, but for its gain and the instant of sampling.
+
+It saves learning the paths, which is most of a frame's cost.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ...estimation.goodness import chance_level
+from ...estimation.paths import Paths, time_basis
+from ...kernels.filters import correlate_valid
+from ...kernels.messages import Array, energy
+from ...kernels.moving import tap_gram
+from .channel import Channel
+from .layout import KNOWN, Layout
+from .settings import FrameSettings
+from .window import Window, chunk_centres
+
+_DELAYS = np.arange(-64, 65) / 32
+"""In samples. The steps leave an error of -41 dB at most."""
+_FALSE_CHANGE = 1e-3
+"""How often a channel that is the same is learned anew."""
+_SLIGHT = 0.03
+"""A further change by this share of the noise costs 0.13 dB, about as much as learning would."""
+_NOISE_CHANGE = 1.6
+"""Noise that is higher or lower by this factor is not the link's."""
+
+
+class Link(NamedTuple):
+    """A channel that stood still over a frame, on the scale of unit power. In a batch, each part has a row.
+
+    Args:
+        gains: [P]: of the paths.
+        error: Their error's variance, summed over the taps.
+        frequency: In radians a symbol.
+        wanders: Whether the phase has left a straight line.
+    """
+
+    gains: Array
+    error: Array
+    noise_var: Array
+    colour: Array
+    frequency: Array
+    wanders: Array
+
+
+def from_link(settings: FrameSettings, layout: Layout, window: Window, link: Link) -> Channel:
+    """Return the link's channel at the delay and with the gain that fit each anchor best."""
+    anchor, shapes = layout.periods(layout.anchor), settings.shapes
+    part, (batch, branches, periods) = window.part(anchor.start, anchor.stop), window.samples.shape
+    delays, size = _DELAYS if branches > 1 else np.zeros(1), 2 * len(shapes)
+    ramps = np.exp(-2j * np.pi * np.outer(delays, fft.fftfreq(size))).astype(np.complex64)
+    gains = fft.ifft(fft.fft(link.gains, size) * ramps)[:, : len(shapes)]
+    taps = (gains @ shapes.reshape(len(shapes), -1)).reshape(len(gains), *shapes.shape[1:])
+
+    unknown = layout.kinds[anchor.start : anchor.stop + 2 * settings.reach] != KNOWN
+    echoes = np.convolve(unknown, energy(taps[len(taps) // 2]).mean(axis=0), "valid")
+    weights = (1 / (1 + echoes / link.noise_var)).astype(np.float32)[None]
+    ones, symbols = np.ones_like(weights), part.means if layout.recalled else part.means[:1]
+    heard = correlate_valid(part.samples * weights, ones, symbols).reshape(batch, -1)
+    heard, flat = heard @ taps.reshape(len(taps), -1).conj().T, taps.reshape(-1, taps.shape[2])
+    expected = ((flat.conj() @ tap_gram(symbols, weights, ones)[:, 0]) * flat).real
+    expected = np.broadcast_to(expected.reshape(len(symbols), len(taps), -1).sum(axis=2) + 1e-9, heard.shape)
+    best = np.arange(batch), (energy(heard) / expected).argmax(axis=1)
+    gain = heard[best] / expected[best]
+
+    paths, power = Paths.none(batch, len(shapes)), energy(gain).astype(float) + 1e-9
+    paths.gains[:, 0], paths.error[:, 0, 0] = gain[:, None] * gains[best[1]], power * link.error
+    paths.profile[:] = energy(paths.gains[:, 0])
+    zeros, colour = np.zeros((batch, len(chunk_centres(periods)))), np.full(batch, link.colour)
+    channel = Channel(
+        paths, zeros, window.samples, window.means, window.samples, power * link.noise_var, colour, zeros + 1
+    )
+    return channel.explained(settings, paths, window.means)
+
+
+def has_changed(settings: FrameSettings, window: Window, first: Channel, last: Channel) -> Array:
+    """Tell where the noise is another, or other taps would explain more of the residual than chance does."""
+    _, branches, periods = window.samples.shape
+    heard = correlate_valid(last.residual, time_basis(periods)[:1], last.symbols)
+    # Doubtful symbols follow the taps, and leave a residual along them.
+    taps = last.paths.taps(settings.shapes)
+    along = (heard * taps.conj()).sum(axis=(1, 2, 3)) / (energy(taps).sum(axis=(1, 2, 3)) + 1e-30)
+    explained = energy(heard - along[:, None, None, None] * taps).sum(axis=(1, 2, 3)) / energy(
+        last.symbols
+    ).sum(axis=1)
+    count, noise = heard.shape[3], np.maximum(last.noise_var, settings.floor)
+    usual = count * branches * noise + periods * last.paths.error[:, 0, 0]
+    rise = noise / np.maximum(first.noise_var, settings.floor)
+    return ~(
+        (explained < usual * chance_level(count, _FALSE_CHANGE) + _SLIGHT * periods * branches * noise)
+        & (np.abs(np.log(rise)) < np.log(_NOISE_CHANGE))
+    )
