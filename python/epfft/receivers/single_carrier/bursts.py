@@ -18,6 +18,7 @@ from ...sync.clock import SLIP
 from .acquisition import acquire, extent
 from .buffer import SampleBuffer
 from .changes import is_followed
+from .fading import REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
 from .framing import Receiver
 from .levels import reconsidered
 from .request import Request, placed
@@ -49,12 +50,14 @@ class _Burst:
         elapsed, handed: The samples that those two counts of symbols have taken.
         offset: Of its symbol clock.
         alone: Whether nothing is taken to follow it, so that no sample after its echoes is looked at.
+        recent: The last symbols that were found.
     """
 
     settings: Settings
     payload_len: int
     mark: int
     alone: bool
+    recent: Symbols
     next_mark: float = math.inf
     state: State | None = None
     done: int = 0
@@ -75,6 +78,11 @@ class _Burst:
     @property
     def origin(self) -> float:
         return self.mark - self.settings.lead + self.elapsed
+
+    @property
+    def reach(self) -> int:
+        """The symbols that a second attempt, in a fade, may look at."""
+        return min(REACH, self.settings.longest)
 
     @property
     def end(self) -> int:
@@ -134,6 +142,7 @@ class BurstReceiver(Receiver):
         settings, self.payload_len = checked_format(settings, payload_len)
         super().__init__(settings)
         self._prior_llr, self._eager = prior_llr, eager
+        self._nothing = Symbols.erased(settings, 0)
         self._marked: deque[_Burst] = deque()
         self._begun: deque[_Burst] = deque()
         self._taken_until = 0.0
@@ -160,7 +169,7 @@ class BurstReceiver(Receiver):
     def _mark(self, mark: int) -> None:
         for queue in filter(len, (self._marked, self._begun)):
             queue[-1].next_mark = min(queue[-1].next_mark, mark)
-        self._marked.append(_Burst(self.settings, self.payload_len, mark, self._eager))
+        self._marked.append(_Burst(self.settings, self.payload_len, mark, self._eager, self._nothing))
 
     def _begin(self) -> bool:
         """Take the first window of all the bursts of one format that have arrived."""
@@ -196,7 +205,7 @@ class BurstReceiver(Receiver):
                 burst.add(Segment(Symbols.erased(settings, count), {Fault(fault).name.lower(): 0}))
             self._begun.append(burst)
         if found := [burst for burst, fault in zip(batch, faults, strict=True) if not fault]:
-            _receive(found, self._request(found, count), rows_of(state, faults == 0))
+            self._receive(found, self._request(found, count), rows_of(state, faults == 0))
         troubled = np.array([burst.is_troubled(count) for burst in batch])
         if troubled.any():
             troubled[troubled] = off_clock(settings, self.buffer, rows_of(places, troubled), count)
@@ -208,17 +217,34 @@ class BurstReceiver(Receiver):
         """Take a further window of one burst, if its samples have come."""
         settings, state = burst.settings, burst.state
         count = burst.count(settings.longest if state is None else int(state.length[0]))
-        if state is not None and self.buffer.reaches(burst.needs(count + settings.margin)):
-            _look_behind([burst], self.buffer, state, count + settings.margin)
-        if not self.buffer.reaches(burst.needs(count + settings.margin)):
+        needed = max(count, min(burst.reach, burst.left)) + settings.margin
+        if state is not None and self.buffer.reaches(burst.needs(needed)):
+            _look_behind([burst], self.buffer, state, needed)
+        if not self.buffer.reaches(burst.needs(needed)):
             return False
         if state is None or burst.origin >= self.buffer.end:
             burst.add(Segment(Symbols.erased(settings, count), {} if state is None else {"truncated": 0}))
             burst.state = None
         else:
             request = self._request([burst], count)
-            _receive([burst], request, reconsidered(request, state))
+            self._receive([burst], request, reconsidered(request, state))
         return True
+
+    def _receive(self, bursts: list[_Burst], request: Request, state: State) -> None:
+        settings = request.settings
+        for row, (segment, forecast) in advance(request, state).items():
+            burst, doubted = bursts[row], may_be_fading(settings, segment, request.count)
+            later = forecast() if doubted or len(segment) < burst.left else None
+            if later and doubted and self._prior_llr is None:
+                own, count = rows_of(state, [row]), burst.left if burst.left <= burst.reach else min(STEP, burst.reach)
+                if shows_motion(segment, own, later) and (faded := through_fade(self._request([burst], count), own, burst.recent)):
+                    segment, later = faded
+            burst.add(segment)
+            burst.state = later if burst.left else None
+            if burst.state:
+                burst.offset, burst.recent = burst.state.clock.steered[0], recalled(burst.recent, segment)
+                if abs(burst.state.clock.excess[0]) > SLIP:
+                    burst.blame_clock()
 
     def _request(self, bursts: list[_Burst], count: int) -> Request:
         """Ask for the next symbols of bursts that are equally far on."""
@@ -245,12 +271,3 @@ def _look_behind(bursts: list[_Burst], buffer: SampleBuffer, state: State, perio
             burst.alone &= not (heard or burst.end - settings.tail < burst.next_mark < burst.end)
 
 
-def _receive(bursts: list[_Burst], request: Request, state: State) -> None:
-    for row, (segment, forecast) in advance(request, state).items():
-        burst = bursts[row]
-        burst.add(segment)
-        burst.state = forecast() if burst.left else None
-        if burst.state is not None:
-            burst.offset = burst.state.clock.steered[0]
-            if abs(burst.state.clock.excess[0]) > SLIP:
-                burst.blame_clock()

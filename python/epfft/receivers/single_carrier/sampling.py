@@ -50,7 +50,7 @@ class Sampler:
     """
 
     def __init__(self, front: FrontEnd, n_taps: int, guard: int) -> None:
-        self.front, self._n_taps, self._guard = front, n_taps, guard
+        self.front, self._n_taps, self.guard = front, n_taps, guard
         self.span = math.ceil(n_taps / front.sps) + 2 * guard
 
     def take(self, buffer: SampleBuffer, places: Places, periods: int, ahead: int = 0) -> Array:
@@ -69,7 +69,7 @@ class Sampler:
     def present(self, buffer: SampleBuffer, places: Places) -> Array:
         """Return the periods [B] before the stream ends, or what may be looked at."""
         period, (origins, _, ends) = self.front.sps * (1 + places.offsets), places
-        whole = np.ceil((ends - origins) / period) + self._guard
+        whole = np.ceil((ends - origins) / period) + self.guard
         return np.where(ends <= buffer.end, whole, (buffer.end - origins) // period).astype(int)
 
     def inner_taps(self, taps: Array) -> Array:
@@ -95,7 +95,7 @@ class Sampler:
         if front.rolloff is not None:
             time = np.arange(-front.reach, front.reach + 1) / front.sps
             pulse = root_raised_cosine(time, front.rolloff) / front.sps**0.5
-        instants = np.arange(self.span * front.branches) * front.step - self._guard * front.sps
+        instants = np.arange(self.span * front.branches) * front.step - self.guard * front.sps
         return np.array([self._filtered(pulse, instant - np.arange(self._n_taps)) for instant in instants])
 
     @functools.cached_property

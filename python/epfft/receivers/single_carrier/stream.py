@@ -17,6 +17,7 @@ from ...kernels.tracking import CHUNK
 from ...sync.clock import SLIP, delay_of
 from .acquisition import acquire, assume, extent
 from .blind import BlindSearch, Start
+from .fading import REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
 from .framing import Receiver
 from .levels import reconsidered
 from .locking import CONVINCING, POINT, SILENT, lock
@@ -57,6 +58,7 @@ class StreamReceiver(Receiver):
         self._origin = self._passed = self._awaited = 0.0
         self._training_at = -len(settings.training)
         self._faults: dict[str, int] = {}
+        self._recent = Symbols.erased(settings, 0)
         self._found: Start | None = None
         self._search_at: float = 0
         self._searched, self._clock_tested = -LINE_SYMBOLS, -math.inf
@@ -76,10 +78,9 @@ class StreamReceiver(Receiver):
         settings, line, marks, segment, strange = self.settings, self._line, self._marks, None, False
         self.buffer.drop_before(self.oldest() - settings.history)
         while segment is None:
-            if (left := line.left(self.buffer.end)) <= 0:
+            if line.left(self.buffer.end) <= 0:
                 return None
-            left = min([left, *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))])
-            if left == 0:
+            if (left := self._left()) == 0:
                 if not self._arrived(self._clock_symbols):
                     return None
                 self._assume(*self._given.popleft())
@@ -99,8 +100,8 @@ class StreamReceiver(Receiver):
                 until = self._search_at - line.position if self._search else left
                 count = int(min(left, until, settings.longest, *map(line.ahead, events)))
                 segment = Segment(Symbols.erased(settings, count))
-            elif self._arrived(count := min(int(self._state.length[0]), settings.longest)):
-                segment = self._track(self._state, min(count, left))
+            elif self._arrived(min(max(count := int(self._state.length[0]), REACH), settings.longest)):
+                segment = self._track(self._state, min(count, settings.longest, left))
                 strange = segment is None
             else:
                 return None
@@ -136,6 +137,7 @@ class StreamReceiver(Receiver):
     def _start(self, state: State, origin: float, instant: float) -> None:
         """Go on from a new state, whose first symbol is the present one."""
         self._state, self._origin, self._found, self._search_at = state, origin, None, math.inf
+        self._recent = Symbols.erased(self.settings, 0)
         self._line.centre(instant, state.clock)
         self._test_clock(self._faults)
 
@@ -174,7 +176,7 @@ class StreamReceiver(Receiver):
 
     def _look(self, search: BlindSearch) -> None:
         """Search blind, and keep the present channel only if it serves as well as what is found."""
-        line, found = self._line, search.find(self._line.time if self.settings.front.filters else self._passed)
+        line, found = self._line, search.find(self._line.time)
         self._searched = line.position
         if self._state is not None:
             evidence, labels = self._trial(self._state, self._origin)
@@ -194,36 +196,53 @@ class StreamReceiver(Receiver):
 
     def _trial(self, state: State, origin: float) -> tuple[float, Array]:
         """Return the log evidence for a state in as many of the next symbols as fit it, and the labels of the first."""
-        places, known = Places.at([origin], state.clock.steered), self._known(_TRIAL, [])
-        request = Request(self.settings, self.buffer, places, _TRIAL, known)
+        request = self._request(state, origin, _TRIAL)
         window = lock(request, reconsidered(request, state))
         return float(window.track.scores[0, :_TRIAL].cumsum().max()), window.labels[0, :QUIET_RUN]
 
-    def _known(self, count: int, marks: list[int]) -> Array:
-        starts = [self._training_at - self._line.position, *marks]
-        return placed(count + self.settings.overlap, self.settings.training, starts)
+    def _request(self, state: State, origin: float, count: int) -> Request:
+        """Ask for the next symbols."""
+        settings, line, length = self.settings, self._line, count + self.settings.overlap
+        marks = list(itertools.takewhile(lambda ahead: ahead < length, map(line.ahead, self._marks)))
+        known = placed(length, settings.training, [self._training_at - line.position, *marks])
+        places, inside = Places.at([origin], state.clock.steered), tuple(m for m in marks if m < count)
+        request = Request(settings, self.buffer, places, count, known, marks=inside)
+        # In a blind stream, another burst may follow any pause.
+        return replace(request, lasting=QUIET_RUN) if self._search else request
 
     def _track(self, state: State, count: int) -> Segment | None:
         """Run a window, unless it begins with training that does not fit the tracked channel."""
-        settings, line, length = self.settings, self._line, count + self.settings.overlap
-        marks = list(itertools.takewhile(lambda ahead: ahead < length, map(line.ahead, self._marks)))
-        places, inside = Places.at([self._origin], state.clock.steered), tuple(m for m in marks if m < count)
-        request = Request(settings, self.buffer, places, count, self._known(count, marks), marks=inside)
-        if self._search:  # After any pause, another burst may follow.
-            request = replace(request, lasting=QUIET_RUN)
-        for segment, forecast in advance(request, reconsidered(request, state)).values():
-            self._state, troubled, end = forecast(), is_troubled(settings, segment), line.position + len(segment)
-            if abs(self._state.clock.excess[0]) > SLIP:
-                segment.faults[CLOCK_OFFSET] = 0
-            elif troubled:
-                self._test_clock(segment.faults)
-            if self._search:
-                # No phase was the right one to begin with, so a slip spoils nothing that comes later.
-                self._state = self._state._replace(carrier=self._state.carrier._replace(slip=np.zeros(1)))
-                if self._state.doubtful[0] or (troubled and end >= self._searched + LINE_SYMBOLS):
-                    self._search_at = end
-            return segment
-        return None
+        settings, request = self.settings, self._request(state, self._origin, count)
+        if not (step := advance(request, reconsidered(request, state)).get(0)):
+            return None
+        segment, later = step[0], step[1]()
+        if may_be_fading(settings, segment, count) and shows_motion(segment, state, later):
+            request = self._request(state, self._origin, self._fade_length())
+            segment, later = through_fade(request, state, self._recent) or (segment, later)
+        troubled, end = is_troubled(settings, segment), self._line.position + len(segment)
+        if abs(later.clock.excess[0]) > SLIP:
+            segment.faults[CLOCK_OFFSET] = 0
+        elif troubled:
+            self._test_clock(segment.faults)
+        if self._search:
+            # No phase was the right one to begin with, so a slip spoils nothing that comes later.
+            later = later._replace(carrier=later.carrier._replace(slip=np.zeros(1)))
+            if later.doubtful[0] or (troubled and end >= self._searched + LINE_SYMBOLS):
+                self._search_at = end
+        self._state, self._recent = later, recalled(self._recent, segment)
+        return segment
+
+    def _fade_length(self) -> int:
+        """Return the symbols up to the end of the next training if that is near, and else a step."""
+        reach = min(REACH, self.settings.longest, self._left())
+        aheads = map(self._line.ahead, itertools.islice(self._marks, 2))
+        ends = [ahead + len(self.settings.training) for ahead in aheads if ahead > 0]
+        return min((end for end in ends if end <= reach), default=min(STEP, reach))
+
+    def _left(self) -> int:
+        """Return the symbols before the samples end, or new taps apply."""
+        line = self._line
+        return min([line.left(self.buffer.end), *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))])
 
     def _test_clock(self, faults: dict[str, int]) -> None:
         """Add a fault if the next samples, as far as they have been waited for, show a clock that is off."""

@@ -11,6 +11,7 @@ from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array
 from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK
+from ...model.constellation import Constellation
 from .channel import Spectrum, interleaved
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
@@ -20,7 +21,7 @@ from .taps import time_basis
 
 CERTAIN = 30.0
 """The size of a known symbol's LLRs."""
-LEAST_TRUST, _MOST_SLIP = 1 / 16, 0.02
+LEAST_TRUST, MOST_SLIP = 1 / 16, 0.02
 """A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
 _MOST_LLR = 16.0
 """Over the SNR: four times what opposite points of unit energy give."""
@@ -38,8 +39,7 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     llr = scale_chunks(llr.reshape(len(llr), -1), trust, CHUNK * points.bits).reshape(llr.shape)
     mean, var, indices = mean.copy(), var.copy(), indices.copy()
     if len(given := request.given[request.given < count]):
-        indices[:, given] = nearest = points.nearest(request.known[given])
-        llr[:, given] = np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
+        indices[:, given], llr[:, given] = known_bits(points, request.known[given])
     # After a slip, a bit is as often wrong as right.
     ceilings = np.log(2 / np.minimum(window.track.slips + 1e-300, 1) - 1)
     for row in np.flatnonzero(ceilings.min(axis=1) < CERTAIN):
@@ -58,6 +58,12 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     equalized = _equalized(request, fit, found) if settings.output_symbols else [None] * len(mean)
     rows = zip(mean, var, indices, llr, equalized, *rest, strict=True)
     return [Segment(Symbols(*row[:5]), *row[5:]) for row in rows]
+
+
+def known_bits(points: Constellation, known: Array) -> tuple[Array, Array]:
+    """Return the indices and the LLRs of known symbols."""
+    nearest = points.nearest(known)
+    return nearest, np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
 
 
 def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
@@ -81,7 +87,7 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
     echoed = request.last & touched[:, max(count - settings.span, 0) : count].any(axis=1)
     causes = window.faults[:, : count + settings.memory].copy()
     causes[~echoed, count:] = 0
-    doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > _MOST_SLIP)
+    doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > MOST_SLIP)
     raw = request.buffer.take(request.places.origins.astype(int), int(count * settings.sps), 1)[:, 0]
     if causes[:, :count].any():
         np.copyto(raw, 0, where=causes[:, (np.arange(raw.shape[1]) / settings.sps).astype(int)] != 0)

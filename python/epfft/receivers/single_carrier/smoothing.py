@@ -1,0 +1,122 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Symbols and fading paths of one stretch, found together.
+
+The paths are first smoothed over the known symbols. Exact EP then weighs each period by how well its taps are
+known, so that in each pass sure decisions spread further out from those.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...detection.moving import MovingChannel, Unknowns, detect_moving
+from ...estimation.paths import Observed, Paths, over_time, time_basis, update_paths
+from ...kernels.filters import convolve_valid
+from ...kernels.messages import Array, Message, energy
+from ...sync.front_end import raised_cosine
+from .channel import LEAST_NOISE, Channel, respond
+from .settings import Settings
+
+_ROUNDS, _PASSES = 4, 12
+"""On the known symbols, in which the degrees can grow to the highest, and the bound on the work after that."""
+_SHARES = np.array([1, 0.015, 3e-4])
+"""Of the first degrees, before the samples show them: a Doppler spread of a tenth of a cycle over the stretch."""
+_STABLE = 0.003
+"""Symbols whose change in a pass is less than this share of the noise have spread as far as they will."""
+_MOST_HIDDEN = 0.7
+"""Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
+
+
+class Stretch(NamedTuple):
+    """Samples [1, S, m], which periods of them are `usable` [1, m], and the symbols' priors [1, L - 1 + m]."""
+
+    samples: Array
+    usable: Array
+    means: Array
+    var: Array
+    unknowns: Unknowns
+
+
+class Smoothed(NamedTuple):
+    """The stretch with its symbols' posteriors, and what the samples say of the unknown ones, `cavity`.
+
+    Args:
+        taps: [S, L, m].
+        error: [m]: the variance of their error, summed over them.
+        motion: The power that their change gives a sample.
+        colour: The noise's spectral density where the signal is, over `noise_var`.
+    """
+
+    stretch: Stretch
+    cavity: Message
+    residual: Array
+    taps: Array
+    error: Array
+    motion: float
+    noise_var: float
+    colour: float
+
+
+def smooth(settings: Settings, stretch: Stretch, forecast: Channel) -> Smoothed:
+    """Find the paths anew. Of the forecast, only the noise and the rough size of the echoes are used."""
+    samples, usable, means, var, unknowns = stretch
+    shapes, (_, branches, m), places = _shapes(settings), samples.shape, unknowns.places
+    colour = float(np.clip(branches / forecast.shape.mean(), 1, branches))
+    noise_var, floor = float(forecast.noise_var[0]), float(forecast.floor[0] * forecast.power[0])
+    paths = _from_known(stretch, shapes, forecast.taps[:, None], colour * max(noise_var, floor))
+    given, means, var, gains = means.copy(), means.copy(), var.copy(), paths.taps(shapes)
+    given[:, places] = 0
+    for left in reversed(range(_PASSES)):
+        order, noise = gains.shape[1], np.float32(colour * max(noise_var, floor))
+        error = over_time(paths.error[:, :order, :order], m)
+        channel = MovingChannel(gains, time_basis(m)[:order], usable / (noise + error))
+        cavity, found = detect_moving(channel, _residual(samples, gains, given), unknowns)
+        change = (energy(found.mean - means[:, places]) * cavity.precision).mean()
+        means[:, places], var[:, places], passed = found.mean, found.var, np.zeros_like(var)
+        if change < _STABLE or not left:
+            break
+        profile = energy(gains).sum(axis=(1, 2))[:, None]
+        doubt = respond(profile / (profile.sum() + 1e-30), var)[:, 0].real
+        weights = usable / (noise + error * doubt)
+        seen = Observed(samples, _residual(samples, gains, means), means, weights, weights * doubt)
+        paths = update_paths(paths, shapes, seen)
+        gains = paths.taps(shapes)
+        # The symbols' posteriors and the paths have each taken up a share of the noise.
+        passed[:, places] = np.minimum(found.var * cavity.precision, 1)
+        taken = min((passed.sum() + paths.freedom[0]) / m * colour / branches, _MOST_HIDDEN)
+        unexplained = np.average(energy(_residual(samples, gains, means)).mean(axis=1), weights=weights)
+        noise_var = float(unexplained / (1 - taken)) + LEAST_NOISE
+    taps, motion = np.tensordot(gains[0], channel.basis, (0, 0)), float(energy(gains[:, 1:]).sum()) / branches
+    stretch, residual = stretch._replace(means=means, var=var), _residual(samples, gains, means) * usable
+    return Smoothed(stretch, cavity, residual, taps, error[0], motion, noise_var, colour)
+
+
+def _from_known(stretch: Stretch, shapes: Array, gains: Array, noise: float) -> Paths:
+    """Learn the paths with the echoes of unknown symbols as noise, at first through the given `gains`."""
+    samples, usable, means, var, _ = stretch
+    paths, residual = Paths.none(1, len(shapes)), samples
+    for _ in range(_ROUNDS):
+        paths.shares[0, : len(_SHARES)] = np.maximum(paths.shares[0, : len(_SHARES)], _SHARES)
+        echoes = respond(energy(gains).sum(axis=(1, 2))[:, None], var)[:, 0].real
+        weights = usable / (np.float32(noise) + echoes)
+        paths = update_paths(paths, shapes, Observed(samples, residual, means, weights, 0 * weights))
+        gains = paths.taps(shapes)
+        residual = _residual(samples, gains, means)
+    return paths
+
+
+def _residual(samples: Array, gains: Array, symbols: Array) -> Array:
+    return samples - convolve_valid(gains, time_basis(samples.shape[2])[: gains.shape[1]], symbols)
+
+
+@functools.lru_cache(maxsize=8)
+def _shapes(settings: Settings) -> Array:
+    """Return the response [P, S, L] of a path at each delay: the pulse if that is known, else a single tap."""
+    branches, rolloff = settings.branches, settings.front.rolloff
+    time = np.arange(settings.span) + np.arange(branches)[:, None] / branches
+    edge = 0 if rolloff is None else max(settings.sampler.guard - 1, 0)
+    lags = time - np.arange(edge, settings.span - edge, 1 / branches)[:, None, None]
+    return (lags == 0 if rolloff is None else raised_cosine(lags, rolloff)).astype(np.float32)
