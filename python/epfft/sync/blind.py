@@ -144,7 +144,9 @@ def _circle(size: int) -> Array:
 def _carrier_line(symbols: Array, points: Constellation, usual: float, widest: float) -> tuple[Array, ...]:
     """Return the phase [B] at the middle symbol and its first two derivatives, after Viterbi and Viterbi."""
     (order, weights), (batch, n) = _harmonic(points), symbols.shape
-    tone = (np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))).astype(np.complex64)
+    tone = (np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))).astype(
+        np.complex64
+    )
     offsets = fft.fftfreq(_DENSITY * n) / order
     bins = np.flatnonzero(np.abs(offsets) <= widest)
     lines = fft.fft(tone[:, None] * _dechirps(n), _DENSITY * n)[..., bins]

@@ -8,7 +8,7 @@ nothing of pauses, foreign symbols or phase noise, so it counts only if it leave
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...detection.moving import GAUSSIAN, Unknowns
 from ...estimation.goodness import decibels, local_excess
@@ -27,14 +27,18 @@ from .verdict import MOST_SLIP, known_bits
 
 REACH, STEP = 512, 192
 """The most symbols of an attempt that ends with training or with its burst, and those of any other."""
+FADING_FOR = 4096
+"""For so many symbols after an attempt has succeeded, a link is known to fade: about the time between fades."""
 _RECALLED = 320
 """Symbols before the window that are heard again. By measurement, twice as many gain nothing."""
 _MOST_SPAN = 48
 """In symbols. The work grows with its square, and so many taps do not fade all at once."""
 _UNSURE = 2e-4
 """A mean posterior variance, in squared least distances, at which a window may well hold an error."""
-_MOVING = 0.05
-"""The taps move much if their change over a stretch has this power, over the noise's."""
+_MOVING = 0.02
+"""The taps move much if their change in a step has this share of their power: a Doppler of 1e-4 cycles a symbol."""
+_LEAST_MOTION = 0.005
+"""With a smaller share of their power in their motion, a forecast and the carrier loops serve better."""
 _MOST_EXCESS, _MOST_RISE = 2.0, 1.5
 """An attempt fails if it leaves so many times its noise in some place, or the forecast's noise overall."""
 _SURE = 1e-3
@@ -42,6 +46,11 @@ _SURE = 1e-3
 _BLIND_RUN, _BLIND, _SLIP_LLR = 2 * CHUNK, 0.03, 3.0
 """Over so many symbols of this mean variance in squared least distances, decisions hardly hold the phase. It
 was measured to slip in about one of twenty such runs, which limits the LLRs until the next training."""
+_ABRUPT = 0.12
+"""Power that falls to this share within 32 symbols has paused. It is too fast for a fade, and for chance."""
+_SURER = 0.6
+"""It must also leave at most this share of the first attempt's posterior variance. At a low SNR, paths that
+are free to move can explain wrong symbols nearly as well as the right ones."""
 _HISTORY = 8
 """Periods a tap that the next window learns from."""
 
@@ -52,21 +61,23 @@ def recalled(before: Symbols, segment: Segment) -> Symbols:
     return rows_of(Symbols.joined([before, latest]), np.s_[-_RECALLED:])
 
 
-def may_be_fading(settings: Settings, segment: Segment, count: int) -> bool:
-    """Tell whether a window of so many symbols was cut short or is unsure, for no cause but its fit."""
+def may_be_fading(settings: Settings, segment: Segment) -> bool:
+    """Tell whether a window is unsure, for no cause but its fit."""
     unsure = segment.symbols.var.mean() > _UNSURE * settings.spacing * settings.amplitude**2
-    plain = segment.faults.keys() <= {"poor_fit", "silent"} and settings.span <= _MOST_SPAN
-    return plain and bool(unsure or segment.faults or len(segment) < count)
+    plain = segment.faults.keys() <= {"poor_fit"} and settings.span <= _MOST_SPAN
+    return plain and bool(unsure or segment.faults)
 
 
 def shows_motion(segment: Segment, *states: State) -> bool:
     """Tell whether the taps move much before or after a window, or it fitted too poorly to show that."""
-    swings = (power_of(state.channel.slope)[0] * (REACH / 2) ** 2 / state.channel.working_noise[0] for state in states)
+    swings = (power_of(state.channel.slope)[0] * STEP**2 / state.channel.power[0] for state in states)
     return "poor_fit" in segment.faults or max(swings) > _MOVING
 
 
-def through_fade(request: Request, state: State, before: Symbols) -> tuple[Segment, State] | None:
-    """Return one window's symbols and the state after them, if fading explains it and the symbols `before`."""
+def through_fade(
+    request: Request, state: State, before: Symbols, first: Segment | None = None
+) -> tuple[Segment, State] | None:
+    """Return one window's symbols and the state after them, if they fit and beat any `first` attempt's."""
     settings, past = request.settings, len(before.mean)
     if not (stretch := _stretch(request, state, before)):
         return None
@@ -75,23 +86,31 @@ def through_fade(request: Request, state: State, before: Symbols) -> tuple[Segme
     noise_var = np.maximum(fit.noise_var, floor)
     sizes, left, _ = chunk_summary(energy(fit.residual).mean(axis=1), stretch.usable, CHUNK)
     excess = local_excess(left, sizes, noise_var, CHUNK, settings.span)
-    fits = excess.max() < _MOST_EXCESS and noise_var[0] < _MOST_RISE * max(state.channel.noise_var[0], floor[0])
-    if not (fits and fit.motion > _MOVING * noise_var[0]):
+    fits = excess.max() < _MOST_EXCESS and noise_var[0] < _MOST_RISE * max(
+        state.channel.noise_var[0], floor[0]
+    )
+    if not (fits and fit.motion > _LEAST_MOTION):
         return None
     segment = _output(request, state, fit, past)
+    shared = np.s_[: min(len(segment), len(first or segment))]
+    if first and segment.symbols.var[shared].sum() >= _SURER * first.symbols.var[shared].sum():
+        return None
     segment.symbols.llr[:] /= np.repeat(excess[0], CHUNK)[past:][: request.count, None] ** 2
     slip = _limit_for_slips(request, state, segment)
     return segment, _forecast(request, state, fit, past, slip)
 
 
 def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
-    """Return the window and what came before, unless that has bad samples or too few known symbols."""
+    """Return the window and what came before, unless that has bad samples, a pause or too few known symbols."""
     settings, count, carrier, memory = request.settings, request.count, state.carrier, request.settings.memory
     past, known = len(before.mean), request.known[: count + memory if request.last else None]
     time = np.arange(-past, len(known))
     raw = request.samples(len(time), -past)
     samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present + past)
     samples *= np.exp(-1j * (carrier.gain.imag + carrier.frequency * time)).astype(np.complex64)
+    power = uniform_filter1d(energy(samples[0, :, : past + count]).mean(axis=0), 2 * CHUNK)
+    if faults[0, : past + count].any() or (power < _ABRUPT * maximum_filter1d(power, 4 * CHUNK + 1)).any():
+        return None
 
     earliest = np.full(memory, past > 0 or state.skipped[0] > 0)
     means = np.concatenate([0 * earliest, before.mean / settings.amplitude, np.nan_to_num(known)])
@@ -99,35 +118,52 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
     kinds = np.where(np.arange(len(var)) < memory, GAUSSIAN, 1)
     if request.last:
         after = np.s_[memory + past + count :]
-        kinds[after], var[after] = GAUSSIAN, is_followed(request.samples(CHUNK + memory, count - CHUNK), state)
+        kinds[after], var[after] = (
+            GAUSSIAN,
+            is_followed(request.samples(CHUNK + memory, count - CHUNK), state),
+        )
     places = np.flatnonzero(var > _SURE)
-    if faults[0, : past + count].any() or not len(places) or energy(means).sum() < 2 * settings.span:
+    if not len(places) or energy(means).sum() < 2 * settings.span:
         return None
-    unknowns = Unknowns(places, np.ones((1, len(places)), np.complex64), kinds[places], [settings.constellation])
+    unknowns = Unknowns(
+        places, np.ones((1, len(places)), np.complex64), kinds[places], [settings.constellation]
+    )
     priors = means[None].astype(np.complex64), var[None].astype(np.float32)
     return Stretch(samples, (faults == 0).astype(np.float32), *priors, unknowns)
 
 
 def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment:
     settings, count, points = request.settings, request.count, request.settings.constellation
-    out, kept = Symbols.erased(settings, count), np.s_[0, settings.memory + past : settings.memory + past + count]
+    out, kept = (
+        Symbols.erased(settings, count),
+        np.s_[0, settings.memory + past : settings.memory + past + count],
+    )
     out.mean[:] = fit.stretch.means[kept] * settings.amplitude
     out.var[:] = fit.stretch.var[kept] * settings.amplitude**2
     places = fit.stretch.unknowns.places - settings.memory - past
     own, given = (places >= 0) & (places < count), request.given[request.given < count]
-    out.indices[places[own]], out.llr[places[own]] = points.decide(fit.cavity)[0, own], points.llrs(fit.cavity)[0, own]
+    out.indices[places[own]], out.llr[places[own]] = (
+        points.decide(fit.cavity)[0, own],
+        points.llrs(fit.cavity)[0, own],
+    )
     out.indices[given], out.llr[given] = known_bits(points, request.known[given])
-    if out.equalized is not None:  # A known symbol has no cavity, but the matched filter's output on the rest.
+    if (
+        out.equalized is not None
+    ):  # A known symbol has no cavity, but the matched filter's output on the rest.
         delays = np.arange(settings.span)[:, None]
         taps, left = fit.taps[:, delays, past + given + delays], fit.residual[0][:, past + given + delays]
-        out.equalized[given] = request.known[given] + (taps.conj() * left).sum((0, 1)) / (energy(taps).sum((0, 1)) + 1e-30)
+        out.equalized[given] = request.known[given] + (taps.conj() * left).sum((0, 1)) / (
+            energy(taps).sum((0, 1)) + 1e-30
+        )
         out.equalized[places[own]] = (fit.cavity.shift / fit.cavity.precision)[0, own]
         out.equalized[:] *= settings.amplitude
     first, gain, sampler = fit.taps[None, ..., past], np.exp(state.carrier.gain[0]), settings.sampler
     taps = sampler.outer_taps(interleaved(first) * (gain / settings.amplitude))[0]
     snr_db = float(decibels(energy(first).sum() / fit.colour / fit.noise_var))
     offset = float(state.carrier.frequency[0] / (2 * np.pi))
-    return Segment(out, {}, Estimate(taps, float(fit.noise_var * abs(gain) ** 2 / sampler.noise_gain), snr_db, offset))
+    return Segment(
+        out, {}, Estimate(taps, float(fit.noise_var * abs(gain) ** 2 / sampler.noise_gain), snr_db, offset)
+    )
 
 
 def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
@@ -136,7 +172,9 @@ def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
     doubt = uniform_filter1d(segment.symbols.var, _BLIND_RUN) / (settings.spacing * settings.amplitude**2)
     anchored = request.given[request.given < count].max(initial=-1) + 1
     inherited = state.carrier.slip[0] * (anchored == 0)
-    slips = np.maximum(np.logical_or.accumulate(doubt[anchored:] > _BLIND) * 2 / (1 + np.exp(_SLIP_LLR)), inherited)
+    slips = np.maximum(
+        np.logical_or.accumulate(doubt[anchored:] > _BLIND) * 2 / (1 + np.exp(_SLIP_LLR)), inherited
+    )
     ceiling = np.log(2 / np.minimum(slips + 1e-300, 1) - 1)[:, None]
     llr[anchored:] = llr[anchored:].clip(-ceiling, ceiling)
     if (likely := slips > MOST_SLIP).any():
@@ -150,10 +188,25 @@ def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: fl
     slope, norm = taps - fit.taps[..., max(end - 2, 0)], float(np.sqrt(power_of(taps)[0] + fit.noise_var))
     error_var = np.full((1, settings.span), fit.error[end - 1] / taps.size / norm**2)
     noise = np.array([fit.noise_var / norm**2]), state.channel.colour
-    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)._replace(slope=slope / norm)
+    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)._replace(
+        slope=slope / norm
+    )
     first, (samples, usable, means, _, _) = max(end - _HISTORY * settings.span, 0), fit.stretch
-    history = History(samples[..., first:end] / np.float32(norm), means[:, first : end + settings.memory], usable[:, first:end])
+    history = History(
+        samples[..., first:end] / np.float32(norm),
+        means[:, first : end + settings.memory],
+        usable[:, first:end],
+    )
     gain = carrier.gain + np.log(norm) + 1j * carrier.frequency * count
     carrier = carrier._replace(gain=gain, slip=np.array([slip]))
     clock = state.clock.followed(channel.taps, count, settings.max_clock_offset)
-    return State(channel, carrier, np.zeros(1), clock, history, np.zeros(1, int), np.array([settings.shortest]), np.zeros(1, bool))
+    return State(
+        channel,
+        carrier,
+        np.zeros(1),
+        clock,
+        history,
+        np.zeros(1, int),
+        np.array([settings.shortest]),
+        np.zeros(1, bool),
+    )

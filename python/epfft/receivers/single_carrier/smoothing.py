@@ -46,7 +46,7 @@ class Smoothed(NamedTuple):
     Args:
         taps: [S, L, m].
         error: [m]: the variance of their error, summed over them.
-        motion: The power that their change gives a sample.
+        motion: The share of their power that is in their change.
         colour: The noise's spectral density where the signal is, over `noise_var`.
     """
 
@@ -89,7 +89,10 @@ def smooth(settings: Settings, stretch: Stretch, forecast: Channel) -> Smoothed:
         taken = min((passed.sum() + paths.freedom[0]) / m * colour / branches, _MOST_HIDDEN)
         unexplained = np.average(energy(_residual(samples, gains, means)).mean(axis=1), weights=weights)
         noise_var = float(unexplained / (1 - taken)) + LEAST_NOISE
-    taps, motion = np.tensordot(gains[0], channel.basis, (0, 0)), float(energy(gains[:, 1:]).sum()) / branches
+    taps, motion = (
+        np.tensordot(gains[0], channel.basis, (0, 0)),
+        float(energy(gains[:, 1:]).sum() / (energy(gains).sum() + 1e-30)),
+    )
     stretch, residual = stretch._replace(means=means, var=var), _residual(samples, gains, means) * usable
     return Smoothed(stretch, cavity, residual, taps, error[0], motion, noise_var, colour)
 

@@ -17,7 +17,7 @@ from ...kernels.tracking import CHUNK
 from ...sync.clock import SLIP, delay_of
 from .acquisition import acquire, assume, extent
 from .blind import BlindSearch, Start
-from .fading import REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
+from .fading import FADING_FOR, REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
 from .framing import Receiver
 from .levels import reconsidered
 from .locking import CONVINCING, POINT, SILENT, lock
@@ -59,6 +59,7 @@ class StreamReceiver(Receiver):
         self._training_at = -len(settings.training)
         self._faults: dict[str, int] = {}
         self._recent = Symbols.erased(settings, 0)
+        self._fading_until = 0
         self._found: Start | None = None
         self._search_at: float = 0
         self._searched, self._clock_tested = -LINE_SYMBOLS, -math.inf
@@ -210,15 +211,29 @@ class StreamReceiver(Receiver):
         # In a blind stream, another burst may follow any pause.
         return replace(request, lasting=QUIET_RUN) if self._search else request
 
+    def _window(self, state: State, count: int) -> tuple[Segment, State] | None:
+        """Run a window. On a link that is known to fade, one that ends with training is taken as a fade first."""
+        line, fade = self._line, None
+        if line.position < self._fading_until and (length := self._to_training()):
+            fade = through_fade(self._request(state, self._origin, length), state, self._recent)
+        if not fade:
+            request = self._request(state, self._origin, count)
+            if not (step := advance(request, reconsidered(request, state)).get(0)):
+                return None
+            segment, later = step[0], step[1]()
+            if may_be_fading(self.settings, segment) and shows_motion(segment, state, later):
+                length = self._to_training() or min(STEP, self.settings.longest, self._left())
+                fade = through_fade(self._request(state, self._origin, length), state, self._recent, segment)
+            if not fade:
+                return segment, later
+        self._fading_until = line.position + FADING_FOR
+        return fade
+
     def _track(self, state: State, count: int) -> Segment | None:
-        """Run a window, unless it begins with training that does not fit the tracked channel."""
-        settings, request = self.settings, self._request(state, self._origin, count)
-        if not (step := advance(request, reconsidered(request, state)).get(0)):
+        """Go on, unless the window begins with training that does not fit the tracked channel."""
+        if not (step := self._window(state, count)):
             return None
-        segment, later = step[0], step[1]()
-        if may_be_fading(settings, segment, count) and shows_motion(segment, state, later):
-            request = self._request(state, self._origin, self._fade_length())
-            segment, later = through_fade(request, state, self._recent) or (segment, later)
+        settings, (segment, later) = self.settings, step
         troubled, end = is_troubled(settings, segment), self._line.position + len(segment)
         if abs(later.clock.excess[0]) > SLIP:
             segment.faults[CLOCK_OFFSET] = 0
@@ -232,17 +247,19 @@ class StreamReceiver(Receiver):
         self._state, self._recent = later, recalled(self._recent, segment)
         return segment
 
-    def _fade_length(self) -> int:
-        """Return the symbols up to the end of the next training if that is near, and else a step."""
+    def _to_training(self) -> int:
+        """Return the symbols up to the end of the next training if that is near, and else 0."""
         reach = min(REACH, self.settings.longest, self._left())
         aheads = map(self._line.ahead, itertools.islice(self._marks, 2))
         ends = [ahead + len(self.settings.training) for ahead in aheads if ahead > 0]
-        return min((end for end in ends if end <= reach), default=min(STEP, reach))
+        return min((end for end in ends if end <= reach), default=0)
 
     def _left(self) -> int:
         """Return the symbols before the samples end, or new taps apply."""
         line = self._line
-        return min([line.left(self.buffer.end), *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))])
+        return min(
+            [line.left(self.buffer.end), *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))]
+        )
 
     def _test_clock(self, faults: dict[str, int]) -> None:
         """Add a fault if the next samples, as far as they have been waited for, show a clock that is off."""
