@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
 #include "gnuradio/epfft/moving.h"
 
+#include <cstring>
+
 #include "dispatch.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -53,10 +55,12 @@ class Columns {
           length_(kTile + Whole(k.width)),
           basis_(k.order, k.periods + 2 * k.span + length_),
           seen_(k.branches, k.periods + 2 * k.span + length_),
+          scales_(1, k.periods + k.span + length_),
           columns_(k.branches * k.width, length_),
           sums_(k.width + 1, kTile) {}
 
-    void Begin(size_t row) {
+    // Returns how many taps the row has.
+    size_t Begin(size_t row) {
         row_ = row, first_ = k_.span, order_ = 0;
         size_t end = 0;
         for (size_t i = 0; i < 2 * k_.order * k_.branches * k_.span; ++i) {
@@ -74,33 +78,54 @@ class Columns {
                 Put(root * at.template Load<Z>(k_.samples[row] + 2 * s * k_.periods), seen_[s] + to,
                     seen_.pitch);
         });
+        for (size_t u = 0; u < k_.count; ++u) {
+            float* const scale = scales_[0] + k_.places[u];
+            scale[0] = k_.scales[row][2 * u], scale[scales_.pitch] = k_.scales[row][2 * u + 1];
+        }
+        return reach_;
     }
 
-    // Afterwards Sum(d, i) is the entry (start + i + d, start + i), and Sum(width, i) that of the vector.
+    // Afterwards Copy(d, i) gives the entry (start + i + d, start + i), and Copy(width, i) that of the
+    // vector.
     void Tile(size_t start) const {
         for (size_t s = 0; s < k_.branches; ++s) {
             for (size_t l = 0; l < reach_; ++l) Fill(s, l, start);
         }
-        for (size_t i = 0; i < kTile; i += kWidth) {
-            Z shift = Zeros<Z, float>();
-            for (size_t d = 0; d < reach_; ++d) {
-                Z sum = Zeros<Z, float>();
-                for (size_t s = 0; s < k_.branches; ++s) {
-                    for (size_t l = d; l < reach_; ++l)
-                        sum = AddInner(sum, Column(s, l - d, i + d), Column(s, l, i));
-                    shift =
-                        AddInner(shift, Column(s, d, i), At(seen_[s] + start + i + first_ + d, seen_.pitch));
+        for (size_t d = 0; d < reach_; ++d) {
+            Sum(d, d, [&](size_t s, size_t l, size_t i) EPFFT_LAMBDA {
+                return Pair<Z>{Column(s, l - d, i + d), Column(s, l, i)};
+            });
+        }
+        Sum(k_.width, 0, [&](size_t s, size_t l, size_t i) EPFFT_LAMBDA {
+            return Pair<Z>{Column(s, l, i), At(seen_[s] + start + i + first_ + l, seen_.pitch)};
+        });
+    }
+
+    HWY_INLINE void Copy(size_t d, size_t i, float* to) const { std::memcpy(to, sums_[d] + 2 * i, 8); }
+
+  private:
+    // Sums inner products over the branches and the taps from `tap` on. Several vectors hide each other's
+    // latency.
+    template <class Factors>
+    HWY_INLINE void Sum(size_t slot, size_t tap, Factors factors) const {
+        constexpr size_t kVectors = 4;
+        for (size_t i = 0; i < kTile; i += kVectors * kWidth) {
+            Z sums[kVectors];
+            for (Z& sum : sums) sum = Zeros<Z, float>();
+            for (size_t s = 0; s < k_.branches; ++s) {
+                for (size_t l = tap; l < reach_; ++l) {
+                    for (size_t v = 0; v < kVectors; ++v) {
+                        const auto [a, b] = factors(s, l, i + v * kWidth);
+                        sums[v] = AddInner(sums[v], a, b);
+                    }
                 }
-                Put(sum, sums_[d] + i, sums_.pitch);
             }
-            Put(shift, sums_[k_.width] + i, sums_.pitch);
+            for (size_t v = 0; v < kVectors; ++v)
+                hn::StoreInterleaved2(sums[v].re, sums[v].im, Tag<float>(),
+                                      sums_[slot] + 2 * (i + v * kWidth));
         }
     }
 
-    Pair<float> Sum(size_t d, size_t i) const { return {sums_[d][i], sums_[d][i + sums_.pitch]}; }
-    size_t reach() const { return reach_; }
-
-  private:
     HWY_INLINE Z Column(size_t s, size_t l, size_t i) const {
         return At(columns_[s * k_.width + l] + i, columns_.pitch);
     }
@@ -112,39 +137,29 @@ class Columns {
                 const Z gain = Broadcast<Z>(k_.gains[row_], (q * k_.branches + s) * k_.span + first_ + l);
                 sum = sum + At(basis_[q] + start + i + first_ + l) * gain;
             }
-            Put(sum, columns_[s * k_.width + l] + i, columns_.pitch);
+            Put(sum * At(scales_[0] + start + i, scales_.pitch), columns_[s * k_.width + l] + i,
+                columns_.pitch);
         }
     }
 
     const SymbolEquations& k_;
     const size_t length_;
-    const Planes basis_, seen_, columns_, sums_;
+    const Planes basis_, seen_, scales_, columns_, sums_;
     size_t row_ = 0, first_ = 0, reach_ = 0, order_ = 0;
 };
 
 void Equations(const SymbolEquations& k) {
-    using Number = Pair<float>;
-    const auto inner = [](Number a, Number b) EPFFT_LAMBDA {
-        return Number{a.re * b.re + a.im * b.im, a.re * b.im - a.im * b.re};
-    };
     Columns columns(k);
     for (size_t row = 0; row < k.batch; ++row) {
-        const auto scale = [&](size_t u) EPFFT_LAMBDA {
-            return Number{k.scales[row][2 * u], k.scales[row][2 * u + 1]};
-        };
-        columns.Begin(row);
-        std::fill_n(k.band[row], 2 * k.count * k.width, 0.f);
-        for (size_t u = 0, start = 0; u < k.count; ++u) {
+        float *const band = k.band[row], *const shift = k.shift[row];
+        const size_t reach = columns.Begin(row), count = k.count, width = k.width;
+        std::fill_n(band, 2 * count * width, 0.f);
+        for (size_t u = 0, start = 0; u < count; ++u) {
             const auto place = static_cast<size_t>(k.places[u]);
             if (!u || place >= start + Columns::kTile) columns.Tile(start = place);
-            const Number shift = inner(scale(u), columns.Sum(k.width, place - start));
-            k.shift[row][2 * u] = shift.re, k.shift[row][2 * u + 1] = shift.im;
-            float* to = k.band[row] + 2 * u * k.width;
-            for (size_t v = u; v < k.count && k.places[v] - place < columns.reach(); ++v) {
-                const Number entry =
-                    inner(inner(scale(u), scale(v)), columns.Sum(k.places[v] - place, place - start));
-                *to++ = entry.re, *to++ = entry.im;
-            }
+            columns.Copy(width, place - start, shift + 2 * u);
+            for (size_t v = u; v < count && k.places[v] - place < reach; ++v)
+                columns.Copy(k.places[v] - place, place - start, band + 2 * (u * width + v - u));
         }
     }
 }

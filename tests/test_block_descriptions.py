@@ -62,7 +62,9 @@ def test_the_description_is_valid_and_documented(name):
 def test_every_parameter_is_used(name):
     data = description(name)
     used = str([data["templates"]["make"], data["inputs"], data["outputs"]])
-    assert [p["id"] for p in data["parameters"] if not re.search(rf"\${{[^}}]*\b{p['id']}\b", used)] == []
+    assert [
+        p["id"] for p in data["parameters"] if not re.search(rf"(\${{|% if)[^}}:]*\b{p['id']}\b", used)
+    ] == []
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -36,6 +36,7 @@ _BLOCKS = (
     "ofdm_channel_estimator",
     "ofdm_frame_equalizer",
     "ofdm_rx",
+    "single_carrier_rx",
     "stream_equalizer",
 )
 

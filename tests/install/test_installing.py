@@ -36,7 +36,7 @@ def test_cmake_install(cmake_install, shell, system_python, tmp_path):
 
     doctor, blocks = (tmp_path / "bin" / "epfft", "doctor"), tmp_path / "share/gnuradio/grc/blocks"
     assert f"export PYTHONPATH={package}" in shell(*doctor, check=False, HOME=tmp_path)
-    assert "finds 7 blocks" in shell(*doctor, HOME=tmp_path, PYTHONPATH=package, GRC_BLOCKS_PATH=blocks)
+    assert "finds 8 blocks" in shell(*doctor, HOME=tmp_path, PYTHONPATH=package, GRC_BLOCKS_PATH=blocks)
 
 
 def test_wheel_beside_gnuradio(wheel, venv, shell, source, tmp_path):

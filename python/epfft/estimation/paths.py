@@ -97,7 +97,7 @@ class Observed(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def time_basis(length: int) -> Array:
-    """Return the polynomials for so many periods, and those that their products need: float32 [degrees, length]."""
+    """Return the polynomials, and those that their products need: float32 [degrees, length]."""
     return np.ascontiguousarray(polynomials(length, 2 * MAX_ORDER - 1).T, np.float32)
 
 
@@ -203,7 +203,7 @@ def _discovered(paths: Paths, left: Array, information: Array, probed: Array) ->
 
 
 def _relearned(power: Array, determined: Array, shares: Array) -> tuple[Array, Array]:
-    """Return MacKay's update of profile and shares, from the gains' power [B, Q, K] and how far each is known."""
+    """Return MacKay's update of profile and shares, from the gains' power and how far each is known."""
     profile = (power / (shares[..., None] + 1e-300)).sum(axis=1) / (determined.sum(axis=1) + 1e-12)
     shares = (power / (profile[:, None] + 1e-300)).sum(axis=2) / (determined.sum(axis=2) + 1e-12)
     shares[:, 0] = 1

@@ -51,7 +51,7 @@ def draw_frame(rng: np.random.Generator, layout: str, points: Array) -> Frame:
 
 
 def draw_link(seed: int, count: int = 6) -> Link:
-    """Return a link of so many frames, at an SNR that leaves few errors unless its echoes make a deep null."""
+    """Return a link of so many frames, at an SNR that leaves few errors but on a deep null."""
     rng = np.random.default_rng(seed)
     layout, spacing = LAYOUTS[seed % len(LAYOUTS)], str(rng.choice(SPACINGS))
     name = str(rng.choice(["bpsk", "qpsk", "qpsk", "8psk", "16qam", "64qam"]))
@@ -94,8 +94,8 @@ def _one_sender(
         1, rng.uniform(0.05, 0.6, len(delays) - 1)
     )
     paths = np.array([shaped(symbols, time - delay, rolloff) for delay in delays])
-    for path in paths[1:] if spread else ():
-        path *= rayleigh(rng, time, spread)
+    for echo in range(1, len(paths)) if spread else ():
+        paths[echo] *= rayleigh(rng, time, spread)
     steps = rng.normal(0, (walk * (time[1] - time[0])) ** 0.5, len(time))
     phase = 2 * np.pi * rng.uniform(-0.01, 0.01) * time + steps.cumsum()
     return gains @ paths / np.linalg.norm(gains) * np.exp(1j * phase)

@@ -29,8 +29,14 @@ def stanag_4285(order: int) -> Frame:
     return Frame(rotation * ~is_data, is_data, np.exp(2j * np.pi / order * np.arange(order)), rotation)
 
 
+def gsm_burst(midamble: Array) -> Frame:
+    """Return GSM's normal burst around these 26 bits. GMSK is nearly BPSK with a quarter turn a symbol."""
+    rotation, pilots = 1j ** (np.arange(148) % 4), np.pad(1 - 2.0 * np.asarray(midamble), 61)
+    return Frame(pilots * rotation, pilots == 0, [1, -1], rotation)
+
+
 def fill(rng: np.random.Generator, frame: Frame, count: int) -> tuple[Array, Array]:
-    """Return the symbols of so many frames with random data, and the index of each one's point: [count, n]."""
+    """Return the symbols of frames with random data, and the index of each one's point: [count, n]."""
     symbols, indices = np.tile(frame.pilots, (count, 1)), np.zeros((count, len(frame)), int)
     for kind, points in enumerate(frame.points, 1):
         own = frame.data_mask == kind

@@ -115,11 +115,13 @@ class FrameSearch:
         self._levels = [
             min(float(gammainccinv(width, _PROPOSAL)), width + most) for width in (1, self._window)
         ]
-        # Each frequency counts twice, since it is refined before the test.
+        # Each frequency counts four times, since it is refined before the test.
         widths = sorted({1, min(3, spread + 1), spread + 1})
-        chance = false_alarm / (2 * count * branches * len(widths))
+        chance = false_alarm / (4 * count * branches * len(widths))
         lags = np.append(correlate(self._pattern, self._pattern)[length - 1 :], np.zeros(spread))
-        self._tests = [(_whitener(lags[:width]), betaincinv(length - 1, width, chance)) for width in widths]
+        self._tests = [
+            (width, _whitener(lags[:width]), betaincinv(length - 1, width, chance)) for width in widths
+        ]
         self._side = (self._cells + 1) * CELL + self._reach
         self.before, self.after = (
             branches * (self._side + self._reach),
@@ -127,7 +129,7 @@ class FrameSearch:
         )
 
     def scan(self, samples: Array, first: int) -> list[Sighting]:
-        """Return in order what is found in samples, of which the one after `before` has the position `first`."""
+        """Return in order what is found. The samples that are covered begin at the position `first`."""
         with np.errstate(all="ignore"):
             samples = samples + np.roll(samples, -1) if self._summed else samples
             places, frequencies = self._propose(samples)
@@ -168,31 +170,32 @@ class FrameSearch:
     def _confirm(self, samples: Array, places: Array, frequency: Array, origin: int) -> list[Sighting]:
         branches, reach, length = self._branches, self._reach, len(self._pattern)
         heard = sliding_window_view(samples, (length + 2 * reach) * branches)[places - reach * branches]
-        heard[~np.isfinite(heard)] = 0
-        heard *= 1 / np.maximum(np.abs(heard).max(axis=1, keepdims=True), np.float32(1e-37))
+        parts = heard.view(np.float32)
+        parts[~np.isfinite(parts)] = 0
+        parts *= 1 / np.maximum(np.abs(parts).max(axis=1, keepdims=True), np.float32(1e-37))
         heard = heard.reshape(len(places), -1, branches).swapaxes(1, 2).reshape(len(places) * branches, -1)
 
         plain, timed = self._correlate(heard, frequency, [np.ones(length), self._time])
-        strong = energy(plain) > _STRONG * energy(plain).max(axis=(1, 2), keepdims=True)
-        turn = (strong * plain.conj() * timed).imag.sum(axis=(1, 2)) / (strong * energy(plain)).sum(
-            axis=(1, 2)
-        )
+        power = energy(plain)
+        strong = power > _STRONG * power.max(axis=(1, 2), keepdims=True)
+        turn = (strong * (plain.conj() * timed).imag).sum(axis=(1, 2)) / (strong * power).sum(axis=(1, 2))
         frequency = np.clip(
             frequency + turn / (energy(self._pattern) @ self._time**2), -self._limit, self._limit
         )
         (response,) = self._correlate(heard, np.nan_to_num(frequency), [np.ones(length)])
 
-        sums = (
-            np.pad(energy(heard), ((0, 0), (1, 0)))
-            .cumsum(axis=1, dtype=float)
-            .reshape(len(places), branches, -1)
-        )
+        sums = np.zeros((len(heard), heard.shape[1] + 1))
+        np.cumsum(energy(heard), axis=1, dtype=float, out=sums[:, 1:])
         strength = np.zeros(len(places))
-        for whitener, most in self._tests:
-            explained = energy(sliding_window_view(response, len(whitener), axis=2) @ whitener).sum(axis=3)
-            total = sums[..., length + len(whitener) - 1 :] - sums[..., : explained.shape[2]]
-            left = np.maximum(1 - explained / (total + 1e-9 * sums[..., -1:]), most * 1e-4).min(axis=(1, 2))
-            strength = np.fmax(strength, length * np.log(most / left))
+        for width, whitener, most in self._tests:
+            whitened = (
+                sliding_window_view(response.reshape(len(heard), -1), width, axis=1).reshape(-1, width)
+                @ whitener
+            )
+            explained = (energy(whitened) @ np.ones(width, np.float32)).reshape(len(heard), -1)
+            total = sums[:, length + width - 1 :] - sums[:, : explained.shape[1]] + 1e-9 * sums[:, -1:]
+            left = 1 - (explained / total).reshape(len(places), -1).max(axis=1)
+            strength = np.fmax(strength, length * np.log(most / np.maximum(left, most * 1e-4)))
         found = np.flatnonzero(strength > 0)
         response = response[found].swapaxes(1, 2).reshape(len(found), response[0].size)
         peak = energy(response).argmax(axis=1)
@@ -207,7 +210,8 @@ class FrameSearch:
     def _correlate(self, heard: Array, frequency: Array, weights: list[Array]) -> Array:
         """Return the correlation with the pattern under each weight, [weights, places, branches, delays]."""
         angles = (frequency[:, None] * self._time).astype(np.float32)
-        turned = self._pattern.astype(np.complex64) * (np.cos(angles) + 1j * np.sin(angles))
+        turned = np.stack([np.cos(angles), np.sin(angles)], axis=2).view(np.complex64)[..., 0]
+        turned *= self._pattern.astype(np.complex64)
         sums = correlate_valid(
             np.repeat(turned, self._branches, axis=0)[:, None], np.array(weights, np.float32), heard
         )

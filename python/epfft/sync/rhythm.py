@@ -7,7 +7,7 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ _FADE, _MOST_MISSED = 8192, 32
 _STRONGER = 2.0
 """A sighting within a frame takes its place if it is so many times as strong, which no sidelobe is."""
 _SETTLED, _LATE = 3, 64
-"""After so many frames on the beat, one that is up to so many symbols late shows a slip rather than a pause."""
+"""After so many frames on the beat, one that is up to so many symbols late shows a slip rather than a
+pause."""
 _SLIP, _ALIKE = 0.75, 0.85
 """A channel that has moved by so many symbols, and correlates so well with what it was, has slipped."""
 _MEMORY = 0.85
@@ -26,7 +27,7 @@ _MEMORY = 0.85
 
 
 class Placed(NamedTuple):
-    """A frame.
+    """A frame, or with an array in each field a batch of them.
 
     Args:
         position: As in its `Sighting`.
@@ -37,14 +38,14 @@ class Placed(NamedTuple):
         sighted: False if it is only known by the rhythm.
     """
 
-    position: int
-    frequency: float
-    own_frequency: float
-    before: bool
-    after: bool
-    presumed: bool = False
-    slipped: bool = False
-    sighted: bool = True
+    position: Any
+    frequency: Any
+    own_frequency: Any
+    before: Any
+    after: Any
+    presumed: Any = False
+    slipped: Any = False
+    sighted: Any = True
 
 
 class Rhythm:

@@ -13,6 +13,7 @@ from ...model.frame import Frame
 from ...sync.front_end import FrontEnd
 from .decisions import Symbols
 from .receiver import FrameReceiver
+from .results import Frames
 from .settings import FrameSettings
 
 _PIECE = 1 << 18
@@ -63,7 +64,8 @@ def receive_frames(
         samples: One-dimensional: complex, or real as from a sound card.
         frame: What each symbol is.
         sps: Samples a symbol: any real number from 1.
-        rolloff: The samples still need this root-raised-cosine filter. With None the pulse is part of the channel.
+        rolloff: The samples still need this root-raised-cosine filter. With None the pulse is part of the
+            channel.
         center: The signal's nominal frequency, in cycles a sample.
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         max_clock_offset: The largest relative error of `sps`.
@@ -76,7 +78,7 @@ def receive_frames(
     receiver = FrameReceiver(
         settings := FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread)
     )
-    batches = []
+    batches: list[Frames] = []
     for first in range(0, len(raw), _PIECE):
         receiver.push(raw[first : first + _PIECE])
         if first + _PIECE >= len(raw):

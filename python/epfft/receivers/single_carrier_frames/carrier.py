@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Follows the carrier from a window's anchor through long runs of data, on the output of a linear equalizer."""
+"""Follows the carrier from a window's anchor through long runs of data, behind a linear equalizer."""
 
 from __future__ import annotations
 

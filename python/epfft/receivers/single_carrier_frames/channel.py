@@ -66,7 +66,7 @@ def symbol_energy(taps: Array, periods: int) -> Array:
 
 
 def for_detection(settings: FrameSettings, channel: Channel, weights: Array) -> MovingChannel:
-    """Return the taps that matter, with a precision that allows for their error. `weights` [B, m] lower it."""
+    """Return the taps that matter, and a precision that allows for their error and the `weights` [B, m]."""
     taps, periods = channel.paths.taps(settings.shapes), weights.shape[1]
     power, (order, branches) = energy(taps).sum(axis=(1, 2)), taps.shape[1:3]
     noise = np.maximum(channel.colour * channel.noise_var, settings.floor * power.sum(axis=1))[:, None]

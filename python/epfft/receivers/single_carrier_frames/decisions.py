@@ -39,7 +39,7 @@ class Symbols(NamedTuple):
 def decide(
     settings: FrameSettings, layout: Layout, beliefs: Beliefs, trust: Array, slips: Array, out: Symbols
 ) -> None:
-    """Write the window's own data. Its LLRs are scaled by `trust`, and limited by the chance of a slip: [B, chunks]."""
+    """Write the window's own data. `trust` scales its LLRs, and `slips` limit them: [B, chunks] each."""
     places = np.flatnonzero(layout.kinds != KNOWN)
     own = (places >= layout.own.start) & (places < layout.own.stop)
     for kind, size in enumerate(settings.sizes.tolist(), 1):

@@ -18,7 +18,8 @@ KNOWN = -1
 _CONTEXT = 96
 """Symbols beyond a window's own in which pilots are looked for, also among a neighbour's."""
 _HISTORY = 192
-"""Symbols of the window before that serve as pilots. They leave the taps an error of a twentieth of the noise."""
+"""Symbols of the window before that serve as pilots. They leave the taps an error of a twentieth of the
+noise."""
 _AMPLE = 32
 """A frame that begins or ends with so many pilots gains nothing from the neighbour on that side."""
 
@@ -81,14 +82,9 @@ def layouts(
             max(min(low, start - margin) - margin, lowest),
             min(max(high, stop + margin) + margin, highest),
         )
-        parts = (slice(a - low, b - low) for a, b in ((start, stop), anchor))
-        layout = Layout(
-            low,
-            *_symbols(settings, np.arange(low, high), before, after),
-            *parts,
-            tile != middle,
-            settings.reach,
-        )
+        kinds, means, scales = _symbols(settings, np.arange(low, high), before, after)
+        own, known = slice(start - low, stop - low), slice(anchor[0] - low, anchor[1] - low)
+        layout = Layout(low, kinds, means, scales, own, known, tile != middle, settings.reach)
         if layout.recalled:
             layout.kinds[layout.anchor] = KNOWN
         found.append(layout)

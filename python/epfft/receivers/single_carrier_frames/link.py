@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The hypothesis that a frame has the channel of an earlier one, but for its gain and the instant of sampling.
+"""The hypothesis that a frame has the channel of an earlier one, but for its gain and timing.
 
 It saves learning the paths, which is most of a frame's cost.
 """

@@ -86,7 +86,9 @@ def settle(
 
 
 def _detect(settings: FrameSettings, window: Window, channel: Channel, unknowns: Unknowns) -> Beliefs:
-    moving = for_detection(settings, channel, scale_chunks(window.usable, 1 / channel.excess, CHUNK))
+    # All of the noise of real samples lies along a real signal.
+    weights = scale_chunks(window.usable, 1 / channel.excess / (1 + window.is_real[:, None]), CHUNK)
+    moving = for_detection(settings, channel, weights)
     wanted = np.zeros_like(channel.symbols)
     wanted[:, unknowns.places] = channel.symbols[:, unknowns.places]
     cavity, moments = detect_moving(moving, channel.residual + respond(moving.gains, wanted), unknowns)

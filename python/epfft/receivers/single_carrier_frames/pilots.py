@@ -71,7 +71,7 @@ def _unexplained(settings: FrameSettings, window: Window) -> Channel:
 def _rounds(
     settings: FrameSettings, window: Window, channel: Channel, anchored: bool
 ) -> tuple[Channel, Array]:
-    """Learn until the noise has settled: in the anchor a frequency and paths that stand still, else their motion."""
+    """Learn until the noise has settled: in the anchor a frequency and still paths, else their motion."""
     going, most = np.ones(len(window.samples), bool), np.full(len(window.samples), np.inf)
     for round_ in range(_ROUNDS):
         old, some = rows_of(channel, going), rows_of(window, going)

@@ -74,7 +74,8 @@ class FrameReceiver:
         self._epoch = _Epochs(-(-_EPOCH // n))
         self._placed: deque[Placed] = deque()
         self._searched, self._start = -CELL * branches, 0.0
-        # The samples that a frame may read before and after its pattern's first, with paths that the clock moves.
+        # The samples that a frame may read before and after its pattern's first, with paths that the clock
+        # moves.
         whole, drift = (
             layouts(settings, True, True, n)[0],
             math.ceil(n * settings.max_clock_offset) + settings.reach,
@@ -108,7 +109,8 @@ class FrameReceiver:
     def pull(self) -> Frames | None:
         """Return the next frames, or None if that takes more samples."""
         self.buffer.drop_before(self.oldest())
-        most, batch = self._epoch.left, []
+        most = self._epoch.left
+        batch: list[Placed] = []
         while len(self._placed) < most and self._scan():
             pass
         while (

@@ -24,7 +24,7 @@ _CREEP = 0.05
 
 
 class Frames(NamedTuple):
-    """As `receive_frames` describes them, but `starts` lie between the samples. `fault` is a Fault, or NONE."""
+    """As `receive_frames` describes them, but `starts` lie between the samples. `fault` is a Fault."""
 
     starts: Array
     symbols: Symbols
@@ -34,6 +34,15 @@ class Frames(NamedTuple):
     taps: Array
     reliable: Array
     fault: Array
+
+    def data(self, settings: FrameSettings, name: str) -> Array:
+        """Return a field of `symbols` for the data alone, [B, items]. LLRs are not padded."""
+        values, mask = getattr(self.symbols, name), settings.frame.data_mask
+        widths = np.array([0, *(one.bits if name == "llr" else 1 for one in settings.constellations)])[mask]
+        values = values.reshape(len(values), len(mask), -1)
+        return values.reshape(len(values), -1).take(
+            np.flatnonzero(np.arange(values.shape[2]) < widths[:, None]), axis=1
+        )
 
 
 def results(settings: FrameSettings, placed: Placed, found: Received, last_start: float) -> Frames:

@@ -30,7 +30,7 @@ class Received(NamedTuple):
 
 
 class _Start(NamedTuple):
-    """For each frame: its position by the strongest path, its frequency, and the chance that the phase has slipped."""
+    """For each frame: its position on the strongest path, its frequency, and the chance of a phase slip."""
 
     position: Array
     frequency: Array
@@ -45,7 +45,7 @@ def walk(
     frequency: Array,
     link: Link | None = None,
 ) -> Received:
-    """Receive the frames at these positions, with the channel of the `link` or else with one that is learned."""
+    """Receive the frames at these positions, with the channel of the `link` or one that is learned."""
     out, verdicts, responses = Symbols.blank(settings, len(positions)), [], []
     handed: dict[int, _Start] = {}  # By the edge of the window that hands it on.
     for layout in windows:

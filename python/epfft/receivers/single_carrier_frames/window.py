@@ -26,14 +26,16 @@ class Window(NamedTuple):
     """What is given of each window.
 
     Args:
-        samples: [B, S, m], over their `level` [B]. Bad ones are 0: their periods have `faults` [B, m], and are
-            not `usable`.
+        samples: [B, S, m], over their `level` [B]. Bad ones are 0: their periods have `faults` [B, m], and
+            are not `usable`.
+        is_real: [B]: whether they came without an imaginary part.
         means, var: [B, n]: of the symbols, before this window is looked at.
         scales: [B, n]: those of the layout, with the level of what lies outside the frames.
     """
 
     samples: Array
     level: Array
+    is_real: Array
     faults: Array
     usable: Array
     means: Array
@@ -47,7 +49,7 @@ class Window(NamedTuple):
             np.ascontiguousarray(part[..., start:stop]) for part in (self.samples, self.faults, self.usable)
         )
         samples, faults, usable = periods
-        return Window(samples, self.level, faults, usable, *(part[:, start:end] for part in self[4:]))
+        return Window(samples, self.level, self.is_real, faults, usable, *(part[:, start:end] for part in self[5:]))
 
 
 def take_window(
@@ -89,7 +91,7 @@ def take_window(
         factor = settings.frame.rotation[part] / settings.amplitude
         means[:, layout.anchor] = found.mean[:, part] * factor
         var[:, layout.anchor] = found.var[:, part] * energy(factor)
-    return Window(samples, level, faults, usable, means, var, scales)
+    return Window(samples, level, ~raw[:, 0, own.start :: _LEVEL_SAMPLES].imag.any(axis=1), faults, usable, means, var, scales)
 
 
 def chunk_centres(periods: int) -> Array:

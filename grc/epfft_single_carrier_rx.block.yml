@@ -1,0 +1,181 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+id: epfft_single_carrier_rx
+label: EP-FFT Single-Carrier Receiver
+category: '[EP-FFT]'
+flags: [python]
+
+parameters:
+-   id: type
+    label: Input Type
+    dtype: enum
+    default: complex
+    options: [complex, float]
+    option_labels: [Complex, Float]
+    hide: part
+-   id: layout
+    label: Frame Layout
+    dtype: enum
+    default: preamble
+    options: [preamble, frame]
+    option_labels: [Preamble and payload, Frame object]
+    hide: part
+-   id: preamble
+    label: Preamble Symbols
+    dtype: complex_vector
+    default: [1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, -1, 1, -1, -1, -1, -1, 1, -1, 1, -1, 1, 1, 1, -1, 1, 1, -1, -1, -1]
+    hide: ${ 'none' if layout == 'preamble' else 'all' }
+-   id: payload_len
+    label: Payload Symbols
+    dtype: int
+    default: '256'
+    hide: ${ 'none' if layout == 'preamble' else 'all' }
+-   id: constellation
+    label: Constellation
+    dtype: raw
+    default: (-1, 1)
+    hide: ${ 'none' if layout == 'preamble' else 'all' }
+-   id: frame
+    label: Frame
+    dtype: raw
+    default: epfft.Frame([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1] + [0] * 64, [1] * 77, (-1, 1))
+    hide: ${ 'none' if layout == 'frame' else 'all' }
+-   id: sps
+    label: Samples per Symbol
+    dtype: real
+    default: '4'
+-   id: pulse
+    label: Matched Filter
+    dtype: enum
+    default: rrc
+    options: [rrc, none]
+    option_labels: [Root raised cosine, None]
+    hide: part
+-   id: rolloff
+    label: Roll-off
+    dtype: real
+    default: '0.35'
+    hide: ${ 'none' if pulse == 'rrc' else 'all' }
+-   id: center
+    label: Centre (cycles/sample)
+    dtype: real
+    default: '0'
+-   id: delay_spread
+    label: Longest Echo (symbols)
+    dtype: real
+    default: '8'
+-   id: output_llrs
+    label: LLR Output
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: output_symbols
+    label: Symbols Output
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: length_tag_key
+    label: Length Tag Key
+    dtype: string
+    default: packet_len
+    hide: part
+-   id: max_offset
+    label: Max Carrier Offset
+    category: Tuning
+    dtype: real
+    default: '0.01'
+    hide: part
+-   id: max_clock_offset
+    label: Max Clock Offset
+    category: Tuning
+    dtype: real
+    default: 1e-4
+    hide: part
+
+inputs:
+-   label: in
+    domain: stream
+    dtype: ${ type }
+
+outputs:
+-   label: out
+    domain: stream
+    dtype: complex
+-   label: llr
+    domain: stream
+    dtype: float
+    optional: true
+    hide: ${ not output_llrs }
+-   label: symbols
+    domain: stream
+    dtype: complex
+    hide: ${ not output_symbols }
+-   id: channel
+    domain: message
+    optional: true
+
+asserts:
+- ${ layout == 'frame' or (sum(symbol != 0 for symbol in preamble) >= 8 and payload_len >= 1) }
+- ${ 1 <= sps <= 10000 }
+- ${ pulse == 'none' or (0 <= rolloff <= 1 and sps > 1) }
+- ${ -0.5 <= center <= 0.5 }
+- ${ type == 'complex' or center == 0 or sps * min(abs(center), 0.5 - abs(center)) >= 0.5 }
+- ${ 0 <= delay_spread <= 128 }
+- ${ 0 <= max_offset <= 0.1 }
+- ${ 0 <= max_clock_offset <= 0.01 }
+- ${ len(length_tag_key) > 0 }
+
+templates:
+    imports: from gnuradio import epfft
+    make: |-
+        epfft.single_carrier_rx(
+        % if layout == 'frame':
+            frame=${frame},
+        % else:
+            frame=epfft.Frame(
+                [*${preamble}] + [0] * (${payload_len}),
+                [0] * len(${preamble}) + [1] * (${payload_len}),
+                ${constellation}),
+        % endif
+            sps=${sps},
+            rolloff=${rolloff if pulse == 'rrc' else None},
+            center=${center},
+            max_offset=${max_offset},
+            max_clock_offset=${max_clock_offset},
+            delay_spread=${delay_spread},
+            output_llrs=${output_llrs},
+            output_symbols=${output_symbols},
+            real_input=${type == 'float'},
+            length_tag_key=${length_tag_key})
+
+documentation: |-
+    Finds and receives frames in raw samples from a radio or a sound card, through echoes and fading. It needs no filter, correlator, AGC or loop in front.
+
+    Parameters
+        Frame Layout: a preamble and a payload, or an epfft.Frame for midambles, probes, headers and scramblers.
+        Preamble Symbols: on the scale of the constellation. At least 8, and better 30 or more.
+        Payload Symbols: how many follow the preamble.
+        Constellation: the payload's, as a constellation object or a list of points.
+        Samples per Symbol: the sample rate over the symbol rate. It need not be whole.
+        Matched Filter, Roll-off: the sender's pulse. With None, the pulse is learned as part of the channel.
+        Centre: the signal's frequency over the sample rate.
+        Longest Echo: how long after the first path the last may come.
+        LLR Output, Symbols Output: add these ports.
+        Max Carrier Offset: the largest to look for, in cycles a symbol.
+        Max Clock Offset: the largest relative error of Samples per Symbol.
+
+    Ports
+        in: samples.
+        out: each frame's data symbols (posterior means), with a length tag.
+        llr: a float for each of their bits, most significant first and positive for 1.
+        symbols: the same symbols, equalized but not drawn to the points. Plot these.
+        channel: a PDU of taps for each frame, with offset (its first sample), snr_db, frequency_offset, noise_var and reliable.
+
+    Tags
+        Tags within a frame move to its first item.
+        bad_input marks a frame that was not_finite, huge or silent, or had a poor_fit or a slip. no_training marks one that only the rhythm of its neighbours has placed.
+
+file_format: 1
