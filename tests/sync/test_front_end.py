@@ -59,3 +59,10 @@ def test_the_output_does_not_depend_on_how_the_input_is_cut(front):
 def test_bad_arguments_are_named(arguments, name):
     with pytest.raises(ValueError, match=name):
         FrontEnd(*arguments)
+
+
+@pytest.mark.parametrize("sps", [1, 2])
+def test_samples_that_need_no_filter_can_be_interpolated(sps):
+    tone, instants = np.exp(2j * np.pi * 0.3 * np.arange(200)).astype(np.complex64), np.arange(50, 150, 0.37)
+    found = FrontEnd(sps, interpolates=True).at(tone, 0, instants)
+    np.testing.assert_allclose(found, np.exp(2j * np.pi * 0.3 * instants), atol=0.01)

@@ -54,6 +54,7 @@ class FrontEnd:
         rolloff: Of the matched filter. With None the filter only keeps aliases out, and leaves noise white.
         center: The signal's frequency, in cycles a raw sample.
         real: Whether the samples are real, so that the filter must also keep the signal's image out.
+        interpolates: Whether `at` is needed also where the samples could pass unfiltered.
 
     Attributes:
         branches: Baseband samples a symbol: 1 where the raw ones have no more, else 2.
@@ -62,7 +63,9 @@ class FrontEnd:
         reach: The raw samples on each side of an instant that count there.
     """
 
-    def __init__(self, sps: Any, rolloff: Any = None, center: Any = 0.0, real: bool = False) -> None:
+    def __init__(
+        self, sps: Any, rolloff: Any = None, center: Any = 0.0, real: bool = False, interpolates: bool = False
+    ) -> None:
         self.sps, self.center = between("sps", sps, 1, MAX_SPS), between("center", center, -0.5, 0.5)
         self.rolloff = None if rolloff is None else between("rolloff", rolloff, 0, 1)
         if self.sps == 1 and self.rolloff is not None:
@@ -80,7 +83,7 @@ class FrontEnd:
                     f"a real signal at center={center} and sps={sps} overlaps its own image: center must be "
                     "half the symbol rate away from both 0 and 0.5 cycles a sample"
                 )
-        self.filters = (
+        self.filters = interpolates or (
             self.rolloff is not None or self.step != 1 or (real and self._band < 1 and bool(center))
         )
         self._period, self._rolloff = (
@@ -94,7 +97,7 @@ class FrontEnd:
         phases = math.ceil(_INSTANTS / self.sps)
         time = np.arange(1 - self.reach, 1 + self.reach) - np.arange(phases)[:, None] / phases
         taps = root_raised_cosine(time / self._period, self._rolloff) / self._period
-        if self.rolloff is None and self.sps < 2:  # The filter interpolates, so it must be a Nyquist one.
+        if self.rolloff is None and self._period == 1:  # To interpolate, it must be a Nyquist filter.
             taps = np.sinc(time) * np.cos(np.pi / 2 * time / self.reach) ** 2
         return taps.astype(np.float32)
 
