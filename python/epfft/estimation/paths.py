@@ -185,7 +185,9 @@ def _discovered(paths: Paths, left: Array, information: Array, probed: Array) ->
     order, lent = left.shape[1], np.pad(_BLUR * paths.profile, ((0, 0), (1, 1)))
     profile = np.maximum(paths.profile, np.maximum(lent[:, 2:], lent[:, :-2]))
     # A path that fades through 0 in the middle shows only in degree 1.
-    shown = (left * (paths.shares[:, :order, None] > 0) / information[:, :order, None]) * (left > _NEW_PATH)
+    shown = (left * (np.arange(order) < probed[:, None])[..., None] / information[:, :order, None]) * (
+        left > _NEW_PATH
+    )
     profile = np.maximum(profile, shown.max(axis=1))
     profile *= profile * information[:, :1] > _NEGLIGIBLE
     # Paths move in proportion to their power, which shows in all of them together before it does in one.

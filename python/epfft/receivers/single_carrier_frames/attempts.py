@@ -18,12 +18,14 @@ from ..single_carrier.state import rows_of, with_rows
 from .layout import layouts
 from .link import Link
 from .settings import FrameSettings
+from .timing import MOST_DRIFT
 from .walk import Received, walk
+from .window import Tuning
 
 _LONG_STEP, _SHORT_STEP = 2048, 192
 """The most symbols that a window decides: at first, and where the channel may move too fast for that."""
-_MOST_DRIFT = 0.25
-"""In symbols: how far the clock may move the paths within a window."""
+_LEAST_STEP = 64
+"""Fewer would not serve the next window as pilots."""
 _BETTER = 0.1
 """In nepers. A later attempt knows less, and must leave so much less unexplained unless it alone fits."""
 
@@ -32,7 +34,7 @@ def receive(
     settings: FrameSettings, buffer: SampleBuffer, placed: Placed, link: Link | None
 ) -> tuple[Received, Array]:
     """Return the best attempt at each frame, and whether that was the link's. `placed` holds arrays [B]."""
-    long = int(np.clip(_MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP / 2, _LONG_STEP))
+    long = int(np.clip(MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP, _LONG_STEP))
     attempts, sides = _Attempts(settings, buffer, placed), 2 * placed.before + placed.after
     linked = np.zeros(len(sides), bool)
     if link is not None:
@@ -44,9 +46,9 @@ def receive(
     attempts.make(~linked, sides, long, placed.frequency)
     doubted = ~attempts.fits | (~linked & (placed.presumed | ~attempts.best.verdict.steady))
     attempts.make(doubted & (sides > 0), 0 * sides, long, placed.own_frequency)
-    if min(long, len(settings.frame)) > 2 * _SHORT_STEP:
-        attempts.make(~attempts.fits, sides, _SHORT_STEP, placed.frequency)
-        attempts.make(~attempts.fits & (sides > 0), 0 * sides, _SHORT_STEP, placed.own_frequency)
+    if _LEAST_STEP <= (short := min(_SHORT_STEP, len(settings.frame) // 3)) < long / 2:
+        attempts.make(~attempts.fits | ~attempts.best.verdict.resolved, sides, short, placed.frequency)
+        attempts.make(~attempts.fits & (sides > 0), 0 * sides, short, placed.own_frequency)
     return attempts.best, linked
 
 
@@ -73,7 +75,8 @@ class _Attempts:
                 wanted & (sides == side),
                 layouts(self._settings, side >= 2, side % 2 == 1, step, link is None),
             )
-            found = walk(self._settings, self._buffer, windows, self._positions[rows], frequency[rows], link)
+            tuning = Tuning(self._positions[rows].astype(float), frequency[rows], np.zeros(rows.sum()))
+            found = walk(self._settings, self._buffer, windows, tuning, link)
             if not self._begun:
                 self.best, self._begun = (
                     found if rows.all() else rows_of(found, np.zeros(len(rows), int)),

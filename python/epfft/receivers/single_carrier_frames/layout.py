@@ -69,15 +69,15 @@ def layouts(
     is_pilot = settings.pilots != 0
     lowest = -max(_useful(is_pilot[::-1], is_pilot) * before * context, margin)
     highest = n + max(_useful(is_pilot, is_pilot[::-1]) * after * context, margin)
-    found = []
+    found, beyond, history = [], min(_CONTEXT, step // 2), min(_HISTORY, step)
     for tile in [*range(middle, len(tiles)), *reversed(range(middle))]:
         start, stop = tiles[tile]
         anchor = pattern.start, pattern.stop
-        low, high = min(start - _CONTEXT, pattern.start - margin), max(stop + _CONTEXT, pattern.stop + margin)
+        low, high = min(start - beyond, pattern.start - margin), max(stop + beyond, pattern.stop + margin)
         if tile > middle:
-            low, high = (anchor := (max(start - _HISTORY, tiles[middle][0]), start))[0], stop + _CONTEXT
+            low, high = (anchor := (max(start - history, tiles[middle][0]), start))[0], stop + beyond
         elif tile < middle:
-            low, high = start - _CONTEXT, (anchor := (stop, min(stop + _HISTORY, n)))[1]
+            low, high = start - beyond, (anchor := (stop, min(stop + history, n)))[1]
         low, high = (
             max(min(low, start - margin) - margin, lowest),
             min(max(high, stop + margin) + margin, highest),

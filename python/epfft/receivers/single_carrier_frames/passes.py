@@ -109,7 +109,7 @@ def _learn(
     hidden *= (old.colour / branches)[:, None]
 
     left, _, turn, power = chunk_agreement(old.samples, old.samples - old.residual, usable, CHUNK)
-    trust = local_excess(left / branches, sizes, old.noise_var, CHUNK, settings.spread + 1) ** -2
+    trust = local_excess(left / branches, sizes, old.noise_var, CHUNK, settings.spread + 1) ** -1
     steps, precision = (turn / (power + 1e-30)).clip(-1, 1), 2 * power * trust / noise[:, None]
     channel = old.turned(window, smooth_phase(old.phase + steps, precision)[0])
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.doppler import doppler_basis
+from ...estimation.doppler import MAX_ORDER, doppler_basis
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from .carrier import BRIDGED, longest_run
@@ -38,6 +38,7 @@ class Verdict(NamedTuple):
         frequency: In radians a symbol.
         still: Whether the paths stand still.
         steady: Whether the pilots leave no room to bend the channel toward a neighbour that has another.
+        resolved: Whether the polynomials sufficed: the last holds little.
         fault: The worst among the samples.
     """
 
@@ -48,6 +49,7 @@ class Verdict(NamedTuple):
     fits: Array
     still: Array
     steady: Array
+    resolved: Array
     fault: Array
 
     @classmethod
@@ -56,9 +58,9 @@ class Verdict(NamedTuple):
         figures = [np.array(values) for values in zip(*parts, strict=True)]
         means, passed = (
             (part.mean(axis=0) for part in figures[:4]),
-            (part.all(axis=0) for part in figures[4:7]),
+            (part.all(axis=0) for part in figures[4:-1]),
         )
-        return cls._make([*means, *passed, figures[7].max(axis=0)])
+        return cls._make([*means, *passed, figures[-1].max(axis=0)])
 
 
 class Response(NamedTuple):
@@ -91,7 +93,7 @@ def judge(
     signal, floor = degrees.sum(axis=1), settings.floor * degrees.sum(axis=1) + 1e-30
     excess = np.maximum(channel.excess * np.minimum(noise / (_CLEAN * floor), 1)[:, None], 1)
     fits = (excess[chunks].max(axis=1) < _MOST_EXCESS) & (slips[chunks].max(axis=1) < _MOST_SLIP)
-    fits &= (channel.noise_var < _RISE * most_noise) | (noise < _CLEAN * floor)
+    fits &= channel.noise_var * (noise >= _CLEAN * floor) < _RISE * most_noise
 
     line, slight = doppler_basis(channel.phase.shape[1], 2), _STILL * np.maximum(noise, _CLEAN * floor)
     straight = channel.phase @ line @ line.T / len(line)
@@ -105,7 +107,14 @@ def judge(
     )
     unexplained = np.log(np.maximum(noise[:, None] * channel.excess[chunks], floor[:, None])).mean(axis=1)
     figures = signal * level**2, noise * level**2, unexplained + 2 * np.log(level), frequency
-    verdict = Verdict(*figures, fits, still, steady, window.faults[:, own].max(axis=1))
+    verdict = Verdict(
+        *figures,
+        fits,
+        still,
+        steady,
+        degrees[:, MAX_ORDER - 1 :].sum(axis=1) < slight,
+        window.faults[:, own].max(axis=1),
+    )
 
     link = Link(
         channel.paths.gains[:, 0],

@@ -12,14 +12,30 @@ from ...estimation.phase import phasors
 from ...estimation.screening import screen_periods
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import CHUNK, undo_gains
+from ...sync.front_end import FrontEnd
 from ..single_carrier.buffer import SampleBuffer
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
 
+_INTERPOLATOR = FrontEnd(2, interpolates=True)
 _EDGE = 4
 """The outermost periods of a window, which hear only what lies outside the frames."""
 _LEVEL_SAMPLES = 64
 """About so many give a window's level to 1 dB."""
+
+
+class Tuning(NamedTuple):
+    """How each frame of a batch is sampled.
+
+    Args:
+        position: The baseband sample of its first symbol, on the strongest path.
+        frequency: In radians a symbol.
+        clock: By what share its symbols are longer than they should be.
+    """
+
+    position: Array
+    frequency: Array
+    clock: Array
 
 
 class Window(NamedTuple):
@@ -49,25 +65,35 @@ class Window(NamedTuple):
             np.ascontiguousarray(part[..., start:stop]) for part in (self.samples, self.faults, self.usable)
         )
         samples, faults, usable = periods
-        return Window(samples, self.level, self.is_real, faults, usable, *(part[:, start:end] for part in self[5:]))
+        return Window(
+            samples, self.level, self.is_real, faults, usable, *(part[:, start:end] for part in self[5:])
+        )
 
 
 def take_window(
     settings: FrameSettings,
     buffer: SampleBuffer,
     layout: Layout,
-    positions: Array,
-    frequency: Array,
+    tuning: Tuning,
     found: Moments,
 ) -> Window:
-    """Return the windows of frames at `positions`, with the frequency taken out.
+    """Return the windows with the frequency and the clock's offset taken out.
 
     Args:
         found: The frames' symbols so far, as the user gets them.
     """
     branches, periods = settings.front.branches, len(layout.kinds) - 2 * settings.reach
-    origins, own = positions + (layout.first + settings.reach) * branches, layout.periods(layout.own)
+    (position, frequency, clock), own = tuning, layout.periods(layout.own)
+    first = position + (layout.first + settings.reach) * branches * (1 + clock)
+    origins = np.rint(first).astype(np.int64)
     raw = buffer.take(origins, periods, branches)
+    for row in np.flatnonzero(clock):
+        instants, start = (
+            first[row] + np.arange(periods * branches) * (1 + clock[row]),
+            origins[row] - _INTERPOLATOR.reach - 1,
+        )
+        heard = buffer.take([start], int(instants[-1]) + _INTERPOLATOR.reach + 2 - start, 1).ravel()
+        raw[row] = _INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
     level = _level(raw[:, 0, own.start : own.stop : max((own.stop - own.start) // _LEVEL_SAMPLES, 1)])
     samples, faults = screen_periods(raw, 1 / level, (buffer.end - origins) // branches)
     samples = undo_gains(samples, 1j * frequency[:, None] * chunk_centres(periods))
@@ -91,7 +117,16 @@ def take_window(
         factor = settings.frame.rotation[part] / settings.amplitude
         means[:, layout.anchor] = found.mean[:, part] * factor
         var[:, layout.anchor] = found.var[:, part] * energy(factor)
-    return Window(samples, level, ~raw[:, 0, own.start :: _LEVEL_SAMPLES].imag.any(axis=1), faults, usable, means, var, scales)
+    return Window(
+        samples,
+        level,
+        ~raw[:, 0, own.start :: _LEVEL_SAMPLES].imag.any(axis=1),
+        faults,
+        usable,
+        means,
+        var,
+        scales,
+    )
 
 
 def chunk_centres(periods: int) -> Array:
