@@ -9,8 +9,10 @@ from scipy.ndimage import maximum_filter1d
 from ...estimation.screening import QUIET_RUN, Fault, long_runs, screen
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array
+from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK
-from .channel import interleaved
+from ...model.constellation import Constellation
+from .channel import Spectrum, interleaved
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
 from .request import Request
@@ -19,7 +21,7 @@ from .taps import time_basis
 
 CERTAIN = 30.0
 """The size of a known symbol's LLRs."""
-LEAST_TRUST, _MOST_SLIP = 1 / 16, 0.02
+LEAST_TRUST, MOST_SLIP = 1 / 16, 0.02
 """A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
 _MOST_LLR = 16.0
 """Over the SNR: four times what opposite points of unit energy give."""
@@ -30,15 +32,14 @@ _CLEAN_SNR = 100.0
 def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Array) -> list[Segment]:
     """Return each window's output, with LLRs that are no surer than the fit allows."""
     settings, count, points = request.settings, request.count, request.settings.constellation
-    mean, var, indices, llr = (part[:, :count] for part in found)
+    mean, var, indices, llr = (part[:, :count] for part in found[:4])
     # Where EP has diverged, its LLRs have grown faster than the residual.
     most = (CERTAIN + _MOST_LLR * fit.channel.power / fit.channel.working_noise).astype(np.float32)
     llr = llr.clip(-most[:, None, None], most[:, None, None])
     llr = scale_chunks(llr.reshape(len(llr), -1), trust, CHUNK * points.bits).reshape(llr.shape)
     mean, var, indices = mean.copy(), var.copy(), indices.copy()
     if len(given := request.given[request.given < count]):
-        indices[:, given] = nearest = points.nearest(request.known[given])
-        llr[:, given] = np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
+        indices[:, given], llr[:, given] = known_bits(points, request.known[given])
     # After a slip, a bit is as often wrong as right.
     ceilings = np.log(2 / np.minimum(window.track.slips + 1e-300, 1) - 1)
     for row in np.flatnonzero(ceilings.min(axis=1) < CERTAIN):
@@ -54,7 +55,28 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     mean *= np.complex64(settings.amplitude)
     var *= np.float32(settings.amplitude**2)
     rest = _faults(request, window, fit), _estimates(request, window, fit)
-    return [Segment(Symbols(*row[:4]), *row[4:]) for row in zip(mean, var, indices, llr, *rest, strict=True)]
+    equalized = _equalized(request, fit, found) if settings.output_symbols else [None] * len(mean)
+    rows = zip(mean, var, indices, llr, equalized, *rest, strict=True)
+    return [Segment(Symbols(*row[:5]), *row[5:]) for row in rows]
+
+
+def known_bits(points: Constellation, known: Array) -> tuple[Array, Array]:
+    """Return the indices and the LLRs of known symbols."""
+    nearest = points.nearest(known)
+    return nearest, np.where(nearest[:, None] >> np.arange(points.bits)[::-1] & 1, CERTAIN, -CERTAIN)
+
+
+def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
+    """Return each symbol's unbiased linear estimate, with the others cancelled as far as they are known.
+
+    Its own posterior mean drops out, so it scatters as much as noise and wrong neighbours make it.
+    """
+    settings, channel, count, m = request.settings, fit.channel, request.count, fit.residual.shape[2]
+    spectrum = Spectrum(channel.taps, channel.colour, channel.working_noise, fast_length(m + settings.padding))
+    weights = 1 / (1 + found.var[:, :count].mean(axis=1, keepdims=True) * spectrum.information)
+    weights /= (weights * spectrum.information).mean(axis=1, keepdims=True)
+    errors = weighted_samples(spectrum.matched(fit.residual), weights)
+    return (fit.signal.symbols[:, -m:][:, :count] + errors[:, :count]) * np.complex64(settings.amplitude)
 
 
 def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
@@ -65,10 +87,11 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
     echoed = request.last & touched[:, max(count - settings.span, 0) : count].any(axis=1)
     causes = window.faults[:, : count + settings.memory].copy()
     causes[~echoed, count:] = 0
-    doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > _MOST_SLIP)
-    raw = request.samples(count)
-    np.copyto(raw, 0, where=causes[:, None, :count] != 0)
-    clipped = screen(raw.reshape(len(raw), -1), np.inf) == Fault.CLIPPED
+    doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > MOST_SLIP)
+    raw = request.buffer.take(request.places.origins.astype(int), int(count * settings.sps), 1)[:, 0]
+    if causes[:, :count].any():
+        np.copyto(raw, 0, where=causes[:, (np.arange(raw.shape[1]) / settings.sps).astype(int)] != 0)
+    clipped = screen(raw, np.inf) == Fault.CLIPPED
     for row in np.flatnonzero(clipped & (fit.channel.power > _CLEAN_SNR * fit.channel.noise_var)):
         clipped[row] = len(np.unique(raw[row])) > raw[row].size / 4
     faults: list[dict[str, int]] = [{"clipped": 0} if each else {} for each in clipped]
@@ -91,10 +114,12 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
 def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | None]:
     basis = time_basis(fit.signal.weights.shape[1])[:, window.state.history.weights.shape[1], None, None]
     gain = np.exp(window.state.carrier.gain + 1.5 * fit.common[:, 0] - 0.5 * fit.common[:, 1])
-    channel, offset = fit.channel, window.track.later.frequency / (2 * np.pi)
+    channel = fit.channel
+    offset = (window.track.later.frequency + window.state.chirp * request.count) / (2 * np.pi)
     taps = interleaved((basis * fit.gains).sum(axis=1)) * (gain[:, None] / request.settings.amplitude)
     snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
-    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2, snr_db, offset])
+    sampler = request.settings.sampler
+    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2 / sampler.noise_gain, snr_db, offset])
     fitted = (window.labels[:, : request.count] == POINT).any(axis=1)
-    rows = zip(taps[:, : request.settings.n_taps], figures.tolist(), fitted, strict=True)
+    rows = zip(sampler.outer_taps(taps), figures.tolist(), fitted, strict=True)
     return [Estimate(taps, *rest) if some else None for taps, rest, some in rows]
