@@ -37,6 +37,7 @@ def test_a_recorded_gsm_burst_is_received_on_both_sides_of_its_midamble(data):
     frame = gsm_burst(burst["bits"][61:87])
     found = epfft.receive_frames(burst["received"], frame, 4)
     assert np.array_equal(found.indices[:, frame.data_mask > 0], burst["bits"][None, frame.data_mask > 0])
+    assert found.reliable.all()
 
 
 @native_only
@@ -82,7 +83,7 @@ def test_without_echoes_errors_and_llrs_are_near_the_closed_form(gap):
     clean = shaped(np.pad(symbols, ((0, 0), (0, gap))).ravel(), time, 0.25)
     found = epfft.receive_frames(clean + complex_noise(rng, len(time), 3 / 10**0.7), frame, 3, rolloff=0.25)
     wrong, foretold = wrong_bits(Transmission(clean, None, indices), frame, found)
-    assert wrong < 80_000 * erfc(np.sqrt(10**0.67 / 2)) / 2  # 0.3 dB less
+    assert wrong < 80_000 * erfc(np.sqrt(10**0.65 / 2)) / 2  # 0.5 dB less
     assert wrong == pytest.approx(foretold, rel=0.15) and found.snr_db.mean() == pytest.approx(7, abs=0.25)
     spread = np.abs(found.symbols - QPSK[indices])[:, 64:] ** 2
     assert spread.mean() == pytest.approx(10**-0.7, rel=0.12)

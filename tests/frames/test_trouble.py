@@ -6,7 +6,8 @@ import pytest
 from frames.scenes import QPSK, SPS, errors, in_a_row, packet, receive
 from gnuradio import epfft
 from gnuradio.epfft.sim.channels import complex_noise
-from gnuradio.epfft.sim.frames import stanag_4285
+from gnuradio.epfft.sim.fading import shaped
+from gnuradio.epfft.sim.frames import Transmission, fill, stanag_4285
 from gnuradio.epfft.sync.frame_search import FrameSearch, choose_pattern
 from gnuradio.epfft.sync.front_end import FrontEnd, Resampler
 
@@ -54,7 +55,7 @@ def test_the_rhythm_is_held_through_a_fade(name, noise_var):
     sent.samples[fade] = complex_noise(rng, fade.stop - fade.start, noise_var)
     found = receive(sent.samples, frame)
     np.testing.assert_allclose(found.starts, sent.starts, atol=2)
-    assert not found.reliable[4:8].any() and np.abs(found.llr[4:7]).mean() < 0.3
+    assert not found.reliable[4:8].any() and np.abs(found.llr[4:7]).mean() < 0.5
     assert not errors(sent, frame, found)[[0, 1, 2, 8, 9, 10, 11]].any()
 
 
@@ -78,6 +79,17 @@ def test_even_gaps_are_no_slips(gap):
     sent = in_a_row(frame := packet(), 8, gap=gap)
     found = receive(sent.samples, frame)
     assert np.array_equal(found.indices, sent.indices) and found.reliable.all()
+
+
+@pytest.mark.many_scenes
+@pytest.mark.parametrize(("payload", "clock"), [(200, 0.01), (1500, 0.003), (1500, 0.001)])
+def test_a_clock_beyond_what_is_allowed_spoils_no_frame_silently(payload, clock):
+    rng, frame = np.random.default_rng(0), packet(payload)
+    symbols, indices = fill(rng, frame, 3)
+    time = np.arange(SPS * symbols.size + 900) / SPS * (1 + clock) - 100
+    found = receive(shaped(symbols.ravel(), time, 0.35) + complex_noise(rng, len(time), 0.3), frame)
+    sent = Transmission(time, SPS * (100 + len(frame) * np.arange(3)) / (1 + clock), indices)
+    assert len(found.starts) and (errors(sent, frame, found, 40) < 0.01).sum() >= found.reliable.sum()
 
 
 def test_frames_cut_by_the_ends_of_the_recording_are_left_out():

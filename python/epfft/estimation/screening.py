@@ -33,7 +33,8 @@ class Fault(enum.IntEnum):
     TRUNCATED = 5
     NO_TRAINING = 6
     POOR_FIT = 7
-    SLIP = 9
+    SLIP = 8
+    CLOCK_OFFSET = 9
 
 
 def screen(samples: Array, expected_power: Array | float | None = None) -> Array:

@@ -6,7 +6,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +65,8 @@ class Rhythm:
         self._most_steps = 1 + min(max(_FADE // length, 1), _MOST_MISSED)
         self._waiting: deque[Sighting] = deque()
         self._last: Placed | None = None
-        self._in_a_row, self._weight = 0, 0.0
+        self._row: deque[Sighting] = deque(maxlen=_SETTLED)
+        self._weight = 0.0
 
     def place(self, sightings: Iterable[Sighting], searched: float) -> Iterator[Placed]:
         """Take all further sightings before the sample `searched`, and yield the frames that are decided."""
@@ -108,10 +109,10 @@ class Rhythm:
         self, own: Sighting, steps: int, inside: list[Sighting], later: list[Sighting]
     ) -> Iterator[Placed]:
         last = self._last
-        self._in_a_row, self._weight = (
-            self._in_a_row * bool(steps) + 1,
-            self._weight * _MEMORY * bool(steps) + own.strength,
-        )
+        if steps != 1:
+            self._row.clear()
+        self._row.append(own)
+        self._weight = self._weight * _MEMORY * bool(steps) + own.strength
         frequency = own.frequency
         if last and steps:
             if abs(change := own.frequency - last.frequency) < self._agreement:
@@ -126,7 +127,7 @@ class Rhythm:
             other for other in inside if steps and not on_beat and _STRONGER * other.strength > own.strength
         ]
         moved = self._has_moved(own, on_beat[0]) if on_beat else bool(later)
-        slipped = bool(early) or (moved and self._in_a_row >= _SETTLED)
+        slipped = bool(early) or (moved and self._is_settled(coherent=bool(on_beat)))
         for _ in inside:
             self._waiting.popleft()
         if early:
@@ -142,5 +143,14 @@ class Rhythm:
         lag = later.position - own.position - self._period
         if abs(lag) < _SLIP * self._branches + self._drift:
             return False
-        moved, still = (abs(np.vdot(own.response, np.roll(later.response, shift))) for shift in (0, lag))
-        return bool(moved > max(_ALIKE, still))
+        return _likeness(own, later, 0) > max(_ALIKE, _likeness(own, later, lag))
+
+    def _is_settled(self, coherent: bool) -> bool:
+        """Tell whether enough frames came on the beat. In fast fading, one path may pass for another."""
+        alike = (_likeness(a, b, b.position - a.position - self._period) > _ALIKE for a, b in
+        pairwise(self._row)) return len(self._row) == _SETTLED and (not coherent or all(alike))
+
+
+def _likeness(first: Sighting, second: Sighting, lag: int) -> float:
+    """Return the coherence of two responses, whose peaks are taken to be so many samples apart."""
+    return float(abs(np.vdot(first.response, np.roll(second.response, lag))))

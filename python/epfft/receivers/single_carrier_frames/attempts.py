@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from ...sync.rhythm import Placed
 from ..single_carrier.buffer import SampleBuffer
@@ -18,9 +19,8 @@ from ..single_carrier.state import rows_of, with_rows
 from .layout import layouts
 from .link import Link
 from .settings import FrameSettings
-from .timing import MOST_DRIFT
+from .timing import MOST_DRIFT, first_tuning, is_off_clock
 from .walk import Received, walk
-from .window import Tuning
 
 _LONG_STEP, _SHORT_STEP = 2048, 192
 """The most symbols that a window decides: at first, and where the channel may move too fast for that."""
@@ -34,7 +34,7 @@ def receive(
     settings: FrameSettings, buffer: SampleBuffer, placed: Placed, link: Link | None
 ) -> tuple[Received, Array]:
     """Return the best attempt at each frame, and whether that was the link's. `placed` holds arrays [B]."""
-    long = int(np.clip(MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP, _LONG_STEP))
+    long = int(np.clip(MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP / 2, _LONG_STEP))
     attempts, sides = _Attempts(settings, buffer, placed), 2 * placed.before + placed.after
     linked = np.zeros(len(sides), bool)
     if link is not None:
@@ -49,6 +49,10 @@ def receive(
     if _LEAST_STEP <= (short := min(_SHORT_STEP, len(settings.frame) // 3)) < long / 2:
         attempts.make(~attempts.fits | ~attempts.best.verdict.resolved, sides, short, placed.frequency)
         attempts.make(~attempts.fits & (sides > 0), 0 * sides, short, placed.own_frequency)
+    # Data that repeats has spectral lines of its own, so the clock's is asked only where the paths moved.
+    if len(rows := np.flatnonzero(~(attempts.fits & attempts.best.verdict.still))):
+        rows = rows[is_off_clock(settings, buffer, placed.position[rows])]
+        attempts.best.verdict.fits[rows], attempts.best.verdict.fault[rows] = False, Fault.CLOCK_OFFSET
     return attempts.best, linked
 
 
@@ -59,7 +63,7 @@ class _Attempts:
 
     def __init__(self, settings: FrameSettings, buffer: SampleBuffer, placed: Placed) -> None:
         self._settings, self._buffer, self._begun = settings, buffer, False
-        self._positions = placed.position - settings.pattern.start * settings.front.branches
+        self._positions = placed.position
         self.made = np.zeros(len(self._positions), bool)
 
     @property
@@ -75,7 +79,7 @@ class _Attempts:
                 wanted & (sides == side),
                 layouts(self._settings, side >= 2, side % 2 == 1, step, link is None),
             )
-            tuning = Tuning(self._positions[rows].astype(float), frequency[rows], np.zeros(rows.sum()))
+            tuning = first_tuning(self._settings, self._buffer, self._positions[rows], frequency[rows])
             found = walk(self._settings, self._buffer, windows, tuning, link)
             if not self._begun:
                 self.best, self._begun = (

@@ -27,6 +27,9 @@ _FALSE_CHANGE = 1e-3
 """How often a channel that is the same is learned anew."""
 _SLIGHT = 0.03
 """A further change by this share of the noise costs 0.13 dB, about as much as learning would."""
+_MOST_TURN = 0.15
+"""In radians a least distance: a third of the way to the next point. No loop follows a phase that did not
+wander."""
 _NOISE_CHANGE = 1.6
 """Noise that is higher or lower by this factor is not the link's."""
 
@@ -79,8 +82,8 @@ def from_link(settings: FrameSettings, layout: Layout, window: Window, link: Lin
     return channel.explained(settings, paths, window.means)
 
 
-def has_changed(settings: FrameSettings, window: Window, first: Channel, last: Channel) -> Array:
-    """Tell where the noise is another, or other taps would explain more of the residual than chance does."""
+def has_changed(settings: FrameSettings, window: Window, link: Link, first: Channel, last: Channel) -> Array:
+    """Tell where noise or frequency is another, or other taps would explain the residual beyond chance."""
     _, branches, periods = window.samples.shape
     heard = correlate_valid(last.residual, time_basis(periods)[:1], last.symbols)
     # Doubtful symbols follow the taps, and leave a residual along them.
@@ -91,8 +94,7 @@ def has_changed(settings: FrameSettings, window: Window, first: Channel, last: C
     ).sum(axis=1)
     count, noise = heard.shape[3], np.maximum(last.noise_var, settings.floor)
     usual = count * branches * noise + periods * last.paths.error[:, 0, 0]
+    turned = np.abs(last.phase).max(axis=1) * (not link.wanders) > _MOST_TURN * settings.spacings.min() ** 0.5
     rise = noise / np.maximum(first.noise_var, settings.floor)
-    return ~(
-        (explained < usual * chance_level(count, _FALSE_CHANGE) + _SLIGHT * periods * branches * noise)
-        & (np.abs(np.log(rise)) < np.log(_NOISE_CHANGE))
-    )
+    chance = usual * chance_level(count, _FALSE_CHANGE) + _SLIGHT * periods * branches * noise
+    return turned | ~((explained < chance) & (np.abs(np.log(rise)) < np.log(_NOISE_CHANGE)))

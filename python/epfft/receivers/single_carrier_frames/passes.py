@@ -24,7 +24,7 @@ MAX_PASSES = 6
 """The bound on a window's work."""
 _STABLE = 0.05
 """Symbols whose change in a pass is less than this share of the noise would teach nothing new."""
-_SETTLED, _NOISE_SETTLED = 0.04, 1.25
+_SETTLED, _NOISE_SETTLED = 0.03, 1.25
 """Nor does it matter if the fit moves by less than this share of the noise, or the noise by this factor."""
 _SURE = 1e-6
 """With less posterior variance, in squared least distances, only a change as large as the noise matters."""

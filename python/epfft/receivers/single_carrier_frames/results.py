@@ -51,12 +51,13 @@ def results(settings: FrameSettings, placed: Placed, found: Received, last_start
     spacings = np.append(np.inf, settings.spacings * settings.sizes**2)[frame.data_mask]
     doubt = symbols.var @ (1 / spacings / np.count_nonzero(frame.data_mask)).astype(np.float32)
     reliable = verdict.fits & ~placed.slipped & (doubt < _MOST_DOUBT)
-    symbols.llr[placed.slipped] = symbols.llr[placed.slipped].clip(-_UNSURE, _UNSURE)
+    unsure = placed.slipped | (verdict.fault == Fault.CLOCK_OFFSET)
+    symbols.llr[unsure] = symbols.llr[unsure].clip(-_UNSURE, _UNSURE)
     causes = [placed.slipped, verdict.fault > 0, ~placed.sighted, ~verdict.fits]
     fault = np.select(causes, [Fault.SLIP, verdict.fault, Fault.NO_TRAINING, Fault.POOR_FIT], Fault.NONE)
 
     # Frames in a row keep their start with a first path that fades.
-    starts = ((placed.position + response.delay) / front.branches - settings.pattern.start) * front.sps
+    starts = response.delay * front.step
     period, slack = len(frame) * front.sps, (len(frame) * settings.max_clock_offset + _CREEP) * front.sps
     for i, (start, joined, sighted) in enumerate(
         zip(starts.tolist(), placed.before, placed.sighted, strict=True)

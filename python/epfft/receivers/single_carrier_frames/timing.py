@@ -4,18 +4,71 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
+from ...estimation.goodness import chance_level
 from ...estimation.paths import time_basis
+from ...kernels.chunks import chunk_agreement
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
-from .channel import Channel
+from ...sync.clock import derivative, find_offset, is_off
+from ..single_carrier.buffer import SampleBuffer
+from ..single_carrier.sampling import tamed
+from .channel import Channel, respond
 from .layout import Layout
 from .settings import FrameSettings
-from .window import Tuning
+from .window import Tuning, Window
 
 MOST_DRIFT = 0.25
 """In symbols. Paths that may move no further within a window follow the clock by themselves."""
+
+
+_LINE_SYMBOLS = 2048
+"""The most that the clock's spectral line is looked for in."""
+_STRETCH, _FALSE_WANDER, _MOST_ERROR = 32, 1e-4, 0.05
+"""Timing errors are measured over so many periods. They count beyond what noise gives so often, and beyond
+this deviation in symbols."""
+
+
+def first_tuning(settings: FrameSettings, buffer: SampleBuffer, positions: Array, frequency: Array) -> Tuning:
+    """Return the tuning of frames whose patterns begin at `positions`. A clock that may matter is looked up."""
+    branches, clock = settings.front.branches, np.zeros(len(positions))
+    if settings.max_clock_offset * min(len(settings.frame), _LINE_SYMBOLS) > MOST_DRIFT and branches > 1:
+        clock = find_offset(_around(settings, buffer, positions), settings.spread, settings.max_clock_offset)[
+            0
+        ]
+    middle = (settings.pattern.start + settings.pattern.stop) / 2
+    return Tuning(positions - (settings.pattern.start + middle * clock) * branches, frequency, clock)
+
+
+def is_off_clock(settings: FrameSettings, buffer: SampleBuffer, positions: Array) -> Array:
+    """Tell which of those frames show a clock that is off by more than is allowed."""
+    if settings.front.branches == 1:
+        return np.zeros(len(positions), bool)
+    return is_off(_around(settings, buffer, positions), settings.spread, settings.max_clock_offset)
+
+
+def _around(settings: FrameSettings, buffer: SampleBuffer, positions: Array) -> Array:
+    count = min(len(settings.frame), _LINE_SYMBOLS)
+    first = min(max(settings.pattern.start - count // 2, 0), len(settings.frame) - count)
+    return tamed(buffer.take(positions + 2 * (first - settings.pattern.start), count, 2))[0]
+
+
+def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Array:
+    """Tell where the residual shows errors of timing. Decisions hide a drift of whole symbols, but not that."""
+    taps = channel.paths.taps(settings.shapes)
+    slopes = respond(
+        derivative(taps.reshape(-1, *taps.shape[2:])).reshape(taps.shape).astype(np.complex64),
+        channel.symbols,
+    )
+    _, along, _, power = chunk_agreement(channel.residual + slopes, slopes, window.usable, _STRETCH)
+    chance = (
+        channel.colour
+        * channel.noise_var
+        * power.shape[1]
+        / 2
+        * chance_level(power.shape[1] / 2, _FALSE_WANDER)
+    )
+    return (along**2 / (power + 1e-30)).sum(axis=1) > chance + _MOST_ERROR**2 * power.sum(axis=1)
 
 
 def retimed(
@@ -30,10 +83,9 @@ def retimed(
     taps, line = channel.paths.taps(settings.shapes), time_basis(periods)[1:2]
     moving = correlate_valid(channel.residual, line, channel.symbols)[:, 0] / np.float32(periods)
     moving += taps[:, 1:2].sum(axis=1)
-    mean, moving = (fft.fft(part.swapaxes(1, 2).reshape(batch, -1)) for part in (taps[:, 0], moving))
-    later = -2j * np.pi * fft.fftfreq(mean.shape[1]) * mean
-    samples = (moving * later.conj()).real.sum(axis=1) / (energy(later).sum(axis=1) + 1e-30)
-    step = samples * float(line[0, 1] - line[0, 0]) / branches
+    earlier = derivative(taps[:, 0])
+    symbols = -(moving * earlier.conj()).real.sum(axis=(1, 2)) / (energy(earlier).sum(axis=(1, 2)) + 1e-30)
+    step = symbols * float(line[0, 1] - line[0, 0])
     step = np.clip(tuning.clock + step, -settings.max_clock_offset, settings.max_clock_offset) - tuning.clock
     position = position - step * branches * (layout.first + len(layout.kinds) / 2)
     return Tuning(position, tuning.frequency, tuning.clock + step), np.abs(step) * periods

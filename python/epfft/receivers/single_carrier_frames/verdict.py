@@ -19,8 +19,9 @@ from .window import Window
 
 _MOST_EXCESS, _MOST_SLIP = 4.0, 0.02
 """A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
-_RISE = 1.25
-"""Or it is noise that is higher among the data than the pilots allow, by this factor."""
+_RISE, _ASTRAY = 1.25, 0.05
+"""Noise that is higher by this factor than the pilots allow counts as such a chance of a slip: LLRs stay
+below 4."""
 _CLEAN = 30
 """Within so many times the floor no symbol errs, so nothing there is a poor fit."""
 _STILL = 0.05
@@ -85,15 +86,19 @@ def judge(
     most_noise: Array,
     slips: Array,
 ) -> tuple[Verdict, Response, Array]:
-    """Also return the excess [B, chunks] that lowers LLRs. `frequency` was taken out of the window."""
+    """Also return the excess [B, chunks] that lowers LLRs. `frequency` was taken out of the window.
+
+    `slips` are raised in place where the noise exceeds `most_noise`.
+    """
     own, level = layout.periods(layout.own), window.level
     chunks, taps = np.s_[:, own.start // CHUNK : -(-own.stop // CHUNK)], channel.paths.taps(settings.shapes)
     power, noise = energy(taps), channel.colour * channel.noise_var
     degrees = power.sum(axis=(2, 3))
     signal, floor = degrees.sum(axis=1), settings.floor * degrees.sum(axis=1) + 1e-30
     excess = np.maximum(channel.excess * np.minimum(noise / (_CLEAN * floor), 1)[:, None], 1)
+    risen = ~(channel.noise_var * (noise >= _CLEAN * floor) < _RISE * most_noise)
+    np.maximum(slips, _ASTRAY * risen[:, None], out=slips)
     fits = (excess[chunks].max(axis=1) < _MOST_EXCESS) & (slips[chunks].max(axis=1) < _MOST_SLIP)
-    fits &= channel.noise_var * (noise >= _CLEAN * floor) < _RISE * most_noise
 
     line, slight = doppler_basis(channel.phase.shape[1], 2), _STILL * np.maximum(noise, _CLEAN * floor)
     straight = channel.phase @ line @ line.T / len(line)

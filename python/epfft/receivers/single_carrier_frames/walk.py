@@ -19,7 +19,7 @@ from .link import Link, from_link, has_changed
 from .passes import Beliefs, settle
 from .pilots import from_pilots
 from .settings import FrameSettings
-from .timing import retimed
+from .timing import is_mistimed, retimed
 from .verdict import Response, Verdict, judge
 from .window import Tuning, Window, take_window
 
@@ -74,7 +74,7 @@ def walk(
             trust = np.minimum(beliefs.noise / (channel.colour * channel.noise_var), 1)[:, None] / excess
             decide(settings, layout, beliefs, trust, slips, out)
         verdicts.append(verdict)
-        responses.append(response._replace(delay=response.delay + start.position - tuning.position))
+        responses.append(response._replace(delay=response.delay + start.position))
         for edge, period in ((own.start, periods.start), (own.stop, periods.stop - 1)):
             handed[edge] = later._replace(frequency=verdict.frequency), slips[:, period // CHUNK]
     return Received(out, Verdict.joined(verdicts), responses[0])
@@ -93,6 +93,8 @@ def _solve(
         channel, slips = follow_carrier(settings, layout, window, first)
     if (layout.kinds > 0).any():
         channel, beliefs = settle(settings, layout, window, channel, learn_paths=link is None)
-    if link is not None:
-        most_noise = np.where(has_changed(settings, window, first, channel), 0, np.inf)
+    if link is None:
+        most_noise[is_mistimed(settings, window, channel)] = 0
+    else:
+        most_noise = np.where(has_changed(settings, window, link, first, channel), 0, np.inf)
     return channel, beliefs, slips, most_noise
