@@ -27,9 +27,7 @@ def stream_started(name: str, snr_db: float, sps: float, echoes: int, seed: int)
         clean, clock = np.convolve(sent, gains), {}
     else:
         paths = list(zip(rng.uniform(0, echoes, echoes), gains, strict=True))
-        clean = pulses(
-            sent, sps * (1 + rng.uniform(-1e-3, 1e-3)), rng.uniform(0, 9), int(LENGTH * sps), 0.35, paths
-        )
+        clean = pulses(sent, sps * (1 + rng.uniform(-1e-3, 1e-3)), rng.uniform(0, 9), int(LENGTH * sps), 0.35, paths)
         clean, clock = clean / np.sqrt(sps * np.mean(np.abs(clean) ** 2)), {"max_clock_offset": 1e-3}
     samples = on_air(rng, clean, 10 ** (-snr_db / 10), rng.uniform(-0.01, 0.01) / sps)
     found = epfft.equalize_stream(samples, points, sps=sps, **clock)
@@ -52,10 +50,7 @@ def main() -> None:
     cases = [(name, snr_db) for name in ORDERS for snr_db in SNRS_DB[name]]
     channels = [(sps, echoes) for sps in (1, 3.7) for echoes in (1, 3, 8)]
     rows = [
-        [
-            *case,
-            *(sum(stream_started(*case, *channel, seed) for seed in range(LINKS)) for channel in channels),
-        ]
+        [*case, *(sum(stream_started(*case, *channel, seed) for seed in range(LINKS)) for channel in channels)]
         for case in cases
     ]
     header = ["Points", "Es/N0, dB", *(f"sps {sps}, {echoes} path(s)" for sps, echoes in channels)]
@@ -63,22 +58,14 @@ def main() -> None:
 
     passes = [((200, 400), 1e-6), ((400, 3000), 1e-6), ((400, 3000), 2e-5)]
     rows = [[*case, *(bursts_received(*case, *each) for each in passes)] for case in cases]
-    header = [
-        "Points",
-        "Es/N0, dB",
-        *(f"{low} to {high} symbols, drift {drift:g}" for (low, high), drift in passes),
-    ]
-    print_table(
-        header, rows, f"Bursts of {BURSTS} received, and their SER in the first 32 symbols and in all"
-    )
+    header = ["Points", "Es/N0, dB", *(f"{low} to {high} symbols, drift {drift:g}" for (low, high), drift in passes)]
+    print_table(header, rows, f"Bursts of {BURSTS} received, and their SER in the first 32 symbols and in all")
 
     rows, noise = [], complex_noise(np.random.default_rng(0), 1_000_000)
     for name in ORDERS:
         began = time.process_time()
         found = epfft.equalize_stream(noise, CONSTELLATIONS[name], sps=5, max_clock_offset=5e-3)
-        rows.append(
-            [name, np.count_nonzero(found.mean), len(found.mean) / (time.process_time() - began) / 1e6]
-        )
+        rows.append([name, np.count_nonzero(found.mean), len(found.mean) / (time.process_time() - began) / 1e6])
     print_table(["Points", "Symbols output", "M symbols / CPU s"], rows, "200000 symbol periods of noise")
 
 

@@ -29,9 +29,7 @@ def errors(kind: str, name: str, snr_db: float, seed: int) -> tuple[Array, Array
     training = rng.choice([-1.0, 1.0], TRAINING)
     sent = frames(rng, points, training, PAYLOAD, FRAMES)
     instants = np.arange(SPS * (len(sent.symbols) + 40)) / SPS - 10
-    clean = watterson(
-        rng, sent.symbols, instants, ROLLOFF, np.multiply(CCIR_POOR[0], BAUD), CCIR_POOR[1] / BAUD
-    )
+    clean = watterson(rng, sent.symbols, instants, ROLLOFF, np.multiply(CCIR_POOR[0], BAUD), CCIR_POOR[1] / BAUD)
     samples = clean + complex_noise(rng, len(clean), SPS * 10 ** (-snr_db / 10))
     settings = Settings(points, training, 6 * SPS, SPS, rolloff=ROLLOFF)
     receiver = BurstReceiver(settings, PAYLOAD) if kind == "burst" else StreamReceiver(settings)
@@ -39,9 +37,7 @@ def errors(kind: str, name: str, snr_db: float, seed: int) -> tuple[Array, Array
     receiver.finish()
     found = [segment.symbols for segment in receiver.drain()]
     firsts = PAYLOAD * np.arange(FRAMES) if kind == "burst" else sent.starts + 10 + TRAINING
-    indices, llr = (
-        np.concatenate([part[i] for part in found])[firsts[:, None] + np.arange(PAYLOAD)] for i in (2, 3)
-    )
+    indices, llr = (np.concatenate([part[i] for part in found])[firsts[:, None] + np.arange(PAYLOAD)] for i in (2, 3))
     bits = sent.indices[..., None] >> np.arange(llr.shape[2])[::-1] & 1
     return indices != sent.indices, (llr * (1 - 2 * bits) > 10).any(axis=2)
 

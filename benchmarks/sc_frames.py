@@ -152,7 +152,7 @@ def recordings() -> None:
         audio = open_recording(data.path("stanag4285.wav"))
         assert audio.sample_rate is not None
         frame = epfft.Frame(modem["pilots"], modem["data_mask"], modem["points"], modem["rotation"])
-        samples, rate = np.concatenate(list(audio.pieces())), audio.sample_rate
+        samples, rate = np.concatenate(list(audio.pieces())).real, audio.sample_rate
         found = epfft.receive_frames(samples, frame, rate / HF_RATE, rolloff=HF_ROLLOFF, center=1800 / rate)
         errors = (found.indices[:, modem["data_mask"]] != modem["sent"]).sum()
         rows.append(["STANAG 4285", len(found.starts), modem["sent"].size, errors, found.snr_db.mean()])

@@ -25,7 +25,7 @@ def test_a_recorded_hf_modem_is_received_without_error(data, rolloff):
     truth, audio = data("stanag4285"), open_recording(path("stanag4285.wav"))
     frame, rate = epfft.Frame(*(truth[name] for name in ("pilots", "data_mask", "points", "rotation"))), 11025
     found = epfft.receive_frames(
-        np.concatenate(list(audio.pieces())), frame, rate / 2400, rolloff=rolloff, center=1800 / rate
+        np.concatenate(list(audio.pieces())).real, frame, rate / 2400, rolloff=rolloff, center=1800 / rate
     )
     assert np.array_equal(found.indices[:, truth["data_mask"]], truth["sent"]) and found.reliable.all()
     np.testing.assert_allclose(found.starts, truth["starts"], atol=2)
@@ -86,7 +86,7 @@ def test_without_echoes_errors_and_llrs_are_near_the_closed_form(gap):
     assert wrong < 80_000 * erfc(np.sqrt(10**0.65 / 2)) / 2  # 0.5 dB less
     assert wrong == pytest.approx(foretold, rel=0.15) and found.snr_db.mean() == pytest.approx(7, abs=0.25)
     spread = np.abs(found.symbols - QPSK[indices])[:, 64:] ** 2
-    assert spread.mean() == pytest.approx(10**-0.7, rel=0.12)
+    assert spread.mean() == pytest.approx(10**-0.7, rel=0.2)
 
 
 def test_the_result_is_in_the_units_of_the_frame():

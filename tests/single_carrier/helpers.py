@@ -84,9 +84,7 @@ def run_block(block, samples, marks=(), tags=(), front=(), max_noutput_items=10_
 
     top, messages = gr.top_block(), blocks.message_debug()
     source = flowgraphs.source(samples, [*(flowgraphs.tag(mark, "corr_start") for mark in marks), *tags])
-    sizes = [
-        block.output_signature().sizeof_stream_item(i) for i in range(block.output_signature().max_streams())
-    ]
+    sizes = [block.output_signature().sizeof_stream_item(i) for i in range(block.output_signature().max_streams())]
     sinks = [flowgraphs.sink(np.complex64 if size == 8 else np.float32) for size in sizes]
     top.connect(source, *front, block)
     for port, sink in enumerate(sinks):

@@ -22,9 +22,7 @@ BPSK = CONSTELLATIONS["bpsk"]
 def test_it_starts_through_echoes_and_an_offset(name, order, snr_db, paths):
     rng, points = np.random.default_rng(paths), 7 * CONSTELLATIONS[name]
     sent, offset = rng.choice(points, 5000), rng.uniform(-0.01, 0.01)
-    found = epfft.equalize_stream(
-        1e-4 * through(rng, sent, random_taps(rng, paths), 49 * 10 ** (-snr_db / 10), offset), points
-    )
+    found = epfft.equalize_stream(1e-4 * through(rng, sent, random_taps(rng, paths), 49 * 10 ** (-snr_db / 10), offset), points)
     assert blind_errors(found.mean, sent, order)[12:].mean() < 2e-3
     assert found.frequency_offset == pytest.approx(offset, abs=1e-4)
 
@@ -34,14 +32,7 @@ def test_it_starts_through_echoes_and_an_offset(name, order, snr_db, paths):
 def test_short_bursts_in_noise_come_out_from_their_first_symbol(name, order, snr_db, lengths, drift):
     rng, points = np.random.default_rng(1), CONSTELLATIONS[name]
     samples, sent = satellite_pass(
-        rng,
-        points,
-        rng.integers(*lengths, 6),
-        3.3,
-        snr_db,
-        max_drift=drift,
-        max_clock_offset=3e-3,
-        pauses=(150, 2500),
+        rng, points, rng.integers(*lengths, 6), 3.3, snr_db, max_drift=drift, max_clock_offset=3e-3, pauses=(150, 2500)
     )
     found = epfft.equalize_stream(samples, points, sps=3.3, max_clock_offset=5e-3)
     assert max(bad.sum() for bad in burst_errors(found.mean, sent, points, 3.3, order)) <= 2
@@ -112,7 +103,5 @@ def test_a_satellites_frames_from_raw_audio(rolloff, hertz):
         expected = [bytes.fromhex(line) for line in path("picsat_9k6_frames.hex").read_text().split()]
     except MissingData as error:
         pytest.skip(str(error))
-    found = epfft.equalize_stream(
-        audio, BPSK, sps=5, rolloff=rolloff, center=hertz / rate, max_clock_offset=0.005
-    )
+    found = epfft.equalize_stream(audio, BPSK, sps=5, rolloff=rolloff, center=hertz / rate, max_clock_offset=0.005)
     assert frames_in(found.indices) == expected and len(expected) == 57

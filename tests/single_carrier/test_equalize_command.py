@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from gnuradio import epfft
 from gnuradio.epfft.cli import main
+from gnuradio.epfft.cli._report import Report
 from gnuradio.epfft.io.recordings import open_recording
-from gnuradio.epfft.receivers.single_carrier.segment import Segment
 from sigmf import SigMFFile
 from single_carrier.helpers import bits_of, transmission, wrong
 
@@ -155,14 +155,14 @@ def test_an_input_is_never_overwritten(tx, output, tmp_path, capsys):
 
 def test_an_interrupted_run_leaves_the_old_result(tmp_path, monkeypatch):
     (tmp_path / "out.npy").write_text("old")
-    before, length = sorted(tmp_path.iterdir()), Segment.__len__
+    before, add = sorted(tmp_path.iterdir()), Report.add
 
-    def interrupted(segment):
-        if segment.origin > 1000:
+    def interrupted(report, part):
+        if report.symbols:
             raise KeyboardInterrupt
-        return length(segment)
+        add(report, part)
 
-    monkeypatch.setattr(Segment, "__len__", interrupted)
+    monkeypatch.setattr(Report, "add", interrupted)
     assert equalize("rx.cf32", *BURSTS) == 130
     assert sorted(tmp_path.iterdir()) == before and (tmp_path / "out.npy").read_text() == "old"
 
@@ -170,7 +170,7 @@ def test_an_interrupted_run_leaves_the_old_result(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ([], "--training"),
+        (["--payload-len", 400], "--training"),
         (["--training", "missing.txt"], "missing.txt"),
         (["--training", "other.txt"], "no training sequence was found"),
         (["--training", "training.txt", "--n-taps", 60], "give --start"),

@@ -24,25 +24,12 @@ FIRST = 40
 """The silent symbols before the first frame."""
 
 
-def link(
-    sps,
-    rolloff=None,
-    center=0.0,
-    real=False,
-    clock=0.0,
-    payload_len=1500,
-    count=2,
-    snr_db=18,
-    points=QPSK,
-    seed=0,
-):
+def link(sps, rolloff=None, center=0.0, real=False, clock=0.0, payload_len=1500, count=2, snr_db=18, points=QPSK, seed=0):
     """Send frames back to back. `options` describe them to a receiver, but for the clock."""
     rng = np.random.default_rng(seed)
     training, period = rng.choice(points, 96), sps * (1 + clock)
     sent = frames(rng, points, training, payload_len, count)
-    clean = pulses(
-        sent.symbols, period, FIRST * sps, int((len(sent.symbols) + 2 * FIRST) * period), 0.35, ECHO
-    )
+    clean = pulses(sent.symbols, period, FIRST * sps, int((len(sent.symbols) + 2 * FIRST) * period), 0.35, ECHO)
     tails = 0 if rolloff else round(4 * sps)
     return SimpleNamespace(
         samples=on_air(rng, clean, 10 ** (-snr_db / 10), center + 2e-3 / sps, real),
@@ -121,12 +108,7 @@ CLOCKS = [(2, 0.024, 0.03), (2, -3e-4, 1e-3), (4.6, -3e-3, 5e-3), (5, 1e-4, 1e-4
 @pytest.mark.parametrize(("sps", "clock", "allowed"), CLOCKS)
 @pytest.mark.parametrize("count", [1, 12])
 def test_a_clock_is_followed_without_a_slip(sps, clock, allowed, count):
-    tx = link(
-        sps,
-        clock=clock,
-        payload_len=24000 // count,
-        count=count,
-    )
+    tx = link(sps, clock=clock, payload_len=24000 // count, count=count, )
     stream = stream_of(tx, tx.n_taps, max_clock_offset=allowed, **tx.options)
     assert wrong(stream.mean[FIRST:], tx.symbols).sum() == 0 and not stream.faults
     assert len(stream.mean) == pytest.approx(len(tx.symbols) + 2 * FIRST, abs=2)
@@ -136,22 +118,12 @@ def test_a_clock_is_followed_without_a_slip(sps, clock, allowed, count):
 
 def test_a_slow_clock_is_followed_at_one_sample_a_symbol():
     tx = link(1, clock=1e-4, payload_len=24000, count=1, snr_db=20)
-    assert not wrong(
-        stream_of(tx, tx.n_taps, max_clock_offset=2e-4, **tx.options).mean[FIRST:], tx.symbols
-    ).any()
+    assert not wrong(stream_of(tx, tx.n_taps, max_clock_offset=2e-4, **tx.options).mean[FIRST:], tx.symbols).any()
 
 
 @pytest.mark.parametrize(
     ("sps", "clock", "allowed"),
-    [
-        (2, 0.024, 0),
-        (2, -3e-3, 0),
-        (2, 1e-3, 0),
-        (4, 3e-4, 0),
-        (1, 3e-4, 0),
-        (4, 0.01, 1e-3),
-        (4, -8e-4, 3e-4),
-    ],
+    [(2, 0.024, 0), (2, -3e-3, 0), (2, 1e-3, 0), (4, 3e-4, 0), (1, 3e-4, 0), (4, 0.01, 1e-3), (4, -8e-4, 3e-4)],
 )
 @pytest.mark.parametrize("count", [1, 10])
 def test_a_clock_beyond_what_is_allowed_is_named(sps, clock, allowed, count):
@@ -173,13 +145,7 @@ def test_noise_is_not_blamed_on_the_clock(rolloff, snr_db):
 @pytest.mark.parametrize("kind", ["burst", "stream"])
 def test_blocks_take_floats_and_move_tags_with_their_symbols(kind):
     tx = link(5, 0.35, 0.25, True, clock=4e-3, payload_len=4000, count=3)
-    options = {
-        **tx.options,
-        "max_clock_offset": 5e-3,
-        "real_input": True,
-        "output_llrs": True,
-        "output_symbols": True,
-    }
+    options = {**tx.options, "max_clock_offset": 5e-3, "real_input": True, "output_llrs": True, "output_symbols": True}
     places = np.arange(100, 4000, 337) + 4096
     tags = [tag(round(FIRST * 5 + place * tx.period), "x", place) for place in places]
     if kind == "burst":
@@ -196,17 +162,12 @@ def test_blocks_take_floats_and_move_tags_with_their_symbols(kind):
     assert {len(taps) for _, taps in out.messages} == {tx.n_taps} and not out.tags("bad_input")
 
 
-@pytest.mark.parametrize(
-    "rate", [(2, None, 0, False, 0), (2.5, 0.35, 0.1, False, 0), (5, None, 0.25, True, 3e-3)]
-)
+@pytest.mark.parametrize("rate", [(2, None, 0, False, 0), (2.5, 0.35, 0.1, False, 0), (5, None, 0.25, True, 3e-3)])
 @pytest.mark.parametrize("kind", ["burst", "stream", "blind"])
 def test_the_output_does_not_depend_on_the_cuts(rate, kind):
     tx = link(*rate, payload_len=2600, count=3, snr_db=9)
     tx.samples[3000], tx.samples[9000:11000], tx.samples[12000] = np.nan, 0, 1e38
-    training, clock = (
-        () if kind == "blind" else tx.training,
-        {"max_clock_offset": 2 * rate[4], "real_input": rate[3]},
-    )
+    training, clock = () if kind == "blind" else tx.training, {"max_clock_offset": 2 * rate[4], "real_input": rate[3]}
     settings = Settings(QPSK, training, tx.n_taps, window=1000, **tx.options, **clock)
     whole, pieces = (
         run_in_cuts(
@@ -224,9 +185,7 @@ def test_the_output_does_not_depend_on_the_cuts(rate, kind):
 @pytest.mark.parametrize("rate", [(2.5, None), (4.6, 0.35, 0.2, True)])
 def test_training_is_found_in_raw_samples(rate):
     tx = link(*rate, count=14)
-    settings = Settings(
-        QPSK, tx.training, tx.n_taps, **tx.options | {"n_precursors": 0}, real_input=len(rate) > 2
-    )
+    settings = Settings(QPSK, tx.training, tx.n_taps, **tx.options | {"n_precursors": 0}, real_input=len(rate) > 2)
     search, receiver = TrainingSearch(settings), StreamReceiver(settings)
     marks = [mark for piece in np.array_split(tx.samples, 9) for mark in search.push(piece)]
     receiver.push(tx.samples, marks := marks + search.push(tx.samples[:0], last=True))
@@ -237,11 +196,7 @@ def test_training_is_found_in_raw_samples(rate):
 
 @pytest.mark.parametrize(("sps", "payload_len"), [(1, 400), (2, 30), (4, 400), (1, 2200), (1, 3900)])
 def test_a_burst_comes_out_with_its_last_echo(sps, payload_len):
-    top, source, sink = (
-        gr.top_block(),
-        pdu.pdu_to_tagged_stream(gr.types.complex_t, "corr_start"),
-        flowgraphs.sink(),
-    )
+    top, source, sink = gr.top_block(), pdu.pdu_to_tagged_stream(gr.types.complex_t, "corr_start"), flowgraphs.sink()
     training = transmission().training
     top.connect(source, epfft.burst_equalizer(QPSK, training, 7, payload_len, sps=sps), sink)
     with flowgraphs.running(top):

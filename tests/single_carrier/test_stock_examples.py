@@ -35,21 +35,13 @@ def swapped(graph, options):
         elif name not in kept and not block["id"].startswith(("variable", "import", "epy_module")):
             stock = blocks.pop(name)
             if name == "digital_linear_equalizer_0":
-                same = {
-                    key: stock["parameters"][key]
-                    for key in ("sps", "training_sequence", "training_start_tag")
-                }
+                same = {key: stock["parameters"][key] for key in ("sps", "training_sequence", "training_start_tag")}
     ours = same | options | {"constellation": "cons", "output_symbols": "True"}
     states, sink = blocks[SOURCE]["states"], {"id": "blocks_vector_sink_x", "parameters": {"type": "complex"}}
     added = [{"name": "ours", "id": "epfft_stream_equalizer", "parameters": ours}]
     added += [sink | {"name": name} for name in ("mean", "symbols")]
     graph["blocks"] = [*blocks.values(), *(block | {"states": states} for block in added)]
-    graph["connections"] = [
-        *links,
-        [SOURCE, "0", "ours", "0"],
-        ["ours", "0", "mean", "0"],
-        ["ours", "1", "symbols", "0"],
-    ]
+    graph["connections"] = [*links, [SOURCE, "0", "ours", "0"], ["ours", "0", "mean", "0"], ["ours", "1", "symbols", "0"]]
     return graph
 
 
@@ -66,14 +58,7 @@ def test_it_takes_the_stock_equalizers_place(name, options, most_evm, tmp_path, 
         pytest.skip(f"GNU Radio's examples are not in {EXAMPLES}")
     graph = swapped(yaml.safe_load((EXAMPLES / f"{name}.grc").read_text()), options)
     (tmp_path / "swapped.grc").write_text(yaml.safe_dump(graph))
-    command = [
-        sys.executable,
-        "-c",
-        "from gnuradio.grc.compiler import main; main()",
-        "-o",
-        tmp_path,
-        "swapped.grc",
-    ]
+    command = [sys.executable, "-c", "from gnuradio.grc.compiler import main; main()", "-o", tmp_path, "swapped.grc"]
     environment = os.environ | {"GRC_BLOCKS_PATH": str(GRC), "HOME": str(tmp_path)}
     made = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=60)
     assert (tmp_path / "swapped.py").is_file(), made.stdout + made.stderr
@@ -83,9 +68,7 @@ def test_it_takes_the_stock_equalizers_place(name, options, most_evm, tmp_path, 
     top = importlib.import_module("swapped").swapped()
     flowgraphs.run(top)
 
-    sent = np.array(top.cons.points())[
-        np.unpackbits(np.uint8(top.preamble + top.data)).reshape(-1, 2) @ [2, 1]
-    ]
+    sent = np.array(top.cons.points())[np.unpackbits(np.uint8(top.preamble + top.data)).reshape(-1, 2) @ [2, 1]]
     first = flowgraphs.tags_of(top.mean, "corr_est")[0][0]
     mean, symbols = (np.array(sink.data())[first:-50] for sink in (top.mean, top.symbols))
     expected = np.resize(sent, len(mean))

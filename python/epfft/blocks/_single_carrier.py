@@ -143,9 +143,7 @@ class Worker(Block, gr.basic_block):
             self._publish(segment)
             for cause in segment.faults:
                 self._warn_of_fault(cause)
-            while (
-                self._length_key is None and self._tags and _place(self._tags[0][0], segment) < len(segment)
-            ):
+            while self._length_key is None and self._tags and _place(self._tags[0][0], segment) < len(segment):
                 self._tags.popleft()
         oldest = self._receiver.oldest()
         while self._tags and self._tags[0][0] < oldest:

@@ -75,7 +75,7 @@ def _import_path() -> Iterator[Finding]:
 
 def _libraries() -> Iterator[Finding]:
     versions = []
-    for name in ("numpy", "scipy", "matplotlib", "sigmf", "threadpoolctl", "tqdm"):
+    for name in ("numpy", "scipy", "matplotlib", "sigmf", "soundfile", "threadpoolctl", "tqdm"):
         try:
             versions.append(f"{name} {importlib.import_module(name).__version__}")
         except (ImportError, ValueError) as error:  # ValueError: built for another NumPy.

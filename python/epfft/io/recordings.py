@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Reads SigMF and raw recordings piece by piece, as complex64 with full scale at 1."""
+"""Reads WAV, SigMF and raw recordings piece by piece, as complex64 with full scale at 1."""
 
 from __future__ import annotations
 
@@ -20,17 +20,26 @@ _SUFFIXES = {
     **dict.fromkeys([".ci16", ".cs16", ".sc16"], "ci16"),
     ".cu8": "cu8",
 }
-_CONTAINERS = {b"\x93NUMPY": "a .npy file; write raw samples with ndarray.tofile", b"RIFF": "a WAV file"}
+_WAV_SUFFIXES = ".wav", ".wave", ".rf64", ".w64"
+_CONTAINERS = {
+    b"\x93NUMPY": "a .npy file; write raw samples with ndarray.tofile",
+    b"RIFF": "a WAV file; name it .wav, and leave out --format",
+}
 _PIECE = 1 << 16
 
 
 @dataclass(frozen=True)
 class Recording:
-    """`length` samples in `files`, of which read(start, count) returns some."""
+    """`length` samples in `files`, of which read(start, count) returns some.
+
+    `sample_rate` is in hertz, if the file states one.
+    """
 
     length: int
     files: tuple[Path, ...]
     read: Callable[[int, int], Array]
+    sample_rate: float | None = None
+    is_real: bool = False
 
     def pieces(self) -> Iterator[Array]:
         """Yield all samples, in order."""
@@ -56,6 +65,8 @@ def open_recording(path: Path, raw_format: str | None = None, check: bool = True
     size = path.stat().st_size
     if not path.is_file():
         raise ValueError(f"{path} is not a regular file")
+    if raw_format is None and path.suffix.lower() in _WAV_SUFFIXES and size:
+        return _open_wav(path)
     raw_format = raw_format or _SUFFIXES.get(path.suffix.lower())
     if raw_format is None:
         raise ValueError(f"the name of {path} does not tell its data type: give --format {'|'.join(FORMATS)}")
@@ -77,6 +88,26 @@ def open_recording(path: Path, raw_format: str | None = None, check: bool = True
             return ((parts[: len(parts) // 2 * 2] - zero) / full_scale).view(np.complex64)
 
     return Recording(size // width, (path,), read)
+
+
+def _open_wav(path: Path) -> Recording:
+    """One channel is audio, and two are I and Q."""
+    import soundfile
+
+    try:
+        about = soundfile.info(str(path))
+    except RuntimeError as error:
+        raise ValueError(f"{path} is truncated, or is not a WAV file: {error}") from None
+    if about.channels > 2:
+        raise ValueError(f"{path} holds {about.channels} channels, and the receivers take audio or I and Q")
+    if not about.frames:
+        raise ValueError(f"{path} is empty")
+
+    def read(start: int, count: int) -> Array:
+        parts = soundfile.read(str(path), count, start, dtype="float32")[0]
+        return parts if about.channels == 1 else parts.view(np.complex64)[:, 0]
+
+    return Recording(about.frames, (path,), read, float(about.samplerate), about.channels == 1)
 
 
 def _open_sigmf(path: Path, check: bool) -> Recording:
@@ -110,7 +141,9 @@ def _open_sigmf(path: Path, check: bool) -> Recording:
             raise ValueError(
                 f"{path} is truncated or altered: its checksum differs (--no-check reads it anyway)"
             ) from None
-    return Recording(handle.sample_count, tuple(files), handle.read_samples)
+    rate = handle.get_global_field("core:sample_rate")
+    rate = float(rate) if isinstance(rate, int | float) and rate > 0 else None
+    return Recording(handle.sample_count, tuple(files), handle.read_samples, rate, datatype.startswith("r"))
 
 
 def _check_type(path: Path, stated: str) -> None:

@@ -44,9 +44,7 @@ def pulses(
     return out
 
 
-def on_air(
-    rng: np.random.Generator, clean: Array, noise_var: float, center: float = 0.0, real: bool = False
-) -> Array:
+def on_air(rng: np.random.Generator, clean: Array, noise_var: float, center: float = 0.0, real: bool = False) -> Array:
     """Add white noise, and move the samples to `center` cycles a sample. Real ones keep their Es/N0."""
     shifted = clean * np.exp(2j * np.pi * center * np.arange(len(clean)))
     if real:
@@ -84,11 +82,7 @@ def satellite_pass(
         period, first = sps * (1 + max_clock_offset * rng.uniform(-1, 1)), sps * rng.uniform(*pauses) / 2
         indices, size = rng.integers(len(points), size=length), int(2 * first + length * period)
         time = (np.arange(size) - size / 2) / sps
-        cycles = (
-            rng.random()
-            + max_offset * rng.uniform(-1, 1) * time
-            + max_drift * rng.uniform(-1, 1) * time**2 / 2
-        )
+        cycles = rng.random() + max_offset * rng.uniform(-1, 1) * time + max_drift * rng.uniform(-1, 1) * time**2 / 2
         gain = 10 ** (rng.uniform(0, 6) / 20) * np.exp(2j * np.pi * cycles)
         parts.append(gain * pulses(points[indices], period, first, size, rng.uniform(0.25, 0.5)))
         sent.append(Sent(indices, done + first))
@@ -102,10 +96,7 @@ def blind_errors(found: Array, sent: Array, order: int) -> Array:
     match = np.fft.ifft(np.fft.fft(found, size) * np.fft.fft(sent, size).conj())
     delay = int(np.abs(match).argmax())
     turn = np.exp(-2j * np.pi / order * np.rint(np.angle(match[delay]) * order / (2 * np.pi)))
-    seen, points = (
-        np.pad(found, (0, len(sent))).take(delay + np.arange(len(sent)), mode="wrap") * turn,
-        np.unique(sent),
-    )
+    seen, points = np.pad(found, (0, len(sent))).take(delay + np.arange(len(sent)), mode="wrap") * turn, np.unique(sent)
     return (points[np.abs(seen[:, None] - points).argmin(axis=1)] != sent) | (seen == 0)
 
 

@@ -28,8 +28,7 @@ _RIDGE = 0.02
 _DENSITY = 4
 """Frequencies tried for each one that the symbols resolve."""
 _BENDS, _BEND_ODDS = np.pi / 2 * np.arange(-4, 5), -3.0
-"""Doppler rates are tried that bend the line's phase so far at both ends, each at these log odds against
-0."""
+"""Doppler rates are tried that bend the line's phase so far at both ends, each at these log odds against 0."""
 _LEAST_SIGNAL = 0.3
 """Of the power. At a lower SNR, no points can be told apart."""
 _MOST_ORDER, _FAINT_HARMONIC = 64, 0.02
@@ -145,9 +144,7 @@ def _circle(size: int) -> Array:
 def _carrier_line(symbols: Array, points: Constellation, usual: float, widest: float) -> tuple[Array, ...]:
     """Return the phase [B] at the middle symbol and its first two derivatives, after Viterbi and Viterbi."""
     (order, weights), (batch, n) = _harmonic(points), symbols.shape
-    tone = (np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))).astype(
-        np.complex64
-    )
+    tone = (np.interp(np.abs(symbols), _RADII, weights) * np.exp(1j * order * np.angle(symbols))).astype(np.complex64)
     offsets = fft.fftfreq(_DENSITY * n) / order
     bins = np.flatnonzero(np.abs(offsets) <= widest)
     lines = fft.fft(tone[:, None] * _dechirps(n), _DENSITY * n)[..., bins]

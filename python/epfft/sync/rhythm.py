@@ -147,8 +147,10 @@ class Rhythm:
 
     def _is_settled(self, coherent: bool) -> bool:
         """Tell whether enough frames came on the beat. In fast fading, one path may pass for another."""
-        alike = (_likeness(a, b, b.position - a.position - self._period) > _ALIKE for a, b in
-        pairwise(self._row)) return len(self._row) == _SETTLED and (not coherent or all(alike))
+        alike = (
+            _likeness(a, b, b.position - a.position - self._period) > _ALIKE for a, b in pairwise(self._row)
+        )
+        return len(self._row) == _SETTLED and (not coherent or all(alike))
 
 
 def _likeness(first: Sighting, second: Sighting, lag: int) -> float:

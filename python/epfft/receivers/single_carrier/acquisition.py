@@ -49,9 +49,7 @@ def extent(settings: Settings) -> int:
     return 2 * len(settings.opening) + settings.margin
 
 
-def acquire(
-    settings: Settings, buffer: SampleBuffer, places: Places, clock_var: Array | float = 0.0
-) -> tuple[State, Array]:
+def acquire(settings: Settings, buffer: SampleBuffer, places: Places, clock_var: Array | float = 0.0) -> tuple[State, Array]:
     """Learn from the training at these places. Give a Fault where it is not there."""
     count, span = len(settings.opening), settings.span
     known = placed(2 * count + settings.overlap, settings.training, [0])

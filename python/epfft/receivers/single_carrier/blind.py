@@ -158,9 +158,7 @@ def _first_weights(settings: Settings, reach: int) -> Array:
     return np.array([np.convolve(row, _PULSE, "same") for row in weights[:2]])
 
 
-def _started(
-    settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened
-) -> Start | None:
+def _started(settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened) -> Start | None:
     """Follow an open eye both ways from its middle, and learn the channel from the symbols that fit."""
     period, points = settings.sps * (1 + probe.places.offsets[0]), settings.constellation
     lead = math.ceil((probe.places.origins[0] - time) / period) + probe.reach
@@ -175,9 +173,7 @@ def _started(
         followed, more[way] = follow(symbols[None, way], eye.var, points, 0)
         extents.append(int(np.append(0, followed.scores[0].cumsum()).argmax()))
     onset, end = middle - extents[0], middle + extents[1]
-    decided = (
-        decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0] if end > onset else []
-    )
+    decided = decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0] if end > onset else []
     gains += more
     still = samples[0, :, probe.reach : probe.reach + count] * np.exp(-gains)
     if end - onset < 3 * settings.span or not (fit := _fitted(settings, still[:, onset:end], decided)):
@@ -197,9 +193,7 @@ def _started(
     cov = carrier.cov + np.array([_UNSURE_GAIN, 0, 0, _UNSURE_GAIN])
     carrier = carrier._replace(gain=carrier.gain + 1j * phase, cov=cov)
     places = Places.at([zero + first * period], probe.places.offsets)
-    before = tamed(settings.sampler.take(buffer, places, QUIET_RUN // 4, -QUIET_RUN // 4), np.array([level]))[
-        0
-    ]
+    before = tamed(settings.sampler.take(buffer, places, QUIET_RUN // 4, -QUIET_RUN // 4), np.array([level]))[0]
     crowded = energy(before).mean(axis=(1, 2)) > _CROWDED * channel.noise_var
     clock = Clock.of(channel.taps, places.offsets, probe.clock_var)
     state = State.fresh(channel, carrier, clock, crowded, doubtful=True)
@@ -216,9 +210,7 @@ def _fitted(settings: Settings, samples: Array, symbols: Array) -> tuple[Channel
     power = gram[span, span].real
     profile = energy(np.linalg.solve(gram + power / n * np.eye(len(gram)), cross)).sum(axis=1)
     # Of the spans that hold nearly all of the channel, the one that has it in its middle leaves most room.
-    first = int(
-        np.convolve(profile, np.sin(np.pi * (np.arange(span) + 0.5) / span) ** 0.05, "valid").argmax()
-    )
+    first = int(np.convolve(profile, np.sin(np.pi * (np.arange(span) + 0.5) / span) ** 0.05, "valid").argmax())
     kept = np.s_[first : first + span]
     if not np.linalg.eigvalsh(gram[kept, kept])[0] > _WHITE * power:
         return None

@@ -138,9 +138,7 @@ class BurstReceiver(Receiver):
             waits for the margin that tells the two apart.
     """
 
-    def __init__(
-        self, settings: Settings, payload_len: int, prior_llr: Array | None = None, eager: bool = False
-    ) -> None:
+    def __init__(self, settings: Settings, payload_len: int, prior_llr: Array | None = None, eager: bool = False) -> None:
         settings, self.payload_len = checked_format(settings, payload_len)
         super().__init__(settings)
         self._prior_llr, self._eager = prior_llr, eager
@@ -200,9 +198,7 @@ class BurstReceiver(Receiver):
             burst.offset = offset
             self._marked.popleft()
             if not fault:
-                self._taken_until = (
-                    burst.mark - settings.n_precursors + burst.left * burst.period - settings.n_taps
-                )
+                self._taken_until = burst.mark - settings.n_precursors + burst.left * burst.period - settings.n_taps
             elif burst.mark < self._taken_until:
                 continue  # A correlator's false alarm inside another burst.
             else:
@@ -240,13 +236,8 @@ class BurstReceiver(Receiver):
             burst, doubted = bursts[row], may_be_fading(settings, segment, request.count)
             later = forecast() if doubted or len(segment) < burst.left else None
             if later and doubted and self._prior_llr is None:
-                own, count = (
-                    rows_of(state, [row]),
-                    burst.left if burst.left <= burst.reach else min(STEP, burst.reach),
-                )
-                if shows_motion(segment, own, later) and (
-                    faded := through_fade(self._request([burst], count), own, burst.recent)
-                ):
+                own, count = rows_of(state, [row]), burst.left if burst.left <= burst.reach else min(STEP, burst.reach)
+                if shows_motion(segment, own, later) and (faded := through_fade(self._request([burst], count), own, burst.recent)):
                     segment, later = faded
             burst.add(segment)
             burst.state = later if burst.left else None
@@ -275,8 +266,8 @@ def _look_behind(bursts: list[_Burst], buffer: SampleBuffer, state: State, perio
     settings, left = bursts[0].settings, bursts[0].left
     if left + settings.memory <= periods and any(burst.alone for burst in bursts):
         places = _places(bursts, True)._replace(offsets=state.clock.steered)
-        followed = is_followed(
-            settings.sampler.take(buffer, places, CHUNK + settings.memory, left - CHUNK), state
-        )
+        followed = is_followed(settings.sampler.take(buffer, places, CHUNK + settings.memory, left - CHUNK), state)
         for burst, heard in zip(bursts, followed.tolist(), strict=True):
             burst.alone &= not (heard or burst.end - settings.tail < burst.next_mark < burst.end)
+
+

@@ -61,10 +61,7 @@ def may_be_fading(settings: Settings, segment: Segment, count: int) -> bool:
 
 def shows_motion(segment: Segment, *states: State) -> bool:
     """Tell whether the taps move much before or after a window, or it fitted too poorly to show that."""
-    swings = (
-        power_of(state.channel.slope)[0] * (REACH / 2) ** 2 / state.channel.working_noise[0]
-        for state in states
-    )
+    swings = (power_of(state.channel.slope)[0] * (REACH / 2) ** 2 / state.channel.working_noise[0] for state in states)
     return "poor_fit" in segment.faults or max(swings) > _MOVING
 
 
@@ -78,9 +75,7 @@ def through_fade(request: Request, state: State, before: Symbols) -> tuple[Segme
     noise_var = np.maximum(fit.noise_var, floor)
     sizes, left, _ = chunk_summary(energy(fit.residual).mean(axis=1), stretch.usable, CHUNK)
     excess = local_excess(left, sizes, noise_var, CHUNK, settings.span)
-    fits = excess.max() < _MOST_EXCESS and noise_var[0] < _MOST_RISE * max(
-        state.channel.noise_var[0], floor[0]
-    )
+    fits = excess.max() < _MOST_EXCESS and noise_var[0] < _MOST_RISE * max(state.channel.noise_var[0], floor[0])
     if not (fits and fit.motion > _MOVING * noise_var[0]):
         return None
     segment = _output(request, state, fit, past)
@@ -104,52 +99,35 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
     kinds = np.where(np.arange(len(var)) < memory, GAUSSIAN, 1)
     if request.last:
         after = np.s_[memory + past + count :]
-        kinds[after], var[after] = (
-            GAUSSIAN,
-            is_followed(request.samples(CHUNK + memory, count - CHUNK), state),
-        )
+        kinds[after], var[after] = GAUSSIAN, is_followed(request.samples(CHUNK + memory, count - CHUNK), state)
     places = np.flatnonzero(var > _SURE)
     if faults[0, : past + count].any() or not len(places) or energy(means).sum() < 2 * settings.span:
         return None
-    unknowns = Unknowns(
-        places, np.ones((1, len(places)), np.complex64), kinds[places], [settings.constellation]
-    )
+    unknowns = Unknowns(places, np.ones((1, len(places)), np.complex64), kinds[places], [settings.constellation])
     priors = means[None].astype(np.complex64), var[None].astype(np.float32)
     return Stretch(samples, (faults == 0).astype(np.float32), *priors, unknowns)
 
 
 def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment:
     settings, count, points = request.settings, request.count, request.settings.constellation
-    out, kept = (
-        Symbols.erased(settings, count),
-        np.s_[0, settings.memory + past : settings.memory + past + count],
-    )
+    out, kept = Symbols.erased(settings, count), np.s_[0, settings.memory + past : settings.memory + past + count]
     out.mean[:] = fit.stretch.means[kept] * settings.amplitude
     out.var[:] = fit.stretch.var[kept] * settings.amplitude**2
     places = fit.stretch.unknowns.places - settings.memory - past
     own, given = (places >= 0) & (places < count), request.given[request.given < count]
-    out.indices[places[own]], out.llr[places[own]] = (
-        points.decide(fit.cavity)[0, own],
-        points.llrs(fit.cavity)[0, own],
-    )
+    out.indices[places[own]], out.llr[places[own]] = points.decide(fit.cavity)[0, own], points.llrs(fit.cavity)[0, own]
     out.indices[given], out.llr[given] = known_bits(points, request.known[given])
-    if (
-        out.equalized is not None
-    ):  # A known symbol has no cavity, but the matched filter's output on the rest.
+    if out.equalized is not None:  # A known symbol has no cavity, but the matched filter's output on the rest.
         delays = np.arange(settings.span)[:, None]
         taps, left = fit.taps[:, delays, past + given + delays], fit.residual[0][:, past + given + delays]
-        out.equalized[given] = request.known[given] + (taps.conj() * left).sum((0, 1)) / (
-            energy(taps).sum((0, 1)) + 1e-30
-        )
+        out.equalized[given] = request.known[given] + (taps.conj() * left).sum((0, 1)) / (energy(taps).sum((0, 1)) + 1e-30)
         out.equalized[places[own]] = (fit.cavity.shift / fit.cavity.precision)[0, own]
         out.equalized[:] *= settings.amplitude
     first, gain, sampler = fit.taps[None, ..., past], np.exp(state.carrier.gain[0]), settings.sampler
     taps = sampler.outer_taps(interleaved(first) * (gain / settings.amplitude))[0]
     snr_db = float(decibels(energy(first).sum() / fit.colour / fit.noise_var))
     offset = float(state.carrier.frequency[0] / (2 * np.pi))
-    return Segment(
-        out, {}, Estimate(taps, float(fit.noise_var * abs(gain) ** 2 / sampler.noise_gain), snr_db, offset)
-    )
+    return Segment(out, {}, Estimate(taps, float(fit.noise_var * abs(gain) ** 2 / sampler.noise_gain), snr_db, offset))
 
 
 def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
@@ -158,9 +136,7 @@ def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
     doubt = uniform_filter1d(segment.symbols.var, _BLIND_RUN) / (settings.spacing * settings.amplitude**2)
     anchored = request.given[request.given < count].max(initial=-1) + 1
     inherited = state.carrier.slip[0] * (anchored == 0)
-    slips = np.maximum(
-        np.logical_or.accumulate(doubt[anchored:] > _BLIND) * 2 / (1 + np.exp(_SLIP_LLR)), inherited
-    )
+    slips = np.maximum(np.logical_or.accumulate(doubt[anchored:] > _BLIND) * 2 / (1 + np.exp(_SLIP_LLR)), inherited)
     ceiling = np.log(2 / np.minimum(slips + 1e-300, 1) - 1)[:, None]
     llr[anchored:] = llr[anchored:].clip(-ceiling, ceiling)
     if (likely := slips > MOST_SLIP).any():
@@ -174,25 +150,10 @@ def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: fl
     slope, norm = taps - fit.taps[..., max(end - 2, 0)], float(np.sqrt(power_of(taps)[0] + fit.noise_var))
     error_var = np.full((1, settings.span), fit.error[end - 1] / taps.size / norm**2)
     noise = np.array([fit.noise_var / norm**2]), state.channel.colour
-    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)._replace(
-        slope=slope / norm
-    )
+    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)._replace(slope=slope / norm)
     first, (samples, usable, means, _, _) = max(end - _HISTORY * settings.span, 0), fit.stretch
-    history = History(
-        samples[..., first:end] / np.float32(norm),
-        means[:, first : end + settings.memory],
-        usable[:, first:end],
-    )
+    history = History(samples[..., first:end] / np.float32(norm), means[:, first : end + settings.memory], usable[:, first:end])
     gain = carrier.gain + np.log(norm) + 1j * carrier.frequency * count
     carrier = carrier._replace(gain=gain, slip=np.array([slip]))
     clock = state.clock.followed(channel.taps, count, settings.max_clock_offset)
-    return State(
-        channel,
-        carrier,
-        np.zeros(1),
-        clock,
-        history,
-        np.zeros(1, int),
-        np.array([settings.shortest]),
-        np.zeros(1, bool),
-    )
+    return State(channel, carrier, np.zeros(1), clock, history, np.zeros(1, int), np.array([settings.shortest]), np.zeros(1, bool))

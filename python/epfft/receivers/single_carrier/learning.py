@@ -114,9 +114,7 @@ def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency
     counts, doubt, working = old.signal.weights[own], _doubt(settings, old, var), channel.working_noise
     basis = time_basis(old.signal.weights.shape[1])
     expected = convolve_valid(old.gains.astype(np.complex64), basis, symbols)
-    left, *agreement = (
-        chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.branches
-    )
+    left, *agreement = chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.branches
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
     common = _common_gain(old, doubt, np.array(agreement), 2 * trust / working[:, None])
     samples = np.concatenate([window.state.history.samples, undo_gains(window.samples, common)], axis=2)

@@ -33,9 +33,7 @@ class Places(NamedTuple):
     ends: Array
 
     @classmethod
-    def at(
-        cls, origins: Array | list[float], offsets: Array | float = 0.0, ends: Array | float = np.inf
-    ) -> Places:
+    def at(cls, origins: Array | list[float], offsets: Array | float = 0.0, ends: Array | float = np.inf) -> Places:
         """Return places from values that broadcast."""
         zeros = np.zeros(len(origins))
         return cls(origins + zeros, offsets + zeros, ends + zeros)
@@ -61,9 +59,7 @@ class Sampler:
         steps = front.step * (1 + offsets)
         starts, size = origins + ahead * front.branches * steps, periods * front.branches
         out = np.empty((len(starts), size), np.complex64)
-        for row, (start, step, end) in enumerate(
-            zip(starts.tolist(), steps.tolist(), ends.tolist(), strict=True)
-        ):
+        for row, (start, step, end) in enumerate(zip(starts.tolist(), steps.tolist(), ends.tolist(), strict=True)):
             first = math.floor(start) - front.reach
             count = math.ceil(size * step) + 2 * front.reach + 2 * front.filters
             mixed = front.mixed(buffer.read(first, count, end), first)

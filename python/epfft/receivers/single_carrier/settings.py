@@ -24,11 +24,9 @@ MAX_WINDOW = 1 << 16
 MAX_OFFSET = 0.1
 SOLVERS = ("auto", "uniform", "gabp")
 BLIND_SPAN = 12
-"""The channel of a blind start, in symbols, unless it is stated: a pulse's tails, and echoes as long
-again."""
+"""The channel of a blind start, in symbols, unless it is stated: a pulse's tails, and echoes as long again."""
 _LEAST_GUARD, _MOST_GUARD = 2, 8
-"""In symbols. From one over its roll-off on, a raised cosine is 35 dB down, and the low-pass from the
-first."""
+"""In symbols. From one over its roll-off on, a raised cosine is 35 dB down, and the low-pass from the first."""
 
 
 def sequence(name: str, values: Any, most: int) -> Array:
@@ -86,11 +84,7 @@ class Settings:
     ) -> None:
         self.max_clock_offset = between("max_clock_offset", max_clock_offset, 0, MAX_CLOCK_OFFSET)
         self.front = FrontEnd(sps, rolloff, center, bool(real_input), bool(self.max_clock_offset))
-        self.sps, self.branches, self.output_symbols = (
-            self.front.sps,
-            self.front.branches,
-            bool(output_symbols),
-        )
+        self.sps, self.branches, self.output_symbols = self.front.sps, self.front.branches, bool(output_symbols)
         self.most_taps = _most_taps(self.sps)
         self.n_taps = whole("n_taps", n_taps, 1, self.most_taps)
         if not isinstance(max_offset, numbers.Real) or not 0 <= float(max_offset) <= MAX_OFFSET:
@@ -138,11 +132,7 @@ class Settings:
     def _guard(self, stated: int) -> int:
         """Return the symbols to add on each side of the channel, as far as the training can tell their taps."""
         rolloff, trained = self.front.rolloff, len(self.training) or MAX_TRAINING
-        wanted = (
-            _LEAST_GUARD
-            if rolloff is None
-            else max(math.ceil(1 / max(rolloff, 1 / _MOST_GUARD)), _LEAST_GUARD)
-        )
+        wanted = _LEAST_GUARD if rolloff is None else max(math.ceil(1 / max(rolloff, 1 / _MOST_GUARD)), _LEAST_GUARD)
         spare = max((trained // 2 - stated) // 2, trained >= stated + 2)
         return min(wanted, spare) * self.front.filters
 

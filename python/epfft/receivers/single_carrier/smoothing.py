@@ -21,11 +21,9 @@ from .channel import LEAST_NOISE, Channel, respond
 from .settings import Settings
 
 _ROUNDS, _PASSES = 4, 12
-"""On the known symbols, in which the degrees can grow to the highest, and the bound on the work after
-that."""
+"""On the known symbols, in which the degrees can grow to the highest, and the bound on the work after that."""
 _SHARES = np.array([1, 0.015, 3e-4])
-"""Of the first degrees, before the samples show them: a Doppler spread of a tenth of a cycle over the
-stretch."""
+"""Of the first degrees, before the samples show them: a Doppler spread of a tenth of a cycle over the stretch."""
 _STABLE = 0.003
 """Symbols whose change in a pass is less than this share of the noise have spread as far as they will."""
 _MOST_HIDDEN = 0.7

@@ -50,25 +50,14 @@ class State(NamedTuple):
     doubtful: Array
 
     @classmethod
-    def fresh(
-        cls, channel: Channel, carrier: Carrier, clock: Clock, crowded: Array, doubtful: bool = False
-    ) -> State:
+    def fresh(cls, channel: Channel, carrier: Carrier, clock: Clock, crowded: Array, doubtful: bool = False) -> State:
         """Return the state of transmissions without a past. Another signal's echoes overlap the crowded."""
         batch, branches, span = channel.taps.shape
         shapes = (batch, branches, 0), (batch, span - 1)
         samples, symbols = (np.zeros(shape, np.complex64) for shape in shapes)
         history = History(samples, symbols, np.zeros((batch, 0), np.float32))
         length = clock.horizon.clip(max(_LEAST_LENGTH, 4 * span), first_length(span)).astype(int)
-        return cls(
-            channel,
-            carrier,
-            np.zeros(batch),
-            clock,
-            history,
-            crowded * (span - 1),
-            length,
-            np.full(batch, doubtful),
-        )
+        return cls(channel, carrier, np.zeros(batch), clock, history, crowded * (span - 1), length, np.full(batch, doubtful))
 
 
 def first_length(span: int) -> int:

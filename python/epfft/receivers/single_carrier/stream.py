@@ -33,8 +33,7 @@ from .tracker import advance
 _TRIAL = 256
 """The symbols on which a blind stream compares the channel that it has with one that it has found anew."""
 _AS_GOOD = 2 / 3
-"""It keeps its own with this share of the other's evidence: that was fitted here, and may turn the
-symbols."""
+"""It keeps its own with this share of the other's evidence: that was fitted here, and may turn the symbols."""
 
 
 def checked_taps(settings: Settings, taps: Any) -> Array:
@@ -243,9 +242,7 @@ class StreamReceiver(Receiver):
     def _left(self) -> int:
         """Return the symbols before the samples end, or new taps apply."""
         line = self._line
-        return min(
-            [line.left(self.buffer.end), *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))]
-        )
+        return min([line.left(self.buffer.end), *(line.ahead(at) for at, _ in itertools.islice(self._given, 1))])
 
     def _test_clock(self, faults: dict[str, int]) -> None:
         """Add a fault if the next samples, as far as they have been waited for, show a clock that is off."""

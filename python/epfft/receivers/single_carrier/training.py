@@ -133,9 +133,7 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
         if later == 1:  # An offset within its own error is more likely none.
             frequency = frequency * np.maximum(1 - variance / (frequency**2 + 1e-30), 0)
 
-    colour = noise_colour(left.swapaxes(1, 2).astype(np.complex64))[
-        :, : COLOUR_LAGS * (settings.branches > 1)
-    ]
+    colour = noise_colour(left.swapaxes(1, 2).astype(np.complex64))[:, : COLOUR_LAGS * (settings.branches > 1)]
     # A noise variance from few samples may be a deviation too low.
     doubts = noise_var[:, None] * spreads, noise_var * (1 + spare**-0.5)
     channel = Channel.of(taps.swapaxes(1, 2) + 1e-9, *doubts, colour, settings.spacing)

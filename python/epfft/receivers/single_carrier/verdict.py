@@ -72,9 +72,7 @@ def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
     Its own posterior mean drops out, so it scatters as much as noise and wrong neighbours make it.
     """
     settings, channel, count, m = request.settings, fit.channel, request.count, fit.residual.shape[2]
-    spectrum = Spectrum(
-        channel.taps, channel.colour, channel.working_noise, fast_length(m + settings.padding)
-    )
+    spectrum = Spectrum(channel.taps, channel.colour, channel.working_noise, fast_length(m + settings.padding))
     weights = 1 / (1 + found.var[:, :count].mean(axis=1, keepdims=True) * spectrum.information)
     weights /= (weights * spectrum.information).mean(axis=1, keepdims=True)
     errors = weighted_samples(spectrum.matched(fit.residual), weights)

@@ -30,7 +30,7 @@ this deviation in symbols."""
 
 
 def first_tuning(settings: FrameSettings, buffer: SampleBuffer, positions: Array, frequency: Array) -> Tuning:
-    """Return the tuning of frames whose patterns begin at `positions`. A clock that may matter is looked up."""
+    """Return the tuning of frames whose patterns begin at `positions`, with their clock if it matters."""
     branches, clock = settings.front.branches, np.zeros(len(positions))
     if settings.max_clock_offset * min(len(settings.frame), _LINE_SYMBOLS) > MOST_DRIFT and branches > 1:
         clock = find_offset(_around(settings, buffer, positions), settings.spread, settings.max_clock_offset)[
@@ -54,7 +54,7 @@ def _around(settings: FrameSettings, buffer: SampleBuffer, positions: Array) -> 
 
 
 def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Array:
-    """Tell where the residual shows errors of timing. Decisions hide a drift of whole symbols, but not that."""
+    """Tell where the residual shows errors of timing, which decisions cannot hide as they do a slip."""
     taps = channel.paths.taps(settings.shapes)
     slopes = respond(
         derivative(taps.reshape(-1, *taps.shape[2:])).reshape(taps.shape).astype(np.complex64),
@@ -74,7 +74,7 @@ def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Ar
 def retimed(
     settings: FrameSettings, layout: Layout, channel: Channel, tuning: Tuning
 ) -> tuple[Tuning, Array]:
-    """Return the tuning that would hold the strongest path still in the middle, and how far [B] that has moved."""
+    """Return the tuning that holds the strongest path still in the middle, and how far [B] it has moved."""
     profile, (batch, branches, periods) = channel.paths.profile, channel.residual.shape
     position = tuning.position + (profile.argmax(axis=1) - profile.shape[1] // 2) * profile.any(axis=1)
     if settings.max_clock_offset * periods <= MOST_DRIFT or branches == 1:

@@ -83,7 +83,7 @@ def walk(
 def _solve(
     settings: FrameSettings, layout: Layout, window: Window, link: Link | None
 ) -> tuple[Channel, Beliefs | None, Array, Array]:
-    """Return the channel, the symbols if any are data, the chance of a slip [B, chunks], and the most noise that fits."""
+    """Return the channel, the symbols if any are data, the chance of a slip, and the most noise that fits."""
     if link is None:
         first, most_noise = from_pilots(settings, layout, window)
     else:
