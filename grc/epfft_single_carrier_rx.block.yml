@@ -63,20 +63,6 @@ parameters:
     label: Longest Echo (symbols)
     dtype: real
     default: '8'
--   id: output_llrs
-    label: LLR Output
-    dtype: bool
-    default: 'True'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
-    hide: part
--   id: output_symbols
-    label: Symbols Output
-    dtype: bool
-    default: 'False'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
-    hide: part
 -   id: length_tag_key
     label: Length Tag Key
     dtype: string
@@ -108,11 +94,10 @@ outputs:
     domain: stream
     dtype: float
     optional: true
-    hide: ${ not output_llrs }
 -   label: symbols
     domain: stream
     dtype: complex
-    hide: ${ not output_symbols }
+    optional: true
 -   id: channel
     domain: message
     optional: true
@@ -146,8 +131,7 @@ templates:
             max_offset=${max_offset},
             max_clock_offset=${max_clock_offset},
             delay_spread=${delay_spread},
-            output_llrs=${output_llrs},
-            output_symbols=${output_symbols},
+            output_symbols=True,
             real_input=${type == 'float'},
             length_tag_key=${length_tag_key})
 
@@ -163,7 +147,6 @@ documentation: |-
         Matched Filter, Roll-off: the sender's pulse. With None, the pulse is learned as part of the channel.
         Centre: the signal's frequency over the sample rate.
         Longest Echo: how long after the first path the last may come.
-        LLR Output, Symbols Output: add these ports.
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Max Clock Offset: the largest relative error of Samples per Symbol.
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pmt
-from gnuradio import blocks, gr
+from gnuradio import blocks
 
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
@@ -128,11 +128,11 @@ class single_carrier_rx(Collecting):
     """Finds and receives frames in raw samples, with no filter, correlator, AGC or loop in front.
 
     Outputs, each with a length tag for each frame: the posterior means of its data symbols; their LLRs; and,
-    if switched on, the equalized symbols. The port `channel` has a PDU of its position, SNR, offset and taps.
+    if switched on, the equalized symbols. Only the first must be connected. The port `channel` has a PDU of
+    its position, SNR, offset and taps.
 
     Args:
-        output_llrs: Give the LLRs: as many floats as each symbol has bits, positive for 1. That output need
-            not be connected.
+        output_llrs: Give the LLRs: as many floats as each symbol has bits, positive for 1.
         output_symbols: Give the symbols, equalized but not drawn to the points.
         real_input: Take floats, as from a sound card.
         length_tag_key: The key of the length tags, which count each output's own items.
@@ -158,5 +158,5 @@ class single_carrier_rx(Collecting):
         settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread)
         ports = ["mean", *["llr"] * bool(output_llrs), *["symbols"] * bool(output_symbols)]
         super().__init__("single_carrier_rx", _Worker(settings, ports, length_tag_key))
-        if output_llrs:
-            self.connect((self._worker, 1), blocks.null_sink(gr.sizeof_float))
+        for port, size in enumerate(self._worker.sizes[2:], 1):
+            self.connect((self._worker, port), blocks.null_sink(size))
