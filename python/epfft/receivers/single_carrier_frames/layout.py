@@ -18,7 +18,8 @@ KNOWN = -1
 _CONTEXT = 96
 """Symbols beyond a window's own in which pilots are looked for, also among a neighbour's."""
 _HISTORY = 192
-"""Symbols of the window before that serve as pilots. They leave the taps an error of a twentieth of the noise."""
+"""Symbols of the window before that serve as pilots. They leave the taps an error of a twentieth of the
+noise."""
 _AMPLE = 32
 """A frame that begins or ends with so many pilots gains nothing from the neighbour on that side."""
 
@@ -68,27 +69,22 @@ def layouts(
     is_pilot = settings.pilots != 0
     lowest = -max(_useful(is_pilot[::-1], is_pilot) * before * context, margin)
     highest = n + max(_useful(is_pilot, is_pilot[::-1]) * after * context, margin)
-    found = []
+    found, beyond, history = [], min(_CONTEXT, step // 2), min(_HISTORY, step)
     for tile in [*range(middle, len(tiles)), *reversed(range(middle))]:
         start, stop = tiles[tile]
         anchor = pattern.start, pattern.stop
-        low, high = min(start - _CONTEXT, pattern.start - margin), max(stop + _CONTEXT, pattern.stop + margin)
+        low, high = min(start - beyond, pattern.start - margin), max(stop + beyond, pattern.stop + margin)
         if tile > middle:
-            low, high = (anchor := (max(start - _HISTORY, tiles[middle][0]), start))[0], stop + _CONTEXT
+            low, high = (anchor := (max(start - history, tiles[middle][0]), start))[0], stop + beyond
         elif tile < middle:
-            low, high = start - _CONTEXT, (anchor := (stop, min(stop + _HISTORY, n)))[1]
+            low, high = start - beyond, (anchor := (stop, min(stop + history, n)))[1]
         low, high = (
             max(min(low, start - margin) - margin, lowest),
             min(max(high, stop + margin) + margin, highest),
         )
-        parts = (slice(a - low, b - low) for a, b in ((start, stop), anchor))
-        layout = Layout(
-            low,
-            *_symbols(settings, np.arange(low, high), before, after),
-            *parts,
-            tile != middle,
-            settings.reach,
-        )
+        kinds, means, scales = _symbols(settings, np.arange(low, high), before, after)
+        own, known = slice(start - low, stop - low), slice(anchor[0] - low, anchor[1] - low)
+        layout = Layout(low, kinds, means, scales, own, known, tile != middle, settings.reach)
         if layout.recalled:
             layout.kinds[layout.anchor] = KNOWN
         found.append(layout)

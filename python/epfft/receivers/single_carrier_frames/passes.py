@@ -24,7 +24,7 @@ MAX_PASSES = 6
 """The bound on a window's work."""
 _STABLE = 0.05
 """Symbols whose change in a pass is less than this share of the noise would teach nothing new."""
-_SETTLED, _NOISE_SETTLED = 0.04, 1.25
+_SETTLED, _NOISE_SETTLED = 0.03, 1.25
 """Nor does it matter if the fit moves by less than this share of the noise, or the noise by this factor."""
 _SURE = 1e-6
 """With less posterior variance, in squared least distances, only a change as large as the noise matters."""
@@ -86,7 +86,9 @@ def settle(
 
 
 def _detect(settings: FrameSettings, window: Window, channel: Channel, unknowns: Unknowns) -> Beliefs:
-    moving = for_detection(settings, channel, scale_chunks(window.usable, 1 / channel.excess, CHUNK))
+    # All of the noise of real samples lies along a real signal.
+    weights = scale_chunks(window.usable, 1 / channel.excess / (1 + window.is_real[:, None]), CHUNK)
+    moving = for_detection(settings, channel, weights)
     wanted = np.zeros_like(channel.symbols)
     wanted[:, unknowns.places] = channel.symbols[:, unknowns.places]
     cavity, moments = detect_moving(moving, channel.residual + respond(moving.gains, wanted), unknowns)
@@ -107,7 +109,7 @@ def _learn(
     hidden *= (old.colour / branches)[:, None]
 
     left, _, turn, power = chunk_agreement(old.samples, old.samples - old.residual, usable, CHUNK)
-    trust = local_excess(left / branches, sizes, old.noise_var, CHUNK, settings.spread + 1) ** -2
+    trust = local_excess(left / branches, sizes, old.noise_var, CHUNK, settings.spread + 1) ** -1
     steps, precision = (turn / (power + 1e-30)).clip(-1, 1), 2 * power * trust / noise[:, None]
     channel = old.turned(window, smooth_phase(old.phase + steps, precision)[0])
 
