@@ -37,7 +37,7 @@ def stream_started(name: str, snr_db: float, sps: float, echoes: int, seed: int)
 
 
 def bursts_received(name: str, snr_db: float, lengths: tuple[int, int], drift: float) -> str:
-    """Count the bursts that come out nearly right, and give their errors in the first 32 symbols and in all."""
+    """Count the bursts that come out nearly right, with their SER in the first 32 symbols and in all."""
     rng, points, sps = np.random.default_rng(0), CONSTELLATIONS[name], 5
     samples, sent = satellite_pass(
         rng, points, rng.integers(*lengths, BURSTS), sps, snr_db, max_drift=drift, max_clock_offset=3e-3

@@ -24,7 +24,7 @@ CASES = ("qpsk", 12), ("8psk", 20), ("8psk", 30)
 
 
 def errors(kind: str, name: str, snr_db: float, seed: int) -> tuple[Array, Array]:
-    """Mark the wrong symbols of each frame, and those among them that have a wrong bit with an LLR over 10."""
+    """Mark the wrong symbols of each frame, and those among them with a wrong LLR beyond 10."""
     rng, points = np.random.default_rng(seed), CONSTELLATIONS[name]
     training = rng.choice([-1.0, 1.0], TRAINING)
     sent = frames(rng, points, training, PAYLOAD, FRAMES)

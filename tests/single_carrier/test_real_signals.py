@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Trained receivers on raw samples: any rate, a matched filter, a centre frequency, and a clock that is off."""
+"""Trained receivers on raw samples: any rate, a matched filter, a centre, a clock that is off, fades."""
 
 from types import SimpleNamespace
 

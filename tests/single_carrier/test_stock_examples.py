@@ -29,9 +29,9 @@ def swapped(graph, options):
         kept |= {link[0] for link in links}
     for name, block in list(blocks.items()):
         if block["id"] == "variable_qtgui_range":
-            block |= {"id": "variable", "parameters": {"value": block["parameters"]["value"]}}
+            block.update(id="variable", parameters={"value": block["parameters"]["value"]})
         elif block["id"] == "blocks_throttle":
-            block |= {"id": "blocks_head", "parameters": {"type": "complex", "num_items": str(SAMPLES)}}
+            block.update(id="blocks_head", parameters={"type": "complex", "num_items": str(SAMPLES)})
         elif name not in kept and not block["id"].startswith(("variable", "import", "epy_module")):
             stock = blocks.pop(name)
             if name == "digital_linear_equalizer_0":
@@ -75,7 +75,9 @@ def test_it_takes_the_stock_equalizers_place(name, options, most_evm, tmp_path, 
         "swapped.grc",
     ]
     environment = os.environ | {"GRC_BLOCKS_PATH": str(GRC), "HOME": str(tmp_path)}
-    made = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=60)
+    made = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=60, check=False
+    )
     assert (tmp_path / "swapped.py").is_file(), made.stdout + made.stderr
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "swapped", raising=False)

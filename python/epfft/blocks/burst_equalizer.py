@@ -59,7 +59,7 @@ class burst_equalizer(Equalizer):
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         window: The most symbols detected at a time; 0 chooses.
         solver: "auto", "uniform" or "gabp".
-        rolloff: The samples still need this root-raised-cosine filter. None: the pulse is part of the channel.
+        rolloff: The root-raised-cosine filter that the samples need. None: the pulse is part of the channel.
         center: The signal's nominal frequency, in cycles a sample.
         max_clock_offset: The largest relative offset of the symbol clock to follow.
         real_input: Take floats, as from a sound card.

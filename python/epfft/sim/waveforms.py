@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Single-carrier signals as a radio or a sound card delivers them: pulses at any rate, on a moving carrier."""
+"""Single-carrier signals from a radio or a sound card: pulses at any rate, on a moving carrier."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ _RIDGE = 0.02
 _DENSITY = 4
 """Frequencies tried for each one that the symbols resolve."""
 _BENDS, _BEND_ODDS = np.pi / 2 * np.arange(-4, 5), -3.0
-"""Doppler rates are tried that bend the line's phase so far at both ends, each at these log odds against 0."""
+"""The Doppler rates tried bend the line's phase so far at both ends, each at these log odds against 0."""
 _LEAST_SIGNAL = 0.3
 """Of the power. At a lower SNR, no points can be told apart."""
 _MOST_ORDER, _FAINT_HARMONIC = 64, 0.02

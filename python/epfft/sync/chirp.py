@@ -35,7 +35,7 @@ def find_chirp(phases: Array, spacing: int) -> Chirp:
     skipped = len(phases) - size * _PARTS
     frequencies = np.diff(phases[skipped:].reshape(_PARTS, size).mean(axis=1)) / (size * spacing)
     time = (np.arange(_PARTS - 1) - (_PARTS - 2) / 2) * size * spacing
-    mean, rate = frequencies.mean(), frequencies @ time / (time @ time)
+    mean, rate = float(frequencies.mean()), float(frequencies @ time / (time @ time))
     var = np.sum((frequencies - mean - rate * time) ** 2) / (_PARTS - 3) / (time @ time)
     share = max(1 - _SIGNIFICANT**2 * var / (rate**2 + 1e-300), 0) * (rate != 0)
     return Chirp(mean - rate * skipped * spacing / 2, rate, share, var**0.5)

@@ -68,7 +68,7 @@ def equalize_burst(
     """Receive the payload of one burst over an unknown channel.
 
     Args:
-        received: The samples, complex or real, one-dimensional. They should go on for `n_taps` beyond the payload.
+        received: A vector of complex or real samples. They should go on for `n_taps` beyond the payload.
         constellation: Its points, or a GNU Radio constellation.
         training_sequence: The symbols before the payload, on the scale of the constellation.
         n_taps: The length of the channel in samples, precursors included.
@@ -80,7 +80,7 @@ def equalize_burst(
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         window: The most symbols detected at a time; 0 chooses.
         solver: "auto", "uniform" or "gabp".
-        rolloff: The samples still need this root-raised-cosine filter. None: the pulse is part of the channel.
+        rolloff: The root-raised-cosine filter that the samples need. None: the pulse is part of the channel.
         center: The signal's nominal frequency, in cycles a sample.
         max_clock_offset: The largest relative offset of the symbol clock to follow.
     """

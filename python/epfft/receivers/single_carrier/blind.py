@@ -175,12 +175,11 @@ def _started(
         followed, more[way] = follow(symbols[None, way], eye.var, points, 0)
         extents.append(int(np.append(0, followed.scores[0].cumsum()).argmax()))
     onset, end = middle - extents[0], middle + extents[1]
-    decided = (
-        decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0] if end > onset else []
-    )
-    gains += more
+    if end - onset < 3 * settings.span:
+        return None
+    decided, gains = decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0], gains + more
     still = samples[0, :, probe.reach : probe.reach + count] * np.exp(-gains)
-    if end - onset < 3 * settings.span or not (fit := _fitted(settings, still[:, onset:end], decided)):
+    if not (fit := _fitted(settings, still[:, onset:end], decided)):
         return None
     channel, delay, norm = fit
 

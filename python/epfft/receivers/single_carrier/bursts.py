@@ -235,19 +235,15 @@ class BurstReceiver(Receiver):
         return True
 
     def _receive(self, bursts: list[_Burst], request: Request, state: State) -> None:
-        settings = request.settings
-        for row, (segment, forecast) in advance(request, state).items():
-            burst, doubted = bursts[row], may_be_fading(settings, segment)
-            later = forecast() if doubted or len(segment) < burst.left else None
-            if later and doubted and self._prior_llr is None:
-                own, count = (
-                    rows_of(state, [row]),
-                    burst.left if burst.left <= burst.reach else min(STEP, burst.reach),
+        for row, (first, forecast) in advance(request, state).items():
+            burst, segment = bursts[row], first
+            doubted = self._prior_llr is None and may_be_fading(request.settings, first)
+            later = forecast() if doubted or len(first) < burst.left else None
+            if doubted and later and shows_motion(first, own := rows_of(state, [row]), later):
+                again = self._request(
+                    [burst], burst.left if burst.left <= burst.reach else min(STEP, burst.reach)
                 )
-                if shows_motion(segment, own, later) and (
-                    faded := through_fade(self._request([burst], count), own, burst.recent, segment)
-                ):
-                    segment, later = faded
+                segment, later = through_fade(again, own, burst.recent, first) or (first, later)
             burst.add(segment)
             burst.state = later if burst.left else None
             if burst.state:

@@ -28,7 +28,7 @@ from .verdict import MOST_SLIP, known_bits
 REACH, STEP = 512, 192
 """The most symbols of an attempt that ends with training or with its burst, and those of any other."""
 FADING_FOR = 4096
-"""For so many symbols after an attempt has succeeded, a link is known to fade: about the time between fades."""
+"""For so many symbols after a success, a link is known to fade: about the time between fades."""
 _RECALLED = 320
 """Symbols before the window that are heard again. By measurement, twice as many gain nothing."""
 _MOST_SPAN = 48
@@ -36,7 +36,7 @@ _MOST_SPAN = 48
 _UNSURE = 2e-4
 """A mean posterior variance, in squared least distances, at which a window may well hold an error."""
 _MOVING = 0.02
-"""The taps move much if their change in a step has this share of their power: a Doppler of 1e-4 cycles a symbol."""
+"""The taps move much if their change in a step has this share of their power: 1e-4 cycles a symbol."""
 _LEAST_MOTION = 0.005
 """With a smaller share of their power in their motion, a forecast and the carrier loops serve better."""
 _MOST_EXCESS, _MOST_RISE = 2.0, 1.5
@@ -101,7 +101,7 @@ def through_fade(
 
 
 def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
-    """Return the window and what came before, unless that has bad samples, a pause or too few known symbols."""
+    """Return the window and what came before, unless that has bad samples, a pause or little training."""
     settings, count, carrier, memory = request.settings, request.count, state.carrier, request.settings.memory
     past, known = len(before.mean), request.known[: count + memory if request.last else None]
     time = np.arange(-past, len(known))
@@ -167,7 +167,7 @@ def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment
 
 
 def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
-    """Limit the LLRs that no training vouches for after a deep fade. Return the chance of a slip at the end."""
+    """Limit the LLRs that no training vouches for after a deep fade. Return the chance of a slip."""
     settings, count, llr = request.settings, request.count, segment.symbols.llr
     doubt = uniform_filter1d(segment.symbols.var, _BLIND_RUN) / (settings.spacing * settings.amplitude**2)
     anchored = request.given[request.given < count].max(initial=-1) + 1

@@ -116,7 +116,7 @@ class Sampler:
 
 
 def tamed(samples: Array, level: Array | None = None) -> tuple[Array, Array]:
-    """Return samples [B, S, n] over exp(`level`), with outliers as 0, and that level [B]. By default it is theirs."""
+    """Return samples [B, S, n] over exp(`level` [B]) less outliers, and that level: by default their own."""
     with np.errstate(all="ignore"):
         sizes = np.abs(samples)
     sizes[~np.isfinite(sizes)] = 0

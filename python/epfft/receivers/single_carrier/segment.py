@@ -15,7 +15,7 @@ from .settings import Settings
 
 
 def symbol_of(sample: float, origin: float, period: float) -> int:
-    """Return the last symbol that begins before a sample is over, of those `period` apart from `origin` on."""
+    """Return the last symbol that begins before a sample is over, of those from `origin` on."""
     return math.ceil((sample + 1 - origin) / period - 1e-6) - 1
 
 

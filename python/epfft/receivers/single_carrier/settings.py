@@ -24,9 +24,9 @@ MAX_WINDOW = 1 << 16
 MAX_OFFSET = 0.1
 SOLVERS = ("auto", "uniform", "gabp")
 BLIND_SPAN = 12
-"""The channel of a blind start, in symbols, unless it is stated: a pulse's tails, and echoes as long again."""
+"""The channel of a blind start, in symbols by default: a pulse's tails, and echoes as long again."""
 _LEAST_GUARD, _MOST_GUARD = 2, 8
-"""In symbols. From one over its roll-off on, a raised cosine is 35 dB down, and the low-pass from the first."""
+"""In symbols. From one over its roll-off on, a raised cosine is 35 dB down, as is the low-pass at 2."""
 
 
 def sequence(name: str, values: Any, most: int) -> Array:
@@ -134,7 +134,7 @@ class Settings:
             raise ValueError(f"window must be 0 (automatic) or at least {self.shortest}, not {window}")
 
     def _guard(self, stated: int) -> int:
-        """Return the symbols to add on each side of the channel, as far as the training can tell their taps."""
+        """Return the symbols to add on each side of the channel, as far as the training suffices."""
         rolloff, trained = self.front.rolloff, len(self.training) or MAX_TRAINING
         wanted = (
             _LEAST_GUARD

@@ -21,9 +21,9 @@ from .channel import LEAST_NOISE, Channel, respond
 from .settings import Settings
 
 _ROUNDS, _PASSES = 4, 12
-"""On the known symbols, in which the degrees can grow to the highest, and the bound on the work after that."""
+"""On the known symbols, in which the degrees can grow to the highest, and the bound on later work."""
 _SHARES = np.array([1, 0.015, 3e-4])
-"""Of the first degrees, before the samples show them: a Doppler spread of a tenth of a cycle over the stretch."""
+"""Of the first degrees, before the samples show them: a tenth of a cycle of Doppler in the stretch."""
 _STABLE = 0.003
 """Symbols whose change in a pass is less than this share of the noise have spread as far as they will."""
 _MOST_HIDDEN = 0.7
@@ -31,7 +31,7 @@ _MOST_HIDDEN = 0.7
 
 
 class Stretch(NamedTuple):
-    """Samples [1, S, m], which periods of them are `usable` [1, m], and the symbols' priors [1, L - 1 + m]."""
+    """Samples [1, S, m], which periods are `usable` [1, m], and the symbols' priors [1, L - 1 + m]."""
 
     samples: Array
     usable: Array
@@ -117,7 +117,7 @@ def _residual(samples: Array, gains: Array, symbols: Array) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _shapes(settings: Settings) -> Array:
-    """Return the response [P, S, L] of a path at each delay: the pulse if that is known, else a single tap."""
+    """Return the response [P, S, L] of a path at each delay: the pulse if known, else a single tap."""
     branches, rolloff = settings.branches, settings.front.rolloff
     time = np.arange(settings.span) + np.arange(branches)[:, None] / branches
     edge = 0 if rolloff is None else max(settings.sampler.guard - 1, 0)

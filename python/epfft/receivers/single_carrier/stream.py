@@ -33,7 +33,7 @@ from .tracker import advance
 _TRIAL = 256
 """The symbols on which a blind stream compares the channel that it has with one that it has found anew."""
 _AS_GOOD = 2 / 3
-"""It keeps its own with this share of the other's evidence: that was fitted here, and may turn the symbols."""
+"""It keeps its own with this share of the other's evidence: that was fitted here, and may be turned."""
 
 
 def checked_taps(settings: Settings, taps: Any) -> Array:
@@ -196,7 +196,7 @@ class StreamReceiver(Receiver):
         self._found, self._search_at = found, math.inf if found else line.position + search.passed
 
     def _trial(self, state: State, origin: float) -> tuple[float, Array]:
-        """Return the log evidence for a state in as many of the next symbols as fit it, and the labels of the first."""
+        """Return the log evidence for a state in the next symbols that fit it, and the first labels."""
         request = self._request(state, origin, _TRIAL)
         window = lock(request, reconsidered(request, state))
         return float(window.track.scores[0, :_TRIAL].cumsum().max()), window.labels[0, :QUIET_RUN]
@@ -212,7 +212,7 @@ class StreamReceiver(Receiver):
         return replace(request, lasting=QUIET_RUN) if self._search else request
 
     def _window(self, state: State, count: int) -> tuple[Segment, State] | None:
-        """Run a window. On a link that is known to fade, one that ends with training is taken as a fade first."""
+        """Run a window. If the link is known to fade, one that ends with training is tried as such first."""
         line, fade = self._line, None
         if line.position < self._fading_until and (length := self._to_training()):
             fade = through_fade(self._request(state, self._origin, length), state, self._recent)

@@ -39,7 +39,7 @@ class Timeline:
         return self.ahead(end) if self._follows else int(end / self._sps) - self.position
 
     def follow(self, clock: Clock) -> None:
-        """Go on at the rate that the samples are taken at, and as much later as the symbols lag behind them."""
+        """Go on at the rate of the samples that are taken, and as much later as the symbols lag."""
         self._since, self._then = self.position, self.time + (clock.lag[0] - self._lag) * self.period
         self.period, self._lag = self._sps * (1 + clock.steered[0]), clock.lag[0]
 

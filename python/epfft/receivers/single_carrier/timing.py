@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Where the receivers consult the symbol clock's spectral line: to start, and to tell why symbols fit badly."""
+"""Where the receivers consult the symbol clock's spectral line: to start, and to explain a bad fit."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation.screening import QUIET_RUN
 from ...kernels.chunks import scale_chunks
-from ...kernels.messages import energy
+from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
