@@ -36,8 +36,8 @@ _WANDER = 1e-4
 """In a symbol, the offset walks by this share of the largest: by 1 % of it in 10⁴ symbols."""
 _RETURN = 1 << 15
 """The symbols in which a delay is steered away. Taps bear a delay well, but not its quick change."""
-_BEARABLE = 0.1
-"""The drift within a window that moving taps follow without loss."""
+_BEARABLE = 0.05
+"""The drift within a window that costs nothing, also at an SNR too low for the taps to follow it."""
 SLIP = 0.75
 """A delay that is nearer to the next symbol than noise could have taken it."""
 
@@ -145,22 +145,25 @@ class Clock(NamedTuple):
         """The symbols for which that may be relied on."""
         return _BEARABLE / np.sqrt(self.var + 1e-30)
 
-    def followed(self, taps: Array, count: int, allowed: float) -> Clock:
+    def followed(self, taps: Array, late: float, count: int, allowed: float) -> Clock:
         """Return a single clock after so many symbols at its end of which the taps are these [1, S, L].
 
         This is a Kalman filter on the offset. With none allowed it stands still, and only adds up the drift.
+
+        Args:
+            late: The signal's delay behind those taps.
         """
         delay = delay_of(taps[0], self.anchor[0])
         if delay is None or abs(delay - self.delay[0]) > 1:  # What has moved is a path, and not the clock.
-            return self._replace(anchor=taps, delay=0 * self.delay, excess=0 * self.excess)
-        moved = delay - self.delay
+            return self._replace(anchor=taps, delay=np.array([late]), excess=0 * self.excess)
+        moved = delay + late - self.delay
         drift = self.steered * count + moved
         # What earlier windows were off by is forgiven first, since the errors of two measurements cancel.
         total = (self.excess if abs(self.excess[0]) < SLIP else 0) + drift
         excess = np.sign(total) * np.maximum(np.abs(total) - allowed * count, 0)
-        var = self.var + (_WANDER * allowed) ** 2 * count
-        gain = var / (var + (_JITTER / count) ** 2)
+        gain = self.var / (self.var + (_JITTER / count) ** 2)
         step = gain * (drift / count - self.offset)
         offset = (self.offset + step).clip(-2 * allowed, 2 * allowed)
         lag = (self.lag + moved).clip(-allowed * _RETURN, allowed * _RETURN)
-        return Clock(offset, (1 - gain) * var + step**2 / 4, self.anchor, self.delay + moved, lag, excess)
+        var = (1 - gain) * self.var + step**2 / 4 + (_WANDER * allowed) ** 2 * count
+        return Clock(offset, var, self.anchor, self.delay + moved, lag, excess)

@@ -269,10 +269,13 @@ def _places(bursts: list[_Burst], alone: bool = False) -> Places:
 def _look_behind(bursts: list[_Burst], buffer: SampleBuffer, state: State, periods: int) -> None:
     """Note which bursts, if they end within so many periods, have another signal in their echoes."""
     settings, left = bursts[0].settings, bursts[0].left
-    if left + settings.memory <= periods and any(burst.alone for burst in bursts):
-        places = _places(bursts, True)._replace(offsets=state.clock.steered)
-        followed = is_followed(
-            settings.sampler.take(buffer, places, CHUNK + settings.memory, left - CHUNK), state
-        )
-        for burst, heard in zip(bursts, followed.tolist(), strict=True):
-            burst.alone &= not (heard or burst.end - settings.tail < burst.next_mark < burst.end)
+    if left + settings.memory > periods:
+        return
+    for burst in bursts:
+        burst.alone = burst.alone and not 0 < burst.end - burst.next_mark < settings.tail
+    if (alone := np.array([burst.alone for burst in bursts])).any():
+        bursts, state = list(compress(bursts, alone)), rows_of(state, alone)
+        places = _places(bursts)._replace(offsets=state.clock.steered)
+        tails = settings.sampler.take(buffer, places, CHUNK + settings.memory, left - CHUNK)
+        for burst in compress(bursts, is_followed(tails, state)):
+            burst.alone = False

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...detection.moving import GAUSSIAN, Unknowns
 from ...estimation.goodness import decibels, local_excess
-from ...estimation.screening import screen_periods
+from ...estimation.screening import QUIET_RUN, screen_periods
 from ...kernels.chunks import chunk_summary
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
@@ -63,7 +63,7 @@ def recalled(before: Symbols, segment: Segment) -> Symbols:
 
 def may_be_fading(settings: Settings, segment: Segment) -> bool:
     """Tell whether a window is unsure, for no cause but its fit."""
-    unsure = segment.symbols.var.mean() > _UNSURE * settings.spacing * settings.amplitude**2
+    unsure = segment.doubt > _UNSURE * settings.spacing * settings.amplitude**2
     plain = segment.faults.keys() <= {"poor_fit"} and settings.span <= _MOST_SPAN
     return plain and bool(unsure or segment.faults)
 
@@ -104,6 +104,8 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
     """Return the window and what came before, unless that has bad samples, a pause or little training."""
     settings, count, carrier, memory = request.settings, request.count, state.carrier, request.settings.memory
     past, known = len(before.mean), request.known[: count + memory if request.last else None]
+    if past and not before.llr[-QUIET_RUN:].any():  # It has failed already.
+        return None
     time = np.arange(-past, len(known))
     raw = request.samples(len(time), -past)
     samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present + past)
@@ -199,7 +201,7 @@ def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: fl
     )
     gain = carrier.gain + np.log(norm) + 1j * carrier.frequency * count
     carrier = carrier._replace(gain=gain, slip=np.array([slip]))
-    clock = state.clock.followed(channel.taps, count, settings.max_clock_offset)
+    clock = state.clock.followed(channel.taps, 0.0, count, settings.max_clock_offset)
     return State(
         channel,
         carrier,

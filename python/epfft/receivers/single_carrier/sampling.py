@@ -66,7 +66,8 @@ class Sampler:
         ):
             first = math.floor(start) - front.reach
             count = math.ceil(size * step) + 2 * front.reach + 2 * front.filters
-            mixed = front.mixed(buffer.read(first, count, end), first)
+            raw = buffer.read(first, count, end)
+            mixed = front.mixed(raw, first) if front.center else raw
             out[row] = front.at(mixed, first, start + step * np.arange(size)) if front.filters else mixed
         return np.ascontiguousarray(out.reshape(len(out), periods, front.branches).swapaxes(1, 2))
 

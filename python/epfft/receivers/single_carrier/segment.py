@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -81,6 +82,11 @@ class Segment:
 
     def __len__(self) -> int:
         return len(self.symbols.mean)
+
+    @functools.cached_property
+    def doubt(self) -> float:
+        """The symbols' mean posterior variance."""
+        return float(self.symbols.var.sum()) / len(self)
 
     def joined(self, later: Segment) -> Segment:
         """Return both in one, with the first of each fault and the first estimate."""

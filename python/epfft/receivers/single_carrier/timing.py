@@ -30,7 +30,7 @@ def first_clock(settings: Settings, buffer: SampleBuffer, places: Places, count:
 def is_troubled(settings: Settings, segment: Segment) -> bool:
     """Tell whether symbols came out badly enough to look for a cause."""
     unsure = _UNSURE * settings.spacing * settings.amplitude**2
-    return bool(segment.faults) or float(segment.symbols.var.mean()) > unsure
+    return bool(segment.faults) or segment.doubt > unsure
 
 
 def off_clock(settings: Settings, buffer: SampleBuffer, places: Places, count: int) -> Array:

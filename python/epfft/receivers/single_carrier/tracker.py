@@ -17,7 +17,7 @@ from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
 from ...sync.clock import derivative
 from .changes import first_change, sound_part
-from .channel import power_of
+from .channel import power_of, respond
 from .learning import Fit
 from .locking import POINT, Window, lock
 from .passes import settle
@@ -92,11 +92,13 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     # What all taps do together is the carrier's.
     slope = (slope - taps * np.vdot(taps, slope) / np.vdot(taps, taps)) * (end - last < QUIET_RUN)
     taps, chunk = taps + slope * (end - last), max(last - past, 0) // CHUNK
-    clock = window.state.clock.followed(taps, count, settings.max_clock_offset)
+    late = 0.0
     if settings.max_clock_offset:  # And how they drift together is the clock's.
         drift = derivative(taps)
         drift -= taps * np.vdot(taps, drift) / np.vdot(taps, taps)
         slope = slope - drift * np.vdot(drift, slope).real / (np.vdot(drift, drift).real + 1e-30)
+        late = _timing_error(fit, drift, past, count)
+    clock = window.state.clock.followed(taps, late, count, settings.max_clock_offset)
     swing = _SWING * min(channel.working_noise[0], channel.power[0] / _LEAST_SNR)
     steady = _rounded(2 * np.sqrt(swing / (power_of(slope)[0] + 1e-30)))
 
@@ -117,6 +119,19 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     foreseen = _rounded(min(clock.horizon[0], horizon) + settings.beyond)
     lengths = np.array([max(int(min(steady, grown, foreseen)) - settings.beyond, settings.shortest)])
     return State(channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful)
+
+
+def _timing_error(fit: Fit, drift: Array, past: int, count: int) -> float:
+    """Return the delay that the later half of a window's residual holds, given the taps' derivative.
+
+    The taps also fit the history, so at a low SNR they lag, and a loop on them alone would oscillate.
+    """
+    first, end = past + count // 2, past + count
+    slope = respond(drift, fit.signal.symbols[:, first : end + drift.shape[2] - 1])
+    weighted = slope * fit.signal.weights[:, None, first:end]
+    # Half a window of full signal is the least that is divided by, so that a pause moves nothing.
+    power = max(np.vdot(weighted, slope).real, energy(drift).sum() * (end - first) / 2) + 1e-30
+    return float(-np.vdot(weighted, fit.residual[..., count // 2 : count]).real / power)
 
 
 def _chirped(request: Request, window: Window, fit: Fit, carrier: Carrier) -> tuple[Carrier, Array, float]:
