@@ -16,7 +16,7 @@ from gnuradio.epfft.sim.waveforms import blind_errors, burst_errors, on_air, pul
 
 ORDERS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16qam": 4}
 SNRS_DB = {"bpsk": (6, 12), "qpsk": (9, 15), "8psk": (15, 21), "16qam": (16, 22)}
-LINKS, LENGTH, BURSTS, GOOD = 10, 8000, 30, 0.05
+LINKS, LENGTH, BURSTS, GOOD = 10, 5000, 20, 0.05
 
 
 def stream_started(name: str, snr_db: float, sps: float, echoes: int, seed: int) -> bool:

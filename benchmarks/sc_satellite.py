@@ -22,7 +22,7 @@ from gnuradio.epfft.sim.data import MissingData, path
 from scipy.io import wavfile
 
 RATE, SPS, CENTER = 48000, 5, 12200
-NOISES, DRAWS = (0, 700, 900, 1100, 1300, 1500), 3
+NOISES, DRAWS = (0, 700, 900, 1100, 1300, 1500), 5
 """Deviations, in steps of the 16-bit samples."""
 CHOICES: dict[str, tuple[Any, ...]] = {
     "detector": (digital.TED_SIGNAL_TIMES_SLOPE_ML, digital.TED_GARDNER, digital.TED_MUELLER_AND_MULLER),

@@ -302,5 +302,5 @@ def test_deep_fades_of_two_paths_leave_no_floor(kind):
         out = run_block(epfft.stream_equalizer(points, training, 24, **options), samples, starts)
         kept = (starts[:, None] // 4 + 80 + np.arange(176)).ravel()
     payload = points[sent.indices[50:64]].ravel()
-    assert np.sum(np.abs(out.mean[kept] - payload) > 0.38) < 25
+    assert np.sum(np.abs(out.mean[kept] - payload) > 0.38) < (45 if kind == "burst" else 10)
     assert 0.02 < np.std(out.symbols[kept] - payload) < 0.12

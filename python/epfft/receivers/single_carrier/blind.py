@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...estimation.screening import QUIET_RUN
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ...sync.blind import Opened, cumulant, decide, follow, open_eye
@@ -43,6 +42,9 @@ was measured to gain 2.7, and the best of 1000 probes 20 more."""
 _WHITE = 0.08
 """The least eigenvalue of the decisions' correlation. A tone or a periodic preamble has less, and cannot tell
 the taps. Random symbols have 0.1 where they are twice as many as the taps."""
+_DOUBT = 30.0
+"""A start lies as early as loses so much log evidence. A rough equalizer can lose that on good symbols, and
+the first window tells silence from signal far better."""
 _SAME_ONSET = 2 * CHUNK
 """Probes that lead back to within so many symbols of each other have found the same beginning."""
 _AS_GOOD = 0.9
@@ -158,53 +160,80 @@ def _first_weights(settings: Settings, reach: int) -> Array:
     return np.array([np.convolve(row, _PULSE, "same") for row in weights[:2]])
 
 
-def _started(
-    settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened
-) -> Start | None:
-    """Follow an open eye both ways from its middle, and learn the channel from the symbols that fit."""
+class _Decided(NamedTuple):
+    """The symbols from `lead` before a probe on, of which those that `fit` are `decided`.
+
+    Args:
+        samples, gains: [S, n] and [n]. The former have the latter taken out.
+        earliest: Where the signal may begin.
+    """
+
+    lead: int
+    samples: Array
+    gains: Array
+    fit: slice
+    decided: Array
+    earliest: int
+
+
+def _decided(settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened) -> _Decided:
+    """Follow an open eye from its middle, on to its end and back as far as the sample `time`."""
     period, points = settings.sps * (1 + probe.places.offsets[0]), settings.constellation
     lead = math.ceil((probe.places.origins[0] - time) / period) + probe.reach
     count, middle = lead + probe.length, lead + probe.length // 2
     raw = settings.sampler.take(buffer, probe.places, count + 2 * probe.reach, -lead - probe.reach)
-    samples = tamed(raw, np.array([probe.level]))[0]
-    since = np.arange(count) - middle
+    samples, since = tamed(raw, np.array([probe.level]))[0], np.arange(count) - middle
     gains = eye.gain + 1j * (eye.frequency + eye.chirp * since / 2) * since
-    symbols = _windows(samples, probe.reach)[0] @ eye.weights[0] * np.exp(-gains)
-    more, extents = np.zeros(count, complex), []
+    symbols, totals = _windows(samples, probe.reach)[0] @ eye.weights[0], []
     for way in (np.s_[middle - 1 :: -1], np.s_[middle:]):
-        followed, more[way] = follow(symbols[None, way], eye.var, points, 0)
-        extents.append(int(np.append(0, followed.scores[0].cumsum()).argmax()))
-    onset, end = middle - extents[0], middle + extents[1]
-    if end - onset < 3 * settings.span:
-        return None
-    decided, gains = decide((symbols * np.exp(-more))[None, onset:end], eye.var, points).mean[0], gains + more
+        followed, more = follow((symbols * np.exp(-gains))[None, way], eye.var, points, 0)
+        gains[way] += more[0]
+        totals.append(np.append(0, followed.scores[0].cumsum()))
+    back, on = totals
+    fit, earliest = (
+        slice(middle - back.argmax(), middle + on.argmax()),
+        np.flatnonzero(back > back.max() - _DOUBT)[-1],
+    )
+    decided = decide((symbols * np.exp(-gains))[None], eye.var, points).mean[0, fit]
     still = samples[0, :, probe.reach : probe.reach + count] * np.exp(-gains)
-    if not (fit := _fitted(settings, still[:, onset:end], decided)):
-        return None
-    channel, delay, norm = fit
+    return _Decided(lead, still, gains, fit, decided, middle - int(earliest))
 
+
+def _started(
+    settings: Settings, buffer: SampleBuffer, time: float, probe: _Probe, eye: Opened
+) -> Start | None:
+    """Learn channel and carrier from the symbols around a probe, as from training."""
+    lead, samples, gains, fit, decided, earliest = _decided(settings, buffer, time, probe, eye)
+    if len(decided) < 3 * settings.span or not (fitted := _fitted(settings, samples[:, fit], decided)):
+        return None
+    (channel, delay, norm), period = fitted, settings.sps * (1 + probe.places.offsets[0])
     peak = energy(channel.taps[0].T).argmax() / settings.branches
     zero = probe.places.origins[0] + (delay - lead) * period
-    first = max(onset - CHUNK, math.ceil((time - zero) / period - peak))
-    steady = np.arange(onset, min(onset + _STEADY, end))
-    chirp = find_chirp(gains[onset:end].imag, 1)
-    rate, elapsed = chirp.share * chirp.rate, steady - first - delay
-    frequency, phase = np.polyfit(elapsed, gains[steady].imag - rate * elapsed**2 / 2, 1)
-    spread = 24 * eye.var / len(steady) ** 3 + _UNSURE_FREQUENCY
-    level = probe.level + np.log(norm) + gains[steady].real.mean()
-    carrier = Carrier.measured(np.array([level]), np.array([frequency]), spread, steady.mean() - first)
-    cov = carrier.cov + np.array([_UNSURE_GAIN, 0, 0, _UNSURE_GAIN])
-    carrier = carrier._replace(gain=carrier.gain + 1j * phase, cov=cov)
+    first = max(earliest - CHUNK // 2, math.ceil((time - zero) / period - peak))
     places = Places.at([zero + first * period], probe.places.offsets)
-    before = tamed(settings.sampler.take(buffer, places, QUIET_RUN // 4, -QUIET_RUN // 4), np.array([level]))[
-        0
-    ]
+
+    carrier, chirp = _carrier(gains[fit] + probe.level + np.log(norm), fit.start - first - delay, eye.var)
+    before, _ = tamed(settings.sampler.take(buffer, places, CHUNK, -CHUNK), carrier.gain.real)
     crowded = energy(before).mean(axis=(1, 2)) > _CROWDED * channel.noise_var
-    clock = Clock.of(channel.taps, places.offsets, probe.clock_var)
-    state = State.fresh(channel, carrier, clock, crowded, doubtful=True)
-    state = state._replace(chirp=np.array([rate]), length=np.minimum(state.length, max(end - first, _STEADY)))
+    state = State.fresh(
+        channel, carrier, Clock.of(channel.taps, places.offsets, probe.clock_var), crowded, True
+    )
+    state = state._replace(
+        chirp=np.array([chirp]), length=np.minimum(state.length, max(fit.stop - first, _STEADY))
+    )
     quality = (eye.evidence[0] - _OPEN_A_WEIGHT * eye.weights.size) / probe.length
     return Start(state, places.origins[0], places.origins[0] + peak * period, quality)
+
+
+def _carrier(gains: Array, later: int, var: Array) -> tuple[Carrier, float]:
+    """Return carrier and chirp, given the log gains of symbols of variance `var` that begin so much later."""
+    found, steady = find_chirp(gains.imag, 1), gains[:_STEADY]
+    chirp, time = found.share * found.rate, later + np.arange(len(steady))
+    frequency, phase = np.polyfit(time, steady.imag - chirp * time**2 / 2, 1)
+    spread = 24 * var / len(time) ** 3 + _UNSURE_FREQUENCY  # Eight times Cramér and Rao's bound.
+    carrier = Carrier.measured(steady.real.mean(keepdims=True), np.array([frequency]), spread, time.mean())
+    cov = carrier.cov + np.array([_UNSURE_GAIN, 0, 0, _UNSURE_GAIN])
+    return carrier._replace(gain=carrier.gain + 1j * phase, cov=cov), chirp
 
 
 def _fitted(settings: Settings, samples: Array, symbols: Array) -> tuple[Channel, int, float] | None:
