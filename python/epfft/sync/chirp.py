@@ -13,6 +13,8 @@ _PARTS = 8
 """The phase is averaged over so many parts. Their steps are nearly independent also after a smoother."""
 _SIGNIFICANT = 3.0
 """In deviations. Phase noise passes for a chirp in 3 of 100 stretches, and then for a small one."""
+_ROUGH = 0.3
+"""A rate that was believed may be off by this share of itself, so a correction need not be significant."""
 
 
 class Chirp(NamedTuple):
@@ -28,8 +30,8 @@ class Chirp(NamedTuple):
     deviation: float = 0.0
 
 
-def find_chirp(phases: Array, spacing: int) -> Chirp:
-    """Fit a line to the frequency of unwrapped phases [n] that are so many symbols apart."""
+def find_chirp(phases: Array, spacing: int, undone: float = 0.0) -> Chirp:
+    """Fit a line to the frequency of unwrapped phases [n], so many symbols apart and with a rate `undone`."""
     if (size := len(phases) // _PARTS) == 0:
         return Chirp()
     skipped = len(phases) - size * _PARTS
@@ -38,4 +40,5 @@ def find_chirp(phases: Array, spacing: int) -> Chirp:
     mean, rate = float(frequencies.mean()), float(frequencies @ time / (time @ time))
     var = np.sum((frequencies - mean - rate * time) ** 2) / (_PARTS - 3) / (time @ time)
     share = max(1 - _SIGNIFICANT**2 * var / (rate**2 + 1e-300), 0) * (rate != 0)
+    share = max(share, 1 - (var + 1e-300) / (var + (_ROUGH * undone) ** 2 + 1e-300))
     return Chirp(mean - rate * skipped * spacing / 2, rate, share, var**0.5)

@@ -139,7 +139,7 @@ def _chirped(request: Request, window: Window, fit: Fit, carrier: Carrier) -> tu
     count, before, rate = request.count, window.state.carrier, window.state.chirp
     unfit = np.flatnonzero(window.labels[0, :count:CHUNK] != POINT)
     first, end = unfit.max(initial=-1) + 1, count // CHUNK
-    found = find_chirp(fit.common[0, first:end].imag, CHUNK)
+    found = find_chirp(fit.common[0, first:end].imag, CHUNK, rate[0])
     latest = before.frequency + found.frequency + found.rate * (count - CHUNK * (first + end) / 2)
     frequency = carrier.frequency + found.share * (latest - carrier.frequency) + rate * count
     cov = carrier.cov + np.array([0, 0, found.share * (found.deviation * count) ** 2, 0])
