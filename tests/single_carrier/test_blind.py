@@ -116,3 +116,10 @@ def test_a_satellites_frames_from_raw_audio(rolloff, hertz):
         audio, BPSK, sps=5, rolloff=rolloff, center=hertz / rate, max_clock_offset=0.005
     )
     assert frames_in(found.indices) == expected and len(expected) == 57
+
+
+@pytest.mark.parametrize("gain", [0, 1])
+def test_the_block_warns_if_it_never_finds_a_signal(gain, capfd):
+    rng = np.random.default_rng(6)
+    run_block(epfft.stream_equalizer(QPSK), through(rng, rng.choice(QPSK, 3000), [gain], 0.02))
+    assert ("no signal was found" in "".join(capfd.readouterr())) == (gain == 0)

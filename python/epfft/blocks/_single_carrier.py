@@ -19,7 +19,7 @@ from ._lifetime import KeptAlive
 
 CHANNEL_PORT = pmt.intern("channel")
 PATIENCE = 1 << 20
-"""Samples after which the lack of any training tag is reported."""
+"""Samples after which the lack of any training tag, or of any blind start, is reported."""
 
 _BATCH = 1 << 17
 
@@ -56,12 +56,12 @@ class Worker(Block, gr.basic_block):
         given = [np.float32 if port == "llr" else np.complex64 for port in self._ports]
         gr.basic_block.__init__(self, name, [taken.type], given)
         self._attach(_BATCH)
-        self._gr.set_relative_rate(1, round(fixed.sps))
+        self._gr.set_relative_rate(1, fixed.branches)  # It only sizes the input buffer, whatever sps is.
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
         # Python cannot ask whether its own input has ended, but it can ask a block in front of it.
         self.front = blocks.copy(taken.itemsize)
-        self._told = not len(fixed.training)
+        self._told = False
 
     def _new_receiver(self, config: Any) -> Receiver:
         raise NotImplementedError
@@ -128,8 +128,6 @@ class Worker(Block, gr.basic_block):
         self.consume(0, len(samples))
         if last:
             self._receiver.finish()
-        if self._receiver.buffer.end > PATIENCE:
-            self._miss_training()
 
     def _next(self, done: list[int]) -> bool:
         """Queue the next segment, which will follow `done` items of this call, and write its tags."""
@@ -147,6 +145,8 @@ class Worker(Block, gr.basic_block):
                 self._length_key is None and self._tags and _place(self._tags[0][0], segment) < len(segment)
             ):
                 self._tags.popleft()
+        elif self._receiver.buffer.end > PATIENCE:
+            self._miss_training()
         oldest = self._receiver.oldest()
         while self._tags and self._tags[0][0] < oldest:
             self._tags.popleft()
@@ -186,12 +186,13 @@ class Worker(Block, gr.basic_block):
 
     def _miss_training(self) -> None:
         if not self._told and not self._receiver.marked:
-            self._told = True
-            self._warn(
-                "training",
-                f"no '{self._training_key}' tag has come in {self._receiver.buffer.end} samples; check "
-                "training_start_tag, and the threshold of the correlator that should place it",
+            self._told, count = True, self._receiver.buffer.end
+            untagged = (
+                f"no '{self._training_key}' tag has come in {count} samples; check "
+                "training_start_tag, and the threshold of the correlator that should place it"
             )
+            unfound = f"no signal was found in {count} samples; check sps, center and the constellation"
+            self._warn("training", untagged if len(self._receiver.settings.training) else unfound)
 
 
 class Equalizer(KeptAlive, gr.hier_block2):

@@ -17,7 +17,11 @@ from .settings import Settings
 
 
 class Receiver(abc.ABC):
-    """Call `push` and `finish`, and after each of them `pull` until it returns None."""
+    """Call `push` and `finish`, and after each of them `pull` until it returns None.
+
+    Attributes:
+        marked: Whether it has had anything to start from: training, or without any, taps or a signal.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

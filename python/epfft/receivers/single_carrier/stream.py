@@ -68,6 +68,7 @@ class StreamReceiver(Receiver):
         """Go on from these taps, if there are any, at the next sample that is pushed."""
         if len(taps := checked_taps(self.settings, taps)):
             self._given.append((self.buffer.end, taps))
+            self.marked |= not len(self.settings.training)
 
     def oldest(self) -> int:
         return math.floor(self._passed)
@@ -91,7 +92,7 @@ class StreamReceiver(Receiver):
                 self._acquire(marks.popleft())
                 strange = False
             elif self._search and line.position >= self._search_at:
-                if not self._arrived(self._search.needed):
+                if not self._arrived(max(self._search.needed, _TRIAL + QUIET_RUN)):
                     return None
                 self._look(self._search)
             elif self._found and line.ahead(self._found.instant) == 0:
@@ -139,6 +140,7 @@ class StreamReceiver(Receiver):
         """Go on from a new state, whose first symbol is the present one."""
         self._state, self._origin, self._found, self._search_at = state, origin, None, math.inf
         self._recent = Symbols.erased(self.settings, 0)
+        self.marked |= not len(self.settings.training)
         self._line.centre(instant, state.clock)
         self._test_clock(self._faults)
 
