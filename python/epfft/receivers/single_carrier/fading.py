@@ -43,9 +43,9 @@ _MOST_EXCESS, _MOST_RISE = 2.0, 1.5
 """An attempt fails if it leaves so many times its noise in some place, or the forecast's noise overall."""
 _SURE = 1e-3
 """An earlier symbol with less variance is not detected again."""
-_BLIND_RUN, _BLIND, _SLIP_LLR = 2 * CHUNK, 0.03, 3.0
-"""Over so many symbols of this mean variance in squared least distances, decisions hardly hold the phase. It
-was measured to slip in about one of twenty such runs, which limits the LLRs until the next training."""
+_SLIP_RUN, _SLIPS, _LIKELIEST_SLIP = 2 * CHUNK, 2.0, 0.2
+"""Unsure decisions hardly hold the phase. The chance of a slip is taken as so many times their highest mean
+variance over such a run, in squared least distances. Slips were seen from a variance of 0.006 on."""
 _ABRUPT = 0.12
 """Power that falls to this share within 32 symbols has paused. It is too fast for a fade, and for chance."""
 _SURER = 0.6
@@ -171,12 +171,11 @@ def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment
 def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
     """Limit the LLRs that no training vouches for after a deep fade. Return the chance of a slip."""
     settings, count, llr = request.settings, request.count, segment.symbols.llr
-    doubt = uniform_filter1d(segment.symbols.var, _BLIND_RUN) / (settings.spacing * settings.amplitude**2)
+    doubt = uniform_filter1d(segment.symbols.var, _SLIP_RUN) / (settings.spacing * settings.amplitude**2)
     anchored = request.given[request.given < count].max(initial=-1) + 1
     inherited = state.carrier.slip[0] * (anchored == 0)
-    slips = np.maximum(
-        np.logical_or.accumulate(doubt[anchored:] > _BLIND) * 2 / (1 + np.exp(_SLIP_LLR)), inherited
-    )
+    slips = np.maximum.accumulate((_SLIPS * doubt[anchored:]).clip(0, _LIKELIEST_SLIP).astype(float))
+    slips = np.maximum(slips, inherited)
     ceiling = np.log(2 / np.minimum(slips + 1e-300, 1) - 1)[:, None]
     llr[anchored:] = llr[anchored:].clip(-ceiling, ceiling)
     if (likely := slips > MOST_SLIP).any():
@@ -186,29 +185,19 @@ def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
 
 def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: float) -> State:
     settings, count, carrier, end = request.settings, request.count, state.carrier, past + request.count
+    # What all taps have done together is the carrier's.
+    turn = float(np.angle(np.vdot(fit.taps[..., : end - 1], fit.taps[..., 1:end].astype(complex))))
     taps = fit.taps[None, ..., end - 1].astype(complex)
-    slope, norm = taps - fit.taps[..., max(end - 2, 0)], float(np.sqrt(power_of(taps)[0] + fit.noise_var))
+    slope = taps - fit.taps[..., end - 2] * np.exp(1j * turn)
+    norm = float(np.sqrt(power_of(taps)[0] + fit.noise_var))
     error_var = np.full((1, settings.span), fit.error[end - 1] / taps.size / norm**2)
     noise = np.array([fit.noise_var / norm**2]), state.channel.colour
-    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)._replace(
-        slope=slope / norm
-    )
+    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)
     first, (samples, usable, means, _, _) = max(end - _HISTORY * settings.span, 0), fit.stretch
-    history = History(
-        samples[..., first:end] / np.float32(norm),
-        means[:, first : end + settings.memory],
-        usable[:, first:end],
-    )
-    gain = carrier.gain + np.log(norm) + 1j * carrier.frequency * count
-    carrier = carrier._replace(gain=gain, slip=np.array([slip]))
+    undone = (np.exp(-1j * turn * np.arange(first - end + 1, 1)) / norm).astype(np.complex64)
+    kept = samples[..., first:end] * undone, means[:, first : end + settings.memory], usable[:, first:end]
+    gain = carrier.gain + np.log(norm) + 1j * (carrier.frequency * count + turn)
+    carrier = carrier._replace(gain=gain, frequency=carrier.frequency + turn, slip=np.array([slip]))
     clock = state.clock.followed(channel.taps, 0.0, count, settings.max_clock_offset)
-    return State(
-        channel,
-        carrier,
-        np.zeros(1),
-        clock,
-        history,
-        np.zeros(1, int),
-        np.array([settings.shortest]),
-        np.zeros(1, bool),
-    )
+    later = State.fresh(channel._replace(slope=slope / norm), carrier, clock, np.zeros(1, bool))
+    return later._replace(history=History(*kept), length=np.array([settings.shortest]))
