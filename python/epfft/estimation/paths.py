@@ -28,6 +28,8 @@ _BLUR = 0.03
 """The share of its power that a path lends its neighbours. They are too alike to show in the residual."""
 _NEGLIGIBLE = 0.3
 """A gain whose prior has fewer error variances would be shrunk to under a quarter, and is left out."""
+_MOST_GAINS = 256
+"""Only so many of the strongest are solved for, which bounds the work."""
 _MOST_SHARE = 4.0
 """Over that of degree 0, which a fast channel may happen to lack."""
 _MOST_POWER = 1e3
@@ -145,6 +147,11 @@ def update_paths(paths: Paths, shapes: Array, seen: Observed, moving: bool = Tru
     for _ in range(_UPDATES):
         prior = share[..., None] * power[:, None]
         prior *= prior * information[:, :order, None] > _NEGLIGIBLE
+        if prior[0].size > _MOST_GAINS:
+            prior *= (
+                prior
+                >= np.partition(prior.reshape(len(prior), -1), -_MOST_GAINS)[:, -_MOST_GAINS, None, None]
+            )
         mean, var, error = dense_posterior(gram, weights, shift, prior, overlap)
         mean[~(energy(mean).max(axis=(1, 2)) < _MOST_POWER)] = 0
         determined = (prior - var) / (prior + 1e-300)

@@ -46,7 +46,11 @@ def receive(
     attempts.make(~linked, sides, long, placed.frequency)
     doubted = ~attempts.fits | (~linked & (placed.presumed | ~attempts.best.verdict.steady))
     attempts.make(doubted & (sides > 0), 0 * sides, long, placed.own_frequency)
-    if _LEAST_STEP <= (short := min(_SHORT_STEP, len(settings.frame) // 3)) < long / 2:
+    if (
+        max(_LEAST_STEP, 2 * settings.reach)
+        <= (short := min(_SHORT_STEP, len(settings.frame) // 3))
+        < long / 2
+    ):
         attempts.make(~attempts.fits | ~attempts.best.verdict.resolved, sides, short, placed.frequency)
         attempts.make(~attempts.fits & (sides > 0), 0 * sides, short, placed.own_frequency)
     # Data that repeats has spectral lines of its own, so the clock's is asked only where the paths moved.

@@ -31,8 +31,8 @@ def follow_carrier(
     """Return the belief with the phase that was found, and the chance [B, chunks] that it has slipped."""
     slips, periods = np.zeros(channel.phase.shape), window.usable.shape[1]
     heard = np.s_[settings.reach : settings.reach + periods]
-    kinds, is_data = layout.kinds[heard], layout.kinds[heard] > 0
-    if longest_run(is_data) <= BRIDGED:
+    kinds, unheld = layout.kinds[heard], layout.unheld[heard]
+    if longest_run(unheld) <= BRIDGED or not (kinds > 0).any():
         return channel, slips
     # The loops know one constellation. They coast through the others, and take pilots on its scale.
     kind = int(np.bincount(kinds[kinds > 0]).argmax())
@@ -56,9 +56,9 @@ def follow_carrier(
         (
             np.s_[:, last * CHUNK - 1 :: -1],
             np.s_[:, last - 1 :: -1],
-            last and is_data[:start].sum() > BRIDGED,
+            last and unheld[:start].sum() > BRIDGED,
         ),
-        (np.s_[:, first * CHUNK :], np.s_[:, first:], is_data[stop:].sum() > BRIDGED),
+        (np.s_[:, first * CHUNK :], np.s_[:, first:], unheld[stop:].sum() > BRIDGED),
     ):
         if needed:
             seen = Moments(symbols[part], var)

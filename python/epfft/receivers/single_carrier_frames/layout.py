@@ -49,6 +49,17 @@ class Layout(NamedTuple):
             max(part.start - self.reach, 0), min(part.stop, len(self.kinds) - self.reach) - self.reach
         )
 
+    @property
+    def unheld(self) -> Array:
+        """Mark the data, and the silence within a frame: nothing known holds the phase there."""
+        data, marked = self.kinds > 0, (self.kinds != KNOWN) | (self.means == 0)
+        marked[self.anchor] &= not self.recalled
+        return (
+            marked
+            & np.logical_or.accumulate(data | ~marked)
+            & np.logical_or.accumulate((data | ~marked)[::-1])[::-1]
+        )
+
     def in_frame(self, part: slice) -> slice:
         """Return the same symbols, counted in the frame."""
         return slice(self.first + part.start, self.first + part.stop)
@@ -63,7 +74,8 @@ def layouts(
     Without `context`, they leave out the neighbours' pilots.
     """
     n, margin, pattern = len(settings.frame), 2 * settings.reach, settings.pattern
-    edges = np.linspace(0, n, -(-n // step) + 1).astype(int).tolist()
+    sent = np.flatnonzero((settings.pilots != 0) | settings.frame.data_mask)
+    edges = np.linspace(sent[0], sent[-1] + 1, (sent[-1] - sent[0]) // step + 2).astype(int).tolist()
     tiles = list(itertools.pairwise(edges))
     middle = int(np.searchsorted(edges, (pattern.start + pattern.stop) // 2, "right")) - 1
     is_pilot = settings.pilots != 0
@@ -77,7 +89,7 @@ def layouts(
         if tile > middle:
             low, high = (anchor := (max(start - history, tiles[middle][0]), start))[0], stop + beyond
         elif tile < middle:
-            low, high = start - beyond, (anchor := (stop, min(stop + history, n)))[1]
+            low, high = start - beyond, (anchor := (stop, min(stop + history, edges[-1])))[1]
         low, high = (
             max(min(low, start - margin) - margin, lowest),
             min(max(high, stop + margin) + margin, highest),
@@ -89,6 +101,11 @@ def layouts(
             layout.kinds[layout.anchor] = KNOWN
         found.append(layout)
     return found
+
+
+def read_around(settings: FrameSettings) -> int:
+    """Return the most symbols beyond a frame that its windows read, also on another strongest path."""
+    return max(_CONTEXT, 2 * settings.reach) + settings.reach
 
 
 def _useful(neighbour: Array, own: Array) -> int:

@@ -89,9 +89,9 @@ def has_changed(settings: FrameSettings, window: Window, link: Link, first: Chan
     # Doubtful symbols follow the taps, and leave a residual along them.
     taps = last.paths.taps(settings.shapes)
     along = (heard * taps.conj()).sum(axis=(1, 2, 3)) / (energy(taps).sum(axis=(1, 2, 3)) + 1e-30)
-    explained = energy(heard - along[:, None, None, None] * taps).sum(axis=(1, 2, 3)) / energy(
-        last.symbols
-    ).sum(axis=1)
+    explained = energy(heard - along[:, None, None, None] * taps).sum(axis=(1, 2, 3)) / (
+        energy(last.symbols).sum(axis=1) + 1e-9
+    )
     count, noise = heard.shape[3], np.maximum(last.noise_var, settings.floor)
     usual = count * branches * noise + periods * last.paths.error[:, 0, 0]
     turned = np.abs(last.phase).max(axis=1) * (not link.wanders) > _MOST_TURN * settings.spacings.min() ** 0.5

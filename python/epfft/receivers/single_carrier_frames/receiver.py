@@ -17,7 +17,7 @@ from ...sync.rhythm import Placed, Rhythm
 from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.state import rows_of
 from .attempts import receive
-from .layout import layouts
+from .layout import read_around
 from .link import Link
 from .results import Frames, results
 from .settings import FrameSettings
@@ -76,12 +76,9 @@ class FrameReceiver:
         self._searched, self._start = -CELL * branches, 0.0
         # The samples that a frame may read before and after its pattern's first, with paths that the clock
         # moves.
-        whole, drift = (
-            layouts(settings, True, True, n)[0],
-            math.ceil(n * settings.max_clock_offset) + settings.reach,
-        )
-        self._before = (settings.pattern.start - whole.first + drift) * branches
-        self._after = (whole.first + len(whole.kinds) - settings.pattern.start + drift) * branches
+        around = (read_around(settings) + math.ceil(2 * n * settings.max_clock_offset)) * branches
+        self._before = settings.pattern.start * branches + around
+        self._after = (n - settings.pattern.start) * branches + around
 
     def push(self, samples: Array) -> None:
         """Add raw samples."""

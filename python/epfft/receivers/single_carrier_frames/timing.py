@@ -33,9 +33,10 @@ def first_tuning(settings: FrameSettings, buffer: SampleBuffer, positions: Array
     """Return the tuning of frames whose patterns begin at `positions`, with their clock if it matters."""
     branches, clock = settings.front.branches, np.zeros(len(positions))
     if settings.max_clock_offset * min(len(settings.frame), _LINE_SYMBOLS) > MOST_DRIFT and branches > 1:
-        clock = find_offset(_around(settings, buffer, positions), settings.spread, settings.max_clock_offset)[
-            0
-        ]
+        clock, var = find_offset(
+            _around(settings, buffer, positions), settings.spread, settings.max_clock_offset
+        )
+        clock *= var < settings.max_clock_offset**2 / 6  # The line has halved the prior's variance.
     middle = (settings.pattern.start + settings.pattern.stop) / 2
     return Tuning(positions - (settings.pattern.start + middle * clock) * branches, frequency, clock)
 

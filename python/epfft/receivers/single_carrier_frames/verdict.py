@@ -108,7 +108,7 @@ def judge(
         signal * ((channel.phase - straight) ** 2).mean(axis=1) > slight,
     )
     steady = (excess.max(axis=1) < _MOST_EXCESS) & (
-        (still & ~wanders) | (longest_run(layout.kinds > 0) <= BRIDGED)
+        (still & ~wanders) | (longest_run(layout.unheld) <= BRIDGED)
     )
     unexplained = np.log(np.maximum(noise[:, None] * channel.excess[chunks], floor[:, None])).mean(axis=1)
     figures = signal * level**2, noise * level**2, unexplained + 2 * np.log(level), frequency

@@ -94,7 +94,8 @@ def take_window(
         )
         heard = buffer.take([start], int(instants[-1]) + _INTERPOLATOR.reach + 2 - start, 1).ravel()
         raw[row] = _INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
-    level = _level(raw[:, 0, own.start : own.stop : max((own.stop - own.start) // _LEVEL_SAMPLES, 1)])
+    sent = np.flatnonzero(((layout.kinds > 0) | (layout.means != 0))[settings.reach : -settings.reach])
+    level = _level(raw[:, 0, sent[:: max(len(sent) // _LEVEL_SAMPLES, 1)] if len(sent) else [0]])
     samples, faults = screen_periods(raw, 1 / level, (buffer.end - origins) // branches)
     samples = undo_gains(samples, 1j * frequency[:, None] * chunk_centres(periods))
     samples[:, 1:] *= phasors(-frequency / branches)[:, None, None]
