@@ -14,7 +14,10 @@ def branches(samples):
 
 def signals(offsets, paths):
     rng = np.random.default_rng(0)
-    sent = (pulses(rng.choice([1, 1j, -1, -1j], 1100), 2 * (1 + offset), 0.3, 2048, 0.35, paths) for offset in offsets)
+    sent = (
+        pulses(rng.choice([1, 1j, -1, -1j], 1100), 2 * (1 + offset), 0.3, 2048, 0.35, paths)
+        for offset in offsets
+    )
     return np.array([branches(on_air(rng, clean, 0.1)) for clean in sent])
 
 
