@@ -31,8 +31,9 @@ FADING_FOR = 4096
 """For so many symbols after a success, a link is known to fade: about the time between fades."""
 _RECALLED = 320
 """Symbols before the window that are heard again. By measurement, twice as many gain nothing."""
-_MOST_SPAN = 48
-"""In symbols. The work grows with its square, and so many taps do not fade all at once."""
+_MOST_SPAN, _MOST_PATHS, _MAIN = 48, 10, 0.9
+"""In symbols: the channel's length, and the taps that hold this share of its power. The work grows with
+their powers, and more paths do not fade all at once."""
 _UNSURE = 2e-4
 """A mean posterior variance, in squared least distances, at which a window may well hold an error."""
 _MOVING = 0.02
@@ -79,6 +80,9 @@ def through_fade(
 ) -> tuple[Segment, State] | None:
     """Return one window's symbols and the state after them, if they fit and beat any `first` attempt's."""
     settings, past = request.settings, len(before.mean)
+    powers = np.sort(energy(state.channel.taps[0]).sum(axis=0))
+    if powers[-_MOST_PATHS:].sum() < _MAIN * powers.sum():
+        return None
     if not (stretch := _stretch(request, state, before)):
         return None
     fit = smooth(settings, stretch, state.channel)
