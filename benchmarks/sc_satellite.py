@@ -50,11 +50,11 @@ def stock(audio: Array, detector: Any, clock: float, carrier: float, rolloff: fl
     return (np.real(sink.data()) > 0).astype(int)
 
 
-def tuned(draws: list[Array]) -> int:
+def tuned(draws: list[Array], choices: dict[str, tuple[Any, ...]]) -> int:
     """Return the stock chain's most frames, searching one setting after another on these very samples."""
     score = functools.cache(lambda chosen: sum(len(frames_in(stock(audio, *chosen))) for audio in draws))
-    best = tuple(options[0] for options in CHOICES.values())
-    for place, options in 2 * list(enumerate(CHOICES.values())):
+    best = tuple(options[0] for options in choices.values())
+    for place, options in 2 * list(enumerate(choices.values())):
         best = max((best, *((*best[:place], option, *best[place + 1 :]) for option in options)), key=score)
     return score(best)
 
@@ -73,8 +73,10 @@ def main() -> None:
             for rolloff in (None, 0.35)
         ]
         ours = [sum(len(frames_in(result.indices)) for result in results) for results in found]
-        rows.append([f"{np.mean([result.snr_db for result in found[0]]):.1f}", tuned(draws), *ours])
-    header = ["Es/N0, dB", "Stock, tuned", "Ours, rolloff=None", "Ours, rolloff=0.35"]
+        theirs = tuned(draws, CHOICES), tuned(draws, CHOICES | {"rolloff": (0.35,)})
+        snr_db = np.mean([result.snr_db for result in found[0]])
+        rows.append([f"{snr_db:.1f}", theirs[0], ours[0], theirs[1], ours[1]])
+    header = ["Es/N0, dB", "Stock, best roll-off", "Ours, rolloff=None", "Stock, 0.35", "Ours, 0.35"]
     print_table(header, rows, f"Frames in {DRAWS} draws of the noise, of {57 * DRAWS}. {machine()}")
 
 

@@ -12,7 +12,8 @@ from ..model.constellation import Constellation
 from ..receivers.single_carrier.bursts import BurstReceiver, checked_format
 from ..receivers.single_carrier.settings import Settings
 from ._base import setting
-from ._single_carrier import Equalizer, Worker, forwarded, tag_key
+from ._collector import tag_key
+from ._single_carrier import Equalizer, Worker, forwarded
 
 
 class _BurstWorker(Worker):

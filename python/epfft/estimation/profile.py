@@ -119,7 +119,7 @@ def discover(
     """
     surprise = 1 + np.log1p(places.sum(axis=1, keepdims=True) / grid.resolution)
     chance, highest = 1 + np.sqrt(2 * surprise) + surprise * 2 / 3, residual.max(axis=1, keepdims=True)
-    peak = np.maximum(np.minimum(noise_floor(residual)[:, None] * chance, strong * highest), chance)
+    peak = np.maximum(np.minimum(noise_floor(residual)[:, None] * chance, strong * (highest + _TINY)), chance)
     peak = np.maximum(peak, SIDELOBES * highest)
     residual = residual * places
     unit, raised = 1 / (precision * grid.resolution * len(_WIDTHS)), []

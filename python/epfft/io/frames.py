@@ -32,7 +32,7 @@ def read_frame(path: Path, points: Array, rotation: Array | None = None) -> Fram
             raise ValueError(f"{path} has no array named pilots")
     else:
         parts = {"pilots": read_sequence(path)}
-    several = []
+    several: list[Array] = []
     while (name := f"points_{len(several) + 1}") in parts:
         several.append(parts[name])
     mask = parts.get("data_mask", parts["pilots"] == 0)

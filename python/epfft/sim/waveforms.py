@@ -10,9 +10,10 @@ import numpy as np
 
 from ..kernels.messages import Array
 from .channels import complex_noise
+from .fading import shaped
 
-_REACH, _FINE = 16, 256
-"""A pulse is tabulated for so many symbols to each side, at so many instants in each."""
+_REACH = 16
+"""Symbols beyond which no pulse reaches."""
 
 
 def pulses(
@@ -29,18 +30,11 @@ def pulses(
         first: The sample of the first one's peak.
         paths: Delays in symbols, and gains.
     """
-    frequency = np.fft.fftfreq(8 * _REACH * _FINE, 1 / _FINE)
-    response = np.cos(np.pi / 2 * np.clip((np.abs(frequency) - (1 - rolloff) / 2) / rolloff, 0, 1))
-    table = np.fft.fftshift(np.fft.ifft(response).real) * _FINE / period**0.5
-    grid, padded = (np.arange(len(table)) - len(table) // 2) / _FINE, np.pad(symbols, 1)
     out = np.zeros(length, complex)
     for delay, gain in paths:
         time = (np.arange(length) - first) / period - delay
         near = np.flatnonzero((time > -_REACH) & (time < len(symbols) + _REACH))
-        whole = np.rint(time[near]).astype(int)
-        for step in range(-_REACH, _REACH + 1):
-            sent = padded.take(whole + step + 1, mode="clip")
-            out[near] += gain * sent * np.interp(time[near] - whole - step, grid, table)
+        out[near] += gain / period**0.5 * shaped(symbols, time[near], rolloff)
     return out
 
 
