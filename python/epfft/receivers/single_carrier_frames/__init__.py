@@ -2,9 +2,9 @@
 """From raw samples to the frames of a single carrier, through fading.
 
 `receiver` joins the front end, the search and the rhythm of `sync`, and hands batches of frames to
-`attempts`. Those walk along them, a `layout` of a window at a time. A window's `channel` is learned from its
-`pilots`, its `carrier` is followed through long data, and then `passes` of detection and learning take turns.
-`arrays` runs all that on a whole array.
+`attempts`. Each is a `walk` along them, a `window` of some `layout` at a time. Its `channel` comes from the
+`link` or the `pilots`, and its `carrier` and `timing` are followed. `passes` of detection and learning lead
+to the `verdict`, the `decisions` and the `results`. `arrays` runs all that on a whole array.
 
 Samples are [B, S, m], with a branch for each of the S samples of a symbol period, and have about unit power.
 So have the m + L - 1 symbols that reach them.
