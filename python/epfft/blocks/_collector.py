@@ -12,9 +12,8 @@ from gnuradio import blocks, gr
 
 from ..kernels.messages import Array
 from ._base import Block
+from ._frames import CHANNEL_PORT
 from ._lifetime import KeptAlive, pass_messages_out
-
-CHANNEL_PORT = pmt.intern("channel")
 
 
 def tag_key(name: str, value: Any) -> Any:

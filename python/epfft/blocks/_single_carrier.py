@@ -14,8 +14,8 @@ from ..receivers.single_carrier.framing import Receiver
 from ..receivers.single_carrier.segment import Segment, symbol_of
 from ._base import BAD_INPUT, CONFIG_PORT
 from ._blas import one_blas_thread
-from ._collector import CHANNEL_PORT, Collecting, Collector, tag_key
-from ._frames import complex_vector
+from ._collector import Collecting, Collector, tag_key
+from ._frames import CHANNEL_PORT, complex_vector
 
 PATIENCE = 1 << 20
 """Samples after which the lack of any training tag, or of any blind start, is reported."""

@@ -19,8 +19,8 @@ from ..receivers.single_carrier_frames.settings import FrameSettings
 from ..sync.front_end import FrontEnd
 from ._base import BAD_INPUT
 from ._blas import one_blas_thread
-from ._collector import CHANNEL_PORT, Collecting, Collector, tag_key
-from ._frames import complex_vector
+from ._collector import Collecting, Collector, tag_key
+from ._frames import CHANNEL_PORT, complex_vector
 
 _BATCH = 1 << 18
 _PATIENCE = 1 << 18

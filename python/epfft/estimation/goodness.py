@@ -15,6 +15,9 @@ from scipy.special import betainc, fdtri, ndtri
 from ..kernels.chunks import moving_excess
 from ..kernels.messages import Array
 
+MOST_HIDDEN = 0.7
+"""The share of the noise that soft symbols are taken to hide at most. The correction for it is made for
+Gaussian symbols, so it stays within 3 times the plain estimate."""
 _FALSE_EXCESS = 1e-6
 """How often noise alone passes for a burst of errors, in a chunk."""
 _LEAST_SNR = 1e-10

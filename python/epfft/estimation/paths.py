@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.filters import correlate_valid
+from ..kernels.filters import convolve_valid, correlate_valid
 from ..kernels.messages import Array, energy
 from ..kernels.moving import tap_gram
 from ..kernels.window import dense_posterior
@@ -101,6 +101,11 @@ class Observed(NamedTuple):
 def time_basis(length: int) -> Array:
     """Return the polynomials, and those that their products need: float32 [degrees, length]."""
     return np.ascontiguousarray(polynomials(length, 2 * MAX_ORDER - 1).T, np.float32)
+
+
+def respond_moving(taps: Array, symbols: Array) -> Array:
+    """Return the samples [B, S, m] that taps [B, Q, S, L] on `time_basis` give of symbols."""
+    return convolve_valid(taps, time_basis(symbols.shape[1] - taps.shape[3] + 1)[: taps.shape[1]], symbols)
 
 
 def over_time(matrices: Array, length: int) -> Array:

@@ -103,6 +103,11 @@ class Track(NamedTuple):
         return self._replace(risks=self.risks ** (rise.clip(1, _MOST_RISE)[:, None] ** -2))
 
 
+def llr_ceiling(slips: Array) -> Array:
+    """Return the largest LLR at these chances of a slip, after which a bit is as often wrong as right."""
+    return np.log(2 / np.minimum(slips + 1e-300, 1) - 1)
+
+
 def track(
     forecast: Carrier, points: Constellation, seen: Moments, known: Array, used: Array, count: int
 ) -> Track:

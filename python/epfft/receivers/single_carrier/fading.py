@@ -16,6 +16,7 @@ from ...estimation.screening import QUIET_RUN, screen_periods
 from ...kernels.chunks import chunk_summary
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
+from ...sync.carrier import llr_ceiling
 from .changes import is_followed
 from .channel import Channel, interleaved, power_of
 from .request import Request
@@ -180,7 +181,7 @@ def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
     inherited = state.carrier.slip[0] * (anchored == 0)
     slips = np.maximum.accumulate((_SLIPS * doubt[anchored:]).clip(0, _LIKELIEST_SLIP).astype(float))
     slips = np.maximum(slips, inherited)
-    ceiling = np.log(2 / np.minimum(slips + 1e-300, 1) - 1)[:, None]
+    ceiling = llr_ceiling(slips)[:, None]
     llr[anchored:] = llr[anchored:].clip(-ceiling, ceiling)
     if (likely := slips > MOST_SLIP).any():
         segment.faults["poor_fit"] = int(anchored + likely.argmax())

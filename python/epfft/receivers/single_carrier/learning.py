@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ...estimation.goodness import local_excess
+from ...estimation.goodness import MOST_HIDDEN, local_excess
 from ...estimation.phase import smooth_phase
 from ...kernels.chunks import chunk_agreement, chunk_summary, scale_chunks
 from ...kernels.filters import convolve_valid
@@ -34,8 +34,6 @@ _HIDING = 0.3
 """Below this linear efficiency, errors were measured in symbols without any doubt, which new taps mended."""
 _LEAST_EFFICIENCY = 0.6
 """Newton's step stays under twice that of expectation maximization, from where it could diverge."""
-_MOST_HIDDEN = 0.7
-"""Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
 _MOST_CHANGE = 2.0
 """Taps whose power would change by more nepers stay as they are. Taps of zero could never grow back."""
 _SUPPORT_A_TAP, _SUPPORT_SHARE = 2, 1 / 8
@@ -189,7 +187,7 @@ def _noise(channel: Channel, doubt: _Doubt, left: Array, trust: Array, spare: Ar
     trusted = (trust * doubt.sizes).sum(axis=1) + 1e-30
     # MacKay's update: what the symbols' doubt hides of the noise goes with the new variance, not the old.
     hidden = (trust * doubt.power).sum(axis=1) / trusted
-    share = np.minimum(hidden / channel.working_noise, _MOST_HIDDEN)
+    share = np.minimum(hidden / channel.working_noise, MOST_HIDDEN)
     plain = (trust * left).sum(axis=1) / spare / trusted + hidden
     noise_var = (plain - share * channel.noise_var) / (1 - share)
     return np.where(trusted * spare < CHUNK, channel.noise_var, noise_var + LEAST_NOISE * channel.power)

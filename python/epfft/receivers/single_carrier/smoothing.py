@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...detection.moving import MovingChannel, Unknowns, detect_moving
-from ...estimation.paths import Observed, Paths, over_time, time_basis, update_paths
-from ...kernels.filters import convolve_valid
+from ...estimation.goodness import MOST_HIDDEN
+from ...estimation.paths import Observed, Paths, over_time, respond_moving, time_basis, update_paths
 from ...kernels.messages import Array, Message, energy
 from ...sync.front_end import raised_cosine
 from .channel import LEAST_NOISE, Channel, respond
@@ -26,8 +26,6 @@ _SHARES = np.array([1, 0.015, 3e-4])
 """Of the first degrees, before the samples show them: a tenth of a cycle of Doppler in the stretch."""
 _STABLE = 0.003
 """Symbols whose change in a pass is less than this share of the noise have spread as far as they will."""
-_MOST_HIDDEN = 0.7
-"""Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
 
 
 class Stretch(NamedTuple):
@@ -86,7 +84,7 @@ def smooth(settings: Settings, stretch: Stretch, forecast: Channel) -> Smoothed:
         gains = paths.taps(shapes)
         # The symbols' posteriors and the paths have each taken up a share of the noise.
         passed[:, places] = np.minimum(found.var * cavity.precision, 1)
-        taken = min((passed.sum() + paths.freedom[0]) / m * colour / branches, _MOST_HIDDEN)
+        taken = min((passed.sum() + paths.freedom[0]) / m * colour / branches, MOST_HIDDEN)
         unexplained = np.average(energy(_residual(samples, gains, means)).mean(axis=1), weights=weights)
         noise_var = float(unexplained / (1 - taken)) + LEAST_NOISE
     taps, motion = (
@@ -112,7 +110,7 @@ def _from_known(stretch: Stretch, shapes: Array, gains: Array, noise: float) -> 
 
 
 def _residual(samples: Array, gains: Array, symbols: Array) -> Array:
-    return samples - convolve_valid(gains, time_basis(samples.shape[2])[: gains.shape[1]], symbols)
+    return samples - respond_moving(gains, symbols)
 
 
 @functools.lru_cache(maxsize=8)

@@ -101,7 +101,7 @@ def _tap_powers(spectrum: Array) -> Array:
 
     Paths move in proportion to their power, and that shows in all of them together before it does in any one.
     """
-    span, rows = spectrum.shape[2], _doubled(spectrum) + 1e-300
+    span, rows = spectrum.shape[2], _doubled(spectrum)
     grid, possible = DelayGrid(2 * span), np.arange(2 * span) < span
     profile = discover(Profile.empty(len(rows), grid), grid, rows, np.ones((1, 1)), possible[None])
     power = delay_powers(profile, grid, possible)[:, :span].reshape(spectrum.shape)

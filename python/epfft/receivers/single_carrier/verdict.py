@@ -12,6 +12,7 @@ from ...kernels.messages import Array
 from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK
 from ...model.constellation import Constellation
+from ...sync.carrier import llr_ceiling
 from .channel import Spectrum, interleaved
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
@@ -40,8 +41,7 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     mean, var, indices = mean.copy(), var.copy(), indices.copy()
     if len(given := request.given[request.given < count]):
         indices[:, given], llr[:, given] = known_bits(points, request.known[given])
-    # After a slip, a bit is as often wrong as right.
-    ceilings = np.log(2 / np.minimum(window.track.slips + 1e-300, 1) - 1)
+    ceilings = llr_ceiling(window.track.slips)
     for row in np.flatnonzero(ceilings.min(axis=1) < CERTAIN):
         ceiling = np.repeat(np.where(ceilings[row] < CERTAIN, ceilings[row], np.inf), CHUNK)[:count, None]
         llr[row] = np.maximum(np.minimum(llr[row], ceiling), -ceiling)

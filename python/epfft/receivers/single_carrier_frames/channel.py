@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...detection.moving import MovingChannel
-from ...estimation.paths import Paths, over_time, time_basis
-from ...kernels.filters import convolve_valid, correlate_valid
+from ...estimation.paths import Paths, over_time, respond_moving, time_basis
+from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import undo_gains
 from .settings import FrameSettings
@@ -50,13 +50,8 @@ class Channel(NamedTuple):
 
     def explained(self, settings: FrameSettings, paths: Paths, symbols: Array) -> Channel:
         """Return the belief with other paths and symbols."""
-        residual = self.samples - respond(paths.taps(settings.shapes), symbols)
+        residual = self.samples - respond_moving(paths.taps(settings.shapes), symbols)
         return self._replace(paths=paths, symbols=symbols, residual=residual)
-
-
-def respond(taps: Array, symbols: Array) -> Array:
-    """Return the samples [B, S, m] that taps [B, Q, S, L] give of symbols."""
-    return convolve_valid(taps, time_basis(symbols.shape[1] - taps.shape[3] + 1)[: taps.shape[1]], symbols)
 
 
 def symbol_energy(taps: Array, periods: int) -> Array:

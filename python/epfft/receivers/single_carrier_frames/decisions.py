@@ -9,6 +9,7 @@ import numpy as np
 
 from ...kernels.messages import Array, Message
 from ...kernels.tracking import CHUNK
+from ...sync.carrier import llr_ceiling
 from .layout import KNOWN, Layout
 from .passes import Beliefs
 from .settings import FrameSettings
@@ -49,8 +50,7 @@ def decide(
             points, cavity = settings.constellations[kind - 1], Message(shift, precision)
             llr = points.llrs(cavity)
             for row in np.flatnonzero((trust.min(axis=1) < trust.max(axis=1)) | (slips.max(axis=1) > _NEVER)):
-                # After a slip, a bit is as often wrong as right.
-                ceiling = np.log(2 / slips[row, chunks, None].clip(1e-300, 1) - 1) / trust[row].max()
+                ceiling = llr_ceiling(slips[row, chunks, None]) / trust[row].max()
                 llr[row] = (llr[row] * (trust[row, chunks, None] / trust[row].max())).clip(-ceiling, ceiling)
             llr *= trust.max(axis=1).astype(np.float32)[:, None, None]
             out.llr[:, at, : points.bits], out.indices[:, at] = llr, points.decide(cavity)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...detection.moving import Unknowns, detect_moving
-from ...estimation.goodness import local_excess
-from ...estimation.paths import Observed, update_paths
+from ...estimation.goodness import MOST_HIDDEN, local_excess
+from ...estimation.paths import Observed, respond_moving, update_paths
 from ...estimation.phase import smooth_phase
 from ...kernels.chunks import chunk_agreement, chunk_summary, scale_chunks
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ..single_carrier.state import rows_of, with_rows
-from .channel import LEAST_NOISE, Channel, for_detection, noise_colour, respond, symbol_energy
+from .channel import LEAST_NOISE, Channel, for_detection, noise_colour, symbol_energy
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
 from .window import Window
@@ -28,8 +28,6 @@ _SETTLED, _NOISE_SETTLED = 0.03, 1.25
 """Nor does it matter if the fit moves by less than this share of the noise, or the noise by this factor."""
 _SURE = 1e-6
 """With less posterior variance, in squared least distances, only a change as large as the noise matters."""
-_MOST_HIDDEN = 0.7
-"""Of the noise. The update is made for Gaussian symbols, so it stays within 3 times the plain one."""
 
 
 class Beliefs(NamedTuple):
@@ -91,7 +89,7 @@ def _detect(settings: FrameSettings, window: Window, channel: Channel, unknowns:
     moving = for_detection(settings, channel, weights)
     wanted = np.zeros_like(channel.symbols)
     wanted[:, unknowns.places] = channel.symbols[:, unknowns.places]
-    cavity, moments = detect_moving(moving, channel.residual + respond(moving.gains, wanted), unknowns)
+    cavity, moments = detect_moving(moving, channel.residual + respond_moving(moving.gains, wanted), unknowns)
     return Beliefs(*cavity[:2], *moments[:2], channel.colour * channel.noise_var)
 
 
@@ -125,7 +123,7 @@ def _learn(
     trust = excess**-2
     count = (trust * sizes).sum(axis=1) + 1e-9
     taken = np.minimum(
-        ((trust * hidden).sum(axis=1) + channel.paths.freedom * old.colour / branches) / count, _MOST_HIDDEN
+        ((trust * hidden).sum(axis=1) + channel.paths.freedom * old.colour / branches) / count, MOST_HIDDEN
     )
     noise_var = (trust * left).sum(axis=1) / count / (1 - taken) + LEAST_NOISE
     colour = old.colour

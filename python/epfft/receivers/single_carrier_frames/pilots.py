@@ -5,14 +5,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...estimation.paths import Observed, Paths, update_paths
+from ...estimation.paths import Observed, Paths, respond_moving, update_paths
 from ...estimation.phase import phasors
 from ...kernels.chunks import chunk_agreement
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK, undo_gains
 from ...sync.frequency import likeliest_offsets
 from ..single_carrier.state import rows_of, with_rows
-from .channel import LEAST_NOISE, Channel, noise_colour, respond
+from .channel import LEAST_NOISE, Channel, noise_colour
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
 from .window import Window, chunk_centres
@@ -104,7 +104,7 @@ def _straightened(settings: FrameSettings, window: Window, channel: Channel) -> 
 def _echoes(settings: FrameSettings, window: Window, channel: Channel) -> Array:
     """Return the power [B, m] that the unknown symbols give a sample."""
     taps = energy(channel.paths.taps(settings.shapes)).sum(axis=1, keepdims=True).mean(axis=2, keepdims=True)
-    return respond(taps.astype(np.complex64), window.var.astype(np.complex64))[:, 0].real
+    return respond_moving(taps.astype(np.complex64), window.var.astype(np.complex64))[:, 0].real
 
 
 def _weights(window: Window, channel: Channel, echoes: Array) -> Array:

@@ -86,7 +86,7 @@ class FrameReceiver:
 
     def finish(self) -> None:
         """Say that no more samples will come."""
-        self.buffer.push(self.resampler.push(self.buffer.take([0], 0, 1).ravel(), last=True))
+        self.buffer.push(self.resampler.push(np.zeros(0, np.complex64), last=True))
         self.buffer.ended = True
 
     def drain(self) -> Iterator[Frames]:
@@ -131,9 +131,7 @@ class FrameReceiver:
         count = min(max(left, 0) // cell * cell, _SCAN * branches)
         sightings = []
         if count:
-            samples = buffer.take(
-                [self._searched - search.before], search.before + count + search.after, 1
-            ).ravel()
+            samples = buffer.read(self._searched - search.before, search.before + count + search.after)
             sightings, self._searched = search.scan(samples, self._searched), self._searched + count
         # A sighting lies on the strongest path, which may come before the place that was proposed.
         certain = (

@@ -14,8 +14,9 @@ from ...model.constellation import Constellation
 from ...model.frame import Frame
 from ...sync.frame_search import choose_pattern
 from ...sync.front_end import FrontEnd, pulse_reach, raised_cosine
+from ..single_carrier.settings import MAX_OFFSET
 
-MAX_OFFSET, MAX_CLOCK_OFFSET, MAX_SPREAD = 0.1, 0.01, 128
+MAX_CLOCK_OFFSET, MAX_SPREAD = 0.01, 128
 _UNKNOWN_PULSE = 3
 """Symbols on each side that are allowed for a pulse which is part of the channel."""
 _HARMLESS, _LEAST_NOISE = 3e-4, 1e-5

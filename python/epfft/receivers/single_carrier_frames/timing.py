@@ -6,14 +6,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...estimation.goodness import chance_level
-from ...estimation.paths import time_basis
+from ...estimation.paths import respond_moving, time_basis
 from ...kernels.chunks import chunk_agreement
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
 from ...sync.clock import derivative, find_offset, is_off
 from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.sampling import tamed
-from .channel import Channel, respond
+from .channel import Channel
 from .layout import Layout
 from .settings import FrameSettings
 from .window import Tuning, Window
@@ -57,7 +57,7 @@ def _around(settings: FrameSettings, buffer: SampleBuffer, positions: Array) -> 
 def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Array:
     """Tell where the residual shows errors of timing, which decisions cannot hide as they do a slip."""
     taps = channel.paths.taps(settings.shapes)
-    slopes = respond(
+    slopes = respond_moving(
         derivative(taps.reshape(-1, *taps.shape[2:])).reshape(taps.shape).astype(np.complex64),
         channel.symbols,
     )

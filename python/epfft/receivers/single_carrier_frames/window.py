@@ -92,7 +92,7 @@ def take_window(
             first[row] + np.arange(periods * branches) * (1 + clock[row]),
             origins[row] - _INTERPOLATOR.reach - 1,
         )
-        heard = buffer.take([start], int(instants[-1]) + _INTERPOLATOR.reach + 2 - start, 1).ravel()
+        heard = buffer.read(start, int(instants[-1]) + _INTERPOLATOR.reach + 2 - start)
         raw[row] = _INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
     sent = np.flatnonzero(((layout.kinds > 0) | (layout.means != 0))[settings.reach : -settings.reach])
     level = _level(raw[:, 0, sent[:: max(len(sent) // _LEVEL_SAMPLES, 1)] if len(sent) else [0]])
