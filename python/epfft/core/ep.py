@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -142,28 +143,40 @@ class Outcome(NamedTuple):
 def propagate(
     time: Side, freq: Side, solver: Solver, schedule: Schedule, rows: Array | None = None
 ) -> Outcome:
+    """Run `run_ep` on the two sides of one transform."""
+    return run_ep([time, freq], partial(solver.solve, time, freq), schedule, rows)
+
+
+def run_ep(
+    sides: Sequence[Side],
+    solve: Callable[[Array], Array | bool],
+    schedule: Schedule,
+    rows: Array | None = None,
+) -> Outcome:
     """Run EP on the given batch rows (all by default), each until it settles.
+
+    `solve(rows)` fills the sides' cavities from their sites, and returns where that converged.
 
     Each side with a tilt is left with its last cavity and the moments matched to it. Its site is the one
     that this cavity came from if `schedule.iterations` ran out, and one update further otherwise.
     """
-    batch = len(time.cavity.shift)
+    batch = len(sides[0].cavity.shift)
     rows = np.arange(batch) if rows is None else rows
     outcome = Outcome.pending(batch)
     reject = schedule.update == "published"
     for round_ in range(schedule.iterations + 1):
-        outcome.solved[rows] = solver.solve(time, freq, rows)
+        outcome.solved[rows] = solve(rows)
         outcome.rounds[rows] = round_ + 1
         damping = schedule.damping if round_ < schedule.iterations else 0.0
         stiffness = min(schedule.stiffness, schedule.caution * _CAUTION_GROWTH ** min(round_, 100))
         mismatch = np.zeros(len(rows))
-        for side in (time, freq):
+        for side in sides:
             if side.tilt is not None:
                 side.tilt(side.cavity, side.moments, rows)
                 mismatch += update_sites(
                     side.site, side.cavity, side.moments, side.floor, damping, stiffness, reject, rows
                 )
-        if time.tilt is None and freq.tilt is None:
+        if all(side.tilt is None for side in sides):
             outcome.converged[rows] = True
             break
         if schedule.tolerance is None:

@@ -57,3 +57,10 @@ def flat_batch(name: str, values: Array, batch: tuple[int, ...], each: tuple[int
     except ValueError:
         raise ValueError(f"{name} has shape {values.shape}, which does not fit {batch + each}") from None
     return spread.reshape(1 if shared else int(np.prod(batch)), *each)
+
+
+def switch(name: str, value: Any) -> bool:
+    """Return true or false, or raise an error that names the parameter. 0 and 1 count as those."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
