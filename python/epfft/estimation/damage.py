@@ -1,0 +1,141 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Impulses and a converter's clipping, as a side of the EP loop that learns its own parameters.
+
+    received = clip(z + noise + impulse)
+
+An impulse is Gaussian, and hits each sample with some probability (the Bernoulli-Gaussian model). A rail that
+sits at its limit says only that it was beyond it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import numpy.typing as npt
+
+from ..core.ep import Side
+from ..kernels.damage import damaged_moments, rail_sides
+from ..kernels.messages import Array, Message, Moments
+from ..model.damage import Kind, note
+
+NO_RAILS = np.array([-np.inf, np.inf, -np.inf, np.inf])
+_SAME_LEVEL = 1e-5
+"""Of a limit. Samples that went through an FFT and back in single precision still agree so well."""
+_LEAST_PILE, _PILE_RATIO = 4, 3
+"""A limit holds so many samples, and so many times those of the next level. A quantised tail has fewer."""
+_FIRST_SHARE, _FIRST_LEVEL = 0.01, 10.0
+"""The impulses that learning starts from, and their power over the signal's. They are soon forgotten."""
+_LEAST_SHARE, _MOST_SHARE = 1e-6, 0.3
+"""From the first a share can grow back. Beyond the second, impulses could pass for the noise itself."""
+_LEAST_IMPULSE = 10.0
+"""Over the variance of all else that is unknown of a sample. Weaker ones are the tail of the noise."""
+_LEAST_NOISE = 1e-6
+"""Of the signal's power: what single precision can follow."""
+_INERTIA = 1.0
+"""The rails that an old variance counts for. It stays where no sample says anything."""
+_FLOOR = 1e-2
+"""The least precision of a site, over that of the signal."""
+
+
+def find_rails(samples: Array) -> Array:
+    """Return the limits at which samples [B, n] pile up, as `damaged_moments` takes them: [B, 4]."""
+    parts = np.nan_to_num(np.stack([-samples.real, samples.real, -samples.imag, samples.imag], axis=1))
+    top = parts.max(axis=2, keepdims=True)
+    slack = _SAME_LEVEL * top.max(axis=1, keepdims=True)
+    piled = parts >= top - slack
+    count = np.count_nonzero(piled, axis=2)
+    found = (count >= _LEAST_PILE) & (top > slack)[..., 0]
+    if found.any():
+        np.copyto(parts, -np.inf, where=piled)
+        next_level = parts >= parts.max(axis=2, keepdims=True) - slack
+        found &= count >= _PILE_RATIO * np.count_nonzero(next_level, axis=2)
+        # A converter has one limit, so a rail that reaches another's is clipped as well.
+        found = np.any((np.abs(top - top.swapaxes(1, 2)) <= slack) & found[:, None], axis=2)
+    return np.where(found, (top - slack)[..., 0], np.inf) * np.sign(NO_RAILS).astype(top.dtype)
+
+
+class DamagedSamples:
+    """The factor on the noiseless samples z of F frames, whose B = F * k rows come k to a frame.
+
+    Each tilt is also a step of expectation maximisation on the frame's `noise`.
+
+    Args:
+        received: [B, n], complex, with NaN where a sample is missing.
+        noise_var: [F]: a first guess, which had better be too high than too low.
+        power: [F]: of the signal, roughly.
+        rails: [F, 4], from `find_rails`.
+        impulsive: [F]: whether there may be impulses.
+        noise_known: [F]: whether `noise_var` is to stay.
+
+    Attributes:
+        noise: [F, 3]: the noise variance, the share of samples with an impulse, and an impulse's variance.
+    """
+
+    def __init__(
+        self,
+        received: Array,
+        noise_var: npt.ArrayLike,
+        power: Array,
+        rails: Array,
+        impulsive: npt.ArrayLike = True,
+        noise_known: npt.ArrayLike = False,
+    ) -> None:
+        self.received, self._power, self._known = np.ascontiguousarray(received), power, noise_known
+        self._real, self._each = received.real.dtype, len(received) // len(power)
+        self.rails, self._impulsive = rails, np.asarray(impulsive)
+        first = (
+            np.maximum(noise_var, _LEAST_NOISE * power),
+            _FIRST_SHARE * self._impulsive,
+            _FIRST_LEVEL * power,
+        )
+        self.noise = np.stack(np.broadcast_arrays(*first), axis=1).astype(float)
+        self._sums, self._cavity_var = np.zeros((len(received), 2, 3)), np.zeros(len(received))
+
+    def by_row(self, values: Array) -> Array:
+        """Repeat the frames' values [F, ...] for their rows, in the precision of the samples."""
+        return np.repeat(values.astype(self._real), self._each, axis=0)
+
+    def side(self, pooled: bool = True) -> Side:
+        """Return the side, with its sites where a cavity that knows only the signal's power leads."""
+        batch, n = self.received.shape
+        precision = self.by_row(1 / self._power)[:, None]
+        out = Moments(np.empty_like(self.received), np.empty((batch, n), self._real))
+        self.tilt(Message(np.zeros_like(self.received), precision), out, np.arange(batch))
+        whole = 1 / (out.var.mean(axis=1, keepdims=True) if pooled else out.var)
+        own = np.maximum(whole - precision, _FLOOR * precision)
+        return Side(Message(out.mean * (own + precision), own), self.tilt, _FLOOR * precision)
+
+    def tilt(self, cavity: Message, out: Moments, rows: Array) -> None:
+        """Match the moments of these rows, and learn from them."""
+        model = self.by_row(self.noise), self.by_row(self.rails)
+        self._sums[rows] = damaged_moments(cavity, self.received, *model, out, rows)
+        self._cavity_var[rows] = 1 / cavity.precision[rows].mean(axis=1)
+        self._learn(np.bincount(rows // self._each, minlength=len(self.noise)) > 0)
+
+    def _learn(self, active: Array) -> None:
+        sums, unknown = (x.reshape(-1, self._each, *x.shape[1:]) for x in (self._sums, self._cavity_var))
+        noise_var, _, impulse_var = self.noise.T
+        # A row says as much of the noise as that is of its errors.
+        heed = (noise_var[:, None] / (noise_var[:, None] + unknown))[..., None]
+        quiet, loud = np.sum(sums[:, :, 0] * heed, axis=1), sums[:, :, 1].sum(axis=1)
+        quiet_growth, loud_growth = ((x[:, 1] + _INERTIA) / (x[:, 2] + _INERTIA) for x in (quiet, loud))
+        noise_var = np.where(
+            self._known, noise_var, np.maximum(noise_var * quiet_growth, _LEAST_NOISE * self._power)
+        )
+        least = _LEAST_IMPULSE * (noise_var + unknown.min(axis=1))
+        share = loud[:, 0] / np.maximum(sums[..., 0].sum(axis=(1, 2)), 1)
+        share = np.clip(share, _LEAST_SHARE, _MOST_SHARE) * self._impulsive
+        new = np.stack([noise_var, share, np.maximum(impulse_var * loud_growth, least)], axis=1)
+        np.copyto(self.noise, new, where=active[:, None] & np.isfinite(new))
+
+    def note(self, table: Array, power: Array) -> None:
+        """Enter what was found in a table [F, kinds, 3], given the power [F] of the undamaged signal."""
+        frames, (_, share, impulse_var) = len(power), self.noise.T
+        hits = self._sums[:, 1, 0].reshape(frames, -1).sum(axis=1)
+        note(table, Kind.IMPULSES, share * (hits > 0.5), impulse_var / power)
+        limited = np.isfinite(self.rails)
+        if limited.any():
+            clipped = rail_sides(self.received.reshape(frames, -1), self.rails).any(axis=0).mean(axis=1)
+            limit = np.sum(np.where(limited, np.abs(self.rails), 0), axis=1) / np.maximum(
+                limited.sum(axis=1), 1
+            )
+            note(table, Kind.CLIPPING, clipped, 2 * limit**2 / power)
