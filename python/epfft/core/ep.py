@@ -44,12 +44,15 @@ class Side:
         tilt: The factor's moment matching, or None if the site is the factor itself.
         floor: The least precision of a site, broadcast against `site.precision`. Needed with `tilt`.
         wanted: False lets a solver skip this side's cavities.
+        gather: Fills the cavity of some rows just before their tilt, so that the sides move in turn. Along a
+            chain that takes half the rounds.
     """
 
     site: Message
     tilt: Tilt | None = None
     floor: Array | None = None
     wanted: bool = True
+    gather: Callable[[Array], None] | None = None
     cavity: Message = field(init=False)
     moments: Moments = field(init=False)
 
@@ -88,6 +91,7 @@ class Schedule:
         stiffness: The most that a site's precision may exceed its cavity's by, as a factor.
         caution: The same for the first update, if that is less. It grows by a fifth in each round. A low
             value keeps early wrong decisions from locking in.
+        resumable: Whether the last round moves the sites as well, for another run to go on from.
     """
 
     iterations: int = 20
@@ -96,6 +100,7 @@ class Schedule:
     update: str = "clipped"
     stiffness: float = 1e5
     caution: float = math.inf
+    resumable: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.iterations, numbers.Integral) or self.iterations < 0:
@@ -149,13 +154,14 @@ def propagate(
 
 def run_ep(
     sides: Sequence[Side],
-    solve: Callable[[Array], Array | bool],
+    solve: Callable[[Array], Array | bool] | None,
     schedule: Schedule,
     rows: Array | None = None,
 ) -> Outcome:
     """Run EP on the given batch rows (all by default), each until it settles.
 
-    `solve(rows)` fills the sides' cavities from their sites, and returns where that converged.
+    `solve(rows)` fills the sides' cavities from their sites, and returns where that converged. Sides that
+    `gather` their own need none.
 
     Each side with a tilt is left with its last cavity and the moments matched to it. Its site is the one
     that this cavity came from if `schedule.iterations` ran out, and one update further otherwise.
@@ -165,12 +171,14 @@ def run_ep(
     outcome = Outcome.pending(batch)
     reject = schedule.update == "published"
     for round_ in range(schedule.iterations + 1):
-        outcome.solved[rows] = solve(rows)
+        outcome.solved[rows] = solve is None or solve(rows)
         outcome.rounds[rows] = round_ + 1
-        damping = schedule.damping if round_ < schedule.iterations else 0.0
+        damping = schedule.damping if round_ < schedule.iterations or schedule.resumable else 0.0
         stiffness = min(schedule.stiffness, schedule.caution * _CAUTION_GROWTH ** min(round_, 100))
         mismatch = np.zeros(len(rows))
         for side in sides:
+            if side.gather is not None:
+                side.gather(rows)
             if side.tilt is not None:
                 side.tilt(side.cavity, side.moments, rows)
                 mismatch += update_sites(

@@ -81,7 +81,7 @@ class DamagedSamples:
     ) -> None:
         self.received, self._power, self._known = np.ascontiguousarray(received), power, noise_known
         self._real, self._each = received.real.dtype, len(received) // len(power)
-        self.rails, self._impulsive = rails, np.asarray(impulsive)
+        self.rails, self._impulsive = rails, np.zeros(len(power), bool) | np.asarray(impulsive)
         first = (
             np.maximum(noise_var, _LEAST_NOISE * power),
             _FIRST_SHARE * self._impulsive,
@@ -93,6 +93,18 @@ class DamagedSamples:
     def by_row(self, values: Array) -> Array:
         """Repeat the frames' values [F, ...] for their rows, in the precision of the samples."""
         return np.repeat(values.astype(self._real), self._each, axis=0)
+
+    def allow_impulses(self, frames: Array) -> None:
+        """Begin to look for impulses in the frames that are marked, [F]."""
+        self.noise[frames & ~self._impulsive, 1] = _FIRST_SHARE
+        self._impulsive |= frames
+
+    def clipped_shares(self) -> Array:
+        """Return the shares of each frame's rails and of its samples that are at a limit, [2, F]."""
+        if np.isinf(self.rails).all():
+            return np.zeros((2, len(self.rails)))
+        clipped = rail_sides(self.received.reshape(len(self.rails), -1), self.rails) != 0
+        return np.stack([clipped.mean(axis=(0, 2)), clipped.any(axis=0).mean(axis=1)])
 
     def side(self, pooled: bool = True) -> Side:
         """Return the side, with its sites where a cavity that knows only the signal's power leads."""
@@ -133,9 +145,5 @@ class DamagedSamples:
         hits = self._sums[:, 1, 0].reshape(frames, -1).sum(axis=1)
         note(table, Kind.IMPULSES, share * (hits > 0.5), impulse_var / power)
         limited = np.isfinite(self.rails)
-        if limited.any():
-            clipped = rail_sides(self.received.reshape(frames, -1), self.rails).any(axis=0).mean(axis=1)
-            limit = np.sum(np.where(limited, np.abs(self.rails), 0), axis=1) / np.maximum(
-                limited.sum(axis=1), 1
-            )
-            note(table, Kind.CLIPPING, clipped, 2 * limit**2 / power)
+        limit = np.sum(np.where(limited, np.abs(self.rails), 0), axis=1) / np.maximum(limited.sum(axis=1), 1)
+        note(table, Kind.CLIPPING, self.clipped_shares()[1], 2 * limit**2 / power)

@@ -31,6 +31,9 @@ _ROUNDING = 1e-12
 _MEAN_CARRIERS, _LEAST_KEPT = 2.0, 0.5
 """A half's mean holds the power of one of the word's carriers on average, and seldom that of so many. The
 threshold makes up for that loss, down to this share of the word."""
+_TOWERING, _OWN_PEAKS = 7.0, 2.0
+"""A sample is an impulse at so many times the power around it, which noise reaches once in 1000 samples. It
+must also have so many times the highest peak of the word itself, which echoes may raise."""
 _TINY = np.finfo(float).tiny
 
 
@@ -67,20 +70,25 @@ def _moving_sums(values: Array, width: int) -> Array:
 class SchmidlCox:
     """Looks for `word` [N], a spectrum with DC at N // 2 on every other carrier, once in each `hop` samples.
 
+    If `guarded`, samples that tower over their neighbours are first scaled down to them.
+
     Attributes:
         before: The samples that a window's verdict needs before its first one: a multiple of `hop`.
         after: Those that it needs from its first one on.
         ambiguity: Carrier offsets so far apart give the same angle: 2, if N is even.
     """
 
-    def __init__(self, word: Array, cp_len: int) -> None:
+    def __init__(self, word: Array, cp_len: int, guarded: bool = False) -> None:
         size, self._lag = len(word), len(word) // 2
         longest = min(self._lag // _FEWEST_HOPS, max(cp_len, self._lag // _MOST_HOPS, 2))
         self.hop = 1 << max(longest.bit_length() - 1, 0)
         self._hops = (self._lag + min(cp_len, self.hop // 2)) // self.hop
         self._width, self._plateau = self._hops * self.hop, cp_len // self.hop | 1
         self._period = -(-(size + cp_len) // self.hop)
-        self.before = (self._period + self._plateau // 2) * self.hop
+        self._margin = guarded * self._width
+        self.before = (self._period + self._plateau // 2) * self.hop + self._margin
+        samples = energy(np.fft.ifft(word))
+        self._towering = max(_TOWERING, _OWN_PEAKS * samples.max() / samples.mean())
         self.after = self.before + self._lag + self._width
         self.ambiguity = size / self._lag
         # On odd carriers the halves have opposite signs.
@@ -92,21 +100,38 @@ class SchmidlCox:
     def find(self, samples: Array, threshold: float) -> Triggers:
         """Return the peaks above `threshold` among the windows from sample `before` on that have `after`."""
         samples = samples.astype(complex)
-        covariance, spread, total = self._moments(samples)
-        if not np.isfinite(spread).all():
-            covariance, spread, total = self._moments(np.where(np.isfinite(samples), samples, 0))
+        powers = energy(samples)
+        if not np.isfinite(powers.sum()):
+            samples[lost := ~np.isfinite(powers)] = powers[lost] = 0
+        if self._margin:
+            samples, powers = self._limited(samples, powers)
+        covariance, spread, total = self._moments(samples, powers)
         metric = energy(covariance) / (spread**2 + _TINY)
         # At an SNR of s the metric is (s / (1 + s))².
         root = np.sqrt(threshold)
         peaks = self._peaks(metric, (self._kept * root / (self._kept * root + 1 - root)) ** 2)
         repeated = np.abs(covariance[peaks])
         return Triggers(
-            peaks * self.hop,
+            peaks * self.hop + self._margin,
             np.angle(covariance[peaks] * self._turn) / (2 * np.pi) * self.ambiguity,
             total[peaks] / (2 * self._width),
             repeated / self._width,
             (spread[peaks] - repeated) / self._width,
         )
+
+    def _limited(self, samples: Array, powers: Array) -> tuple[Array, Array]:
+        """Return both without the margins and the impulses. They are changed in place.
+
+        A hop's level is that of the half window before it, or of that after it if a packet begins there.
+        """
+        inside, sums = slice(self._margin, -self._margin), self._sums(powers)
+        level = np.maximum(sums[: -self._hops - 1], sums[self._hops + 1 :]) * (1 / self._width)
+        samples, powers = samples[inside], powers[inside]
+        count = len(level) * self.hop
+        loud = np.flatnonzero(powers[:count] > np.repeat(self._towering * level, self.hop))
+        samples[loud] *= np.sqrt(level[loud // self.hop] / powers[loud])
+        powers[loud] = level[loud // self.hop]
+        return samples, powers
 
     def _sums(self, values: Array) -> Array:
         """Return the sum over half a window, at each hop."""
@@ -120,11 +145,11 @@ class SchmidlCox:
         sums = self._sums(values)
         return sums[:count], (self._sums(values[rest:]) if rest else sums)[hops : hops + count]
 
-    def _moments(self, samples: Array) -> tuple[Array, Array, Array]:
+    def _moments(self, samples: Array, powers: Array) -> tuple[Array, Array, Array]:
         """Return each window's Σ b conj(a), the mean of Σ |a|² and Σ |b|², and the sum of its samples."""
         products = self._sums(samples[self._lag :] * samples[: -self._lag].conj())
         first, second = self._halves(samples, len(products))
-        powers = np.add(*self._halves(energy(samples), len(products)))
+        powers = np.add(*self._halves(powers, len(products)))
         spread = powers * (0.5 + _ROUNDING) - (energy(first) + energy(second)) * (0.5 / self._width)
         return products - second * first.conj() * (1 / self._width), spread, first + second
 

@@ -36,6 +36,7 @@ def estimate_channel(
     damping: float | None = None,
     tolerance: float | None = None,
     learned: LinkStatistics | None = None,
+    repair: bool = True,
 ) -> ChannelEstimate:
     """Estimate the channel of OFDM frames from their pilots and their data, and detect the data.
 
@@ -57,6 +58,7 @@ def estimate_channel(
         tolerance: When EP stops. Smaller values take more rounds.
         learned: The `learned` of a result for earlier frames of the link. Frames that it fits take far less
             time. Without it, each frame is learned from itself alone.
+        repair: Look for impulses, clipping and an I/Q image, and undo them.
 
     Warns:
         ConvergenceWarning: If `converged` is false for any frame.
@@ -77,7 +79,7 @@ def estimate_channel(
 
     tuning = Tuning(iterations, damping, tolerance)
     estimator = Estimator(
-        each[1], constellations, noise_var, delays, prior if grid.size else None, solver, tuning, batch
+        each[1], constellations, noise_var, delays, prior if grid.size else None, solver, tuning, batch, repair=repair
     )
     if learned is not None and not isinstance(learned, LinkStatistics):
         raise TypeError(f"learned must be the `learned` of an earlier result, not {type(learned)}")

@@ -82,21 +82,30 @@ class Attempts:
     slack: float = 0.0
     steady: bool = False
 
-    def solutions(self, frames: Frames, relearn: bool = True) -> Iterator[Tracked]:
-        """Yield a solution for all the frames, and then better ones for those that need it."""
-        done = np.zeros(len(frames), bool)
-        if self.learned is not None:
-            done = yield from self._as_learned(frames, self.learned)
-            done |= not relearn
-        if not done.all():
-            yield from self._as_new(frames, ~done)
+    def first_try(self, frames: Frames) -> Tracked:
+        """Estimate all the frames under the first hypothesis."""
+        return self._afresh(_without_spurs(frames)) if self.learned is None else self._carried(frames)
 
-    def _as_learned(self, frames: Frames, link: LinkStatistics) -> Generator[Tracked, None, Array]:
+    def solutions(
+        self, frames: Frames, relearn: bool = True, first: Tracked | None = None, wanted: Array | None = None
+    ) -> Iterator[Tracked]:
+        """Yield the `first_try`, and then better solutions for those of the `wanted` frames [B] that need it."""
+        first, wanted = first or self.first_try(frames), np.ones(len(frames), bool) if wanted is None else wanted
+        if self.learned is None:
+            yield from self._as_new(frames, wanted, first)
+            return
+        done = yield from self._as_learned(frames, self.learned, first, wanted)
+        if relearn and (wanted & ~done).any():
+            yield from self._as_new(frames, wanted & ~done)
+
+    def _as_learned(
+        self, frames: Frames, link: LinkStatistics, first: Tracked, wanted: Array
+    ) -> Generator[Tracked, None, Array]:
         """Try the link as it was, and return for which frames that will do."""
         done, doubted = np.zeros((2, len(frames)), bool)
-        for found in self._repeated(self._carried, frames, 1):
+        for found in self._repeated(self._carried, frames, 1, wanted, first):
             done[found.frames.rows] = found.fits & (found.converged | found.disturbed)
-            doubted[found.frames.rows] = found.pulled
+            doubted[found.frames.rows] = found.pulled & wanted[found.frames.rows]
             yield found
         if doubted.any():
             yield (found := self._carried(frames.where(doubted), use_data=False))
@@ -105,12 +114,16 @@ class Attempts:
             done[doubted] = found.fits & usual
         return done
 
-    def _as_new(self, batch: Frames, chosen: Array) -> Iterator[Tracked]:
+    def _as_new(self, batch: Frames, chosen: Array, first: Tracked | None = None) -> Iterator[Tracked]:
         """Learn the link from each chosen frame, under the likeliest hypothesis."""
+        if first is not None and not chosen.any():
+            yield first
+            return
         hypotheses = list(self._hypotheses(batch.where(chosen)))
         score, winner, doubted = np.zeros(len(batch)), np.zeros(len(batch), int), np.zeros(len(batch), bool)
         for index, (attempt, frames, price) in enumerate(hypotheses):
-            for found in self._repeated(attempt, frames, 1 if index else _RETRIES):
+            tries = (1, chosen) if index else (_RETRIES, chosen, first)
+            for found in self._repeated(attempt, frames, *tries):
                 rows = found.frames.rows
                 worth = found.log_likelihood(batch.take(rows)) - price if len(hypotheses) > 1 else score[rows]
                 found.kept = kept = (winner[rows] == index) | (worth > score[rows])
@@ -119,11 +132,11 @@ class Attempts:
                 yield found
         for index, (attempt, frames, _) in enumerate(hypotheses):
             if (again := (doubted & (winner == index))[frames.rows]).any():
-                yield from self._repeated(attempt, frames.where(again), 1, use_data=False)
+                yield from self._repeated(attempt, frames.where(again), 1, chosen, use_data=False)
 
     def _hypotheses(self, frames: Frames) -> Iterator[_Hypothesis]:
         """Yield the plain one for all frames, and then the others that some of them suggest."""
-        frames = frames.disturbed(find_spurs(frames))
+        frames = _without_spurs(frames)
         yield _Hypothesis(self._afresh, frames, 0)
         if self.steady:
             return
@@ -143,19 +156,28 @@ class Attempts:
             yield _Hypothesis(self._afresh, frames.where(stepped).levelled(gain[stepped]), _PRICE)
 
     def _repeated(
-        self, attempt: Callable[[Frames, bool], Tracked], frames: Frames, retries: int, use_data: bool = True
+        self,
+        attempt: Callable[[Frames, bool], Tracked],
+        frames: Frames,
+        retries: int,
+        wanted: Array,
+        first: Tracked | None = None,
+        use_data: bool = True,
     ) -> Iterator[Tracked]:
-        """Yield an attempt, and others for the frames in which the last found new interference."""
-        yield (found := attempt(frames, use_data))
+        """Yield an attempt, and others for the `wanted` frames in which the last found new interference.
+
+        `first` is that attempt, if it was made already. It may hold more frames than these.
+        """
+        yield (found := first or attempt(frames, use_data))
         for _ in range(retries):
             if found.frames.interference is None:
                 return
-            heeded = use_data | (frames.role == PILOT)
-            again = has_changed(frames.interference, found.frames.interference, found.noise_var, heeded)
+            heeded = use_data | (found.given.role == PILOT)
+            again = has_changed(found.given.interference, found.frames.interference, found.noise_var, heeded)
+            again &= wanted[found.frames.rows]
             if not again.any():
                 return
-            frames = found.frames.where(again)
-            yield (found := attempt(frames, use_data))
+            yield (found := attempt(found.frames.where(again), use_data))
 
     def _course(self, reach: int, pilot_rounds: int, final: Settling, use_data: bool) -> Course:
         iterations, damping, tolerance, _ = self.tuning
@@ -220,6 +242,10 @@ class Attempts:
         # Pilots that look like white noise need the data to bear them out.
         borne_out = use_data & (found.windows[0].estimate.noise_var < _BORNE_OUT * frames.power)
         return self._judged(frames, found, borne_out | ~start.guessed, course)
+
+
+def _without_spurs(frames: Frames) -> Frames:
+    return frames.disturbed(find_spurs(frames) + (0 if frames.interference is None else frames.interference))
 
 
 def _by_row(frames: Frames, values: Array) -> Array:

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...core.factors import Factor, Shape
 from ...core.solvers import check_solver
 from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array, pick
-from ...model.checks import flat_batch, noise_variance, numeric
+from ...model.checks import flat_batch, noise_variance, numeric, switch
 from ...model.constellation import Constellation, Constellations
 from .acquisition import PilotPattern
 from .attempts import Attempts
@@ -24,6 +24,7 @@ from .frames import Grids, observe
 from .given import GivenTaps
 from .layout import check_size
 from .prior import TapPrior
+from .repaired import repaired_solutions
 from .result import Estimates, Solution
 from .sensing import sense
 from .taps import EXACT_SOLVERS
@@ -72,7 +73,11 @@ class Estimator:
     that those of pilots alone also share one solve.
     """
 
+    repair: bool = False
+    """Whether to look for damaged samples. The grids must then be whole FFTs."""
+
     def __post_init__(self) -> None:
+        self.repair = switch("repair", self.repair)
         check_size(1, self.fft_len)
         self.constellations = Constellations.of(self.constellation)
         check_solver(self.solver, self.fft_len)
@@ -119,7 +124,7 @@ class Estimator:
                     found = self._solve(
                         pick(grids, run), rows, used[rows[0] % len(used)], solver, learned, estimated, relearn
                     )
-                    solutions += ((rows, solution) for solution in found)
+                    solutions += ((rows[some], solution) for some, solution in found)
         single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
         real = np.float32 if single else self.real
         return Estimates(count, (length, self.fft_len), self.constellations.bits, real, solutions)
@@ -133,17 +138,16 @@ class Estimator:
         learned: LinkStatistics | None,
         estimated: int,
         relearn: bool,
-    ) -> Iterable[Solution]:
-        """Estimate the frames `rows`, which have one pattern of pilots. The solutions count them from 0."""
+    ) -> Iterable[tuple[Array | slice, Solution]]:
+        """Estimate the frames `rows`, which have one pattern of pilots. Each solution counts some of them."""
         noise_var, prior = np.broadcast_to(pick(self._noise_var, rows), rows.shape), self._prior
         single = grids.received.dtype == np.complex64
         if prior is not None and grids.received.shape[1] == 1:
             single &= solver == "uniform" and self._single
             columns, real = np.fft.ifftshift(np.arange(self.fft_len)), np.float32 if single else np.float64
             frames = observe(grids, self.constellations, noise_var, columns, real, pick(prior.power, rows))
-            return [
-                sense(frames, prior.single(len(rows)) if single else prior.domain(rows), solver, self.tuning)
-            ]
+            taps = prior.single(len(rows)) if single else prior.domain(rows)
+            return [(slice(None), sense(frames, taps, solver, self.tuning))]
 
         band = Band(
             used | (prior is not None), prior is None and self._delays is None and solver in EXACT_SOLVERS
@@ -154,14 +158,21 @@ class Estimator:
             grids, self.constellations, noise_var, band.columns, real, power, estimated, self.steady
         )
         size = band.grid.size
-        return Attempts(
+        plain = Attempts(
             PilotPattern.of(grids.pilots[0, :, band.columns]),
             band,
             solver,
             self.tuning,
             None if self._delays is None else np.isin(np.arange(size), self._delays % size),
-            None if prior is None else GivenTaps(prior, rows, solver),
+            None,
             learned if learned is not None and prior is None and learned.powers.size == size else None,
             self.slack,
             self.steady,
-        ).solutions(frames, relearn)
+        )
+
+        def attempts(some: Array | slice) -> Attempts:
+            return plain if prior is None else replace(plain, given=GivenTaps(prior, rows[some], solver))
+
+        if self.repair:
+            return repaired_solutions(attempts, frames, grids.received, relearn)
+        return ((slice(None), found) for found in attempts(slice(None)).solutions(frames, relearn))

@@ -13,6 +13,7 @@ from ...core.factors import Shape
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
 from ...kernels.grids import equalize_cells
 from ...kernels.messages import Array, Message, Moments, pick
+from ...model.damage import Damage, described, undamaged
 from .frames import Frames
 from .symbols import decisions, llrs
 
@@ -50,6 +51,8 @@ class Solution(Protocol):
     converged: Array
     kept: Array
     """[B]: the frames for which it takes the place of earlier solutions."""
+    damage: Array | None = None
+    """The table of what a repair has found."""
 
     def channel(self) -> Moments:
         """Return the posterior of their cells, [B, T, n]."""
@@ -235,6 +238,14 @@ class Estimates:
             faults[rows[prevails]] = solution.frames.faults[prevails]
         return faults
 
+    def damage(self) -> Array:
+        """Return the table of what was found in each frame."""
+        table = undamaged(self._count)
+        for rows, solution, prevails, _ in self._parts:
+            if solution.damage is not None:
+                table[rows[prevails]] = solution.damage[prevails]
+        return table
+
     def statistics(self, chosen: Array | None = None) -> LinkStatistics | None:
         """Return what the frames that are `chosen` [count], or else those that fit, show of their link."""
         total = None
@@ -277,6 +288,12 @@ class ChannelEstimate:
 
     def __init__(self, batch: Shape, estimates: Estimates, learned: LinkStatistics | None) -> None:
         self._batch, self._estimates, self._learned = batch, estimates, learned
+
+    @cached_property
+    def damage(self) -> Damage:
+        """What was found in the samples: for each kind, a `Finding` of arrays [...]. Empty if nothing."""
+        table = self._estimates.damage()
+        return described(table.reshape(self._batch + table.shape[1:]))
 
     @cached_property
     def learned(self) -> LinkStatistics | None:

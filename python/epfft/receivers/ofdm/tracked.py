@@ -37,6 +37,8 @@ class Tracked(Solution):
         learned: What was known of the link.
 
     Attributes:
+        given: The frames with the interference that the estimate allowed for.
+        misfit: [B, T]: the sum of each symbol's squared errors.
         heard: [B]: whether the pilots show any channel.
         pulled: [B]: whether the data have pulled the estimate away from them.
         disturbed: [B]: whether much of the frame is lost to interference.
@@ -63,8 +65,9 @@ class Tracked(Solution):
             # Pilots that only disagree with a pulled estimate are not to be taken for interference.
             innocent, error = self.pulled[:, None, None] & (first.role == PILOT), error.copy()
             np.fmin(error[:, symbols], alone.error, out=error[:, symbols], where=innocent)
+        self.misfit = np.einsum("btn->bt", error)
         verdict = judge(frames, self._mean, error, self.noise_var)
-        self.frames = replace(frames, interference=verdict.interference)
+        self.given, self.frames = frames, replace(frames, interference=verdict.interference)
         self.kept = np.ones(len(frames), bool)
 
         self.fits, self.disturbed = verdict.fits & track.heard & explained & ~self.pulled, ~verdict.whole
@@ -75,6 +78,17 @@ class Tracked(Solution):
         self._void = ~frames.role[:, frames.estimated :].any(axis=(1, 2)) & self.kept
         self.fits |= self._void
         self.converged |= self._void
+
+    def mend(self, cells: Array, noise: Array, rough: Array, noise_var: Array, damage: Array) -> None:
+        """Take the cells as a repair left them under this channel, with their `noise` [B, T, n].
+
+        The `rough` cells were still damaged for this estimate, so what it found in them no longer holds.
+        """
+        frames, self.damage, self.noise_var = self.frames, damage, noise_var
+        if frames.gain is not None:
+            cells, noise = cells / frames.gain[..., None], noise / frames.gain[..., None] ** 2
+        excess = np.maximum(noise - noise_var[:, None, None], 0 if frames.interference is None else frames.interference * ~rough)
+        self.frames = replace(frames, received=cells.astype(frames.received.dtype), interference=excess.astype(frames.role.dtype))
 
     def _joined(self, part: Callable[[Estimate], Array]) -> Array:
         return self._join([part(window.estimate) for window in self._windows])

@@ -14,6 +14,7 @@ from .dc import DcTerms, without_step
 from .decoder import Payloads, decode_coherently, decode_differentially
 from .format import PacketFormat
 from .ledger import Packet
+from .repaired import Mender
 from .retry import Retrier
 from .stream import Stream
 from .symbols import Alignment, Demodulator
@@ -46,7 +47,8 @@ def _keep(batch: list[Packet], payloads: list[bytes | None], noise: Array) -> No
 class Attempts:
     """Fills in the `payload`, `noise_var` and `fault` of packets whose samples are in the stream."""
 
-    def __init__(self, form: PacketFormat, stream: Stream) -> None:
+    def __init__(self, form: PacketFormat, stream: Stream, repair: bool) -> None:
+        self._mender = Mender(form) if repair else None
         self._form, self._stream, self._retrier = form, stream, Retrier(form)
 
     def quickly(self, packets: list[Packet]) -> None:
@@ -55,7 +57,7 @@ class Attempts:
             self._decode(batch, samples)
 
     def thoroughly(self, packets: list[Packet]) -> None:
-        """Try them without a step of the DC offset, and then with all that their data show of the channel."""
+        """Try them without a step of the DC offset, without damage, and with all that their data show."""
         for batch, samples in self._batches(packets):
             levelled, stepped = without_step(self._form, samples, _alignment(batch))
             if stepped.any():
@@ -87,11 +89,30 @@ class Attempts:
                 batch[row].payload = payload
 
     def _retry(self, batch: list[Packet], samples: Array) -> None:
-        demodulator, symbols = Demodulator(self._form, _alignment(batch)), batch[0].symbols
-        grid, dc = demodulator.grid(samples, symbols), DcTerms(self._form, demodulator, symbols)
+        at, symbols = _alignment(batch), batch[0].symbols
+        if self._mender is None or not self._mender.suits(symbols):
+            grid = Demodulator(self._form, at).grid(samples, symbols)
+        else:
+            grid = self._mend(self._mender, batch, samples)
+            failed = np.array([packet.payload is None for packet in batch])
+            if not failed.any():
+                return
+            batch, at, grid = list(compress(batch, failed)), at.take(failed), grid[failed]
+        dc = DcTerms(self._form, Demodulator(self._form, at), symbols)
         layout = Payloads(self._form, column(batch, "header"), symbols)
         if batch[0].dc:
             grid = self._retrier.without_drift(
                 layout, grid, dc, column(batch, "channel"), column(batch, "noise_var")
             )
         _keep(batch, *self._retrier.decode(layout, grid, dc))
+
+    def _mend(self, mender: Mender, batch: list[Packet], samples: Array) -> Array:
+        """Repair the packets that are damaged, and return the grids of all."""
+        headers, channel, noise_var = (column(batch, name) for name in ("header", "channel", "noise_var"))
+        mended = mender(samples, _alignment(batch), headers, batch[0].symbols, channel, noise_var)
+        for row in np.flatnonzero(mended.damage.any(axis=(1, 2))):
+            packet = batch[row]
+            packet.channel, packet.noise_var = mended.channel[row], float(mended.noise_var[row])
+            packet.damage = mended.damage[row]
+        _keep(batch, mended.payloads, mended.noise_var)
+        return mended.grid

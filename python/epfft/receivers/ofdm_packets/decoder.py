@@ -38,6 +38,11 @@ class Payloads:
         """The sync words, the header and the pilots, with 0 in the other cells."""
         return self._form.known(self._headers, self._symbols)
 
+    @property
+    def has_pilots(self) -> bool:
+        """Whether any lie among the data."""
+        return bool(self.known[0, self._form.lead :].any())
+
     @cached_property
     def data_mask(self) -> Array:
         """The cells that hold data."""

@@ -39,9 +39,9 @@ class PacketReceiver:
         scanned: All triggers that start before this sample have been found.
     """
 
-    def __init__(self, form: PacketFormat) -> None:
-        self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len)
-        self._preambles = PreambleReader(form, self._sync.ambiguity)
+    def __init__(self, form: PacketFormat, repair: bool = True) -> None:
+        self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len, repair)
+        self._preambles = PreambleReader(form, self._sync.ambiguity, repair)
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
@@ -49,7 +49,7 @@ class PacketReceiver:
             Stream(form, 2 * self._sync.before),
             Ledger(form.period, 2 * self._preambles.slack),
         )
-        self._attempts = Attempts(form, self.stream)
+        self._attempts = Attempts(form, self.stream, repair)
         self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
 
     def feed(self, samples: Array, threshold: float) -> list[Triggers]:

@@ -14,7 +14,6 @@ from scipy import fft
 from scipy.special import erfc
 
 from ...core.ep import Tuning
-from ...estimation.phase import smooth_phase
 from ...kernels.messages import Array, energy
 from ...model.constellation import Constellation
 from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
@@ -26,6 +25,7 @@ from .dc import DcTerms
 from .decoder import Payloads, residual_noise
 from .drift import follow_dc
 from .format import PacketFormat
+from .phases import common_turns, first_turns
 from .timing import delay_span
 
 _FEW_ERRORS = 2.5
@@ -72,7 +72,7 @@ class Retrier:
         """Return the grids without a DC offset that drifts. `channel` and `noise_var` are the preamble's."""
         cleaned = grid
         for _ in range(_DC_ROUNDS):
-            turns = self._first_turns(layout, cleaned, channel, noise_var[:, None])
+            turns = first_turns(layout, cleaned, channel, noise_var[:, None])
             cleaned = dc.removed(grid, follow_dc(self._form, layout, dc, grid, channel, turns, noise_var))
         return cleaned
 
@@ -81,10 +81,10 @@ class Retrier:
         lead, data_mask = self._form.lead, layout.data_mask
         # First the known cells show the channel and the phases. Then the decisions join them.
         channel, noise_var = self._channel(grid[:, :lead], layout.known[:, :lead])
-        turns = self._first_turns(layout, grid, channel, noise_var)
+        turns = first_turns(layout, grid, channel, noise_var)
         for _ in range(_DECISION_ROUNDS):
             sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
-            turns = self._turns(grid, sent, channel, noise_var)
+            turns = common_turns(grid, sent, channel, noise_var)
             near, noise = dc.near(sent) * turns, noise_var[..., None]
             # The channel is from a few cells, and about as uncertain as one.
             weights = dc.fit(dc.near(grid) - dc.near(channel[:, None]) * near, noise, near * np.sqrt(noise))
@@ -131,18 +131,6 @@ class Retrier:
         profile = np.maximum(spectrum, noise_var) * self._window
         channel = interpolate(self._band, matched, sent_energy, profile, noise_var)
         return channel[:, self._inside] * self._form.used, noise_var
-
-    def _first_turns(self, layout: Payloads, grid: Array, channel: Array, noise_var: Array) -> Array:
-        """Return the common phase before any decision: from the pilots, if there are any."""
-        if layout.known[0, self._form.lead :].any():
-            return self._turns(grid, layout.known, channel, noise_var)
-        return np.exp(1j * layout.symbol_phases(layout.matched(grid, channel)))[..., None]
-
-    def _turns(self, grid: Array, sent: Array, channel: Array, noise_var: Array) -> Array:
-        """Return the common phase as unit factors, [B, T, 1]."""
-        overlap = np.einsum("btn,bn->bt", grid * sent.conj(), channel.conj())
-        angles = smooth_phase(np.unwrap(np.angle(overlap)), 2 * np.abs(overlap) / noise_var)[0]
-        return np.exp(1j * angles)[..., None]
 
     def _garbled(self, grid: Array, data_mask: Array) -> Array:
         """Tell which packets no moving channel explains, as after a collision or a loss of samples.

@@ -28,11 +28,12 @@ def carrier_covariance(form: PacketFormat, count: int) -> Array:
 
 
 class Smoother:
-    """The filter for one format's sync words."""
+    """The filter for one format's sync words, which put `word_energy` on a carrier."""
 
     def __init__(self, form: PacketFormat) -> None:
         self._width, span = form.width, min(form.width, _PIECE)
         root = np.sqrt(energy(form.words).sum(axis=0))
+        self._root, self.word_energy = root, float(energy(root)[root > 0].mean())
         self._matched = form.words.conj() / np.where(root > 0, root, 1)
         core = span if span == form.width else span - 2 * _OVERLAP
         outputs = np.arange(0, form.width, core)[:, None] + np.arange(core)
@@ -58,3 +59,8 @@ class Smoother:
         pieces = (matched[:, self._inputs].swapaxes(0, 1) @ self._analysis * weights) @ self._synthesis
         channel = pieces.swapaxes(0, 1).reshape(len(matched), -1)[:, : self._width]
         return channel, np.sum(self._shares * weights, axis=2).T.copy().sum(axis=1)
+
+    def smoothed(self, plain: Array, error_var: Array) -> tuple[Array, Array]:
+        """Filter another estimate of each carrier, [B, n]. Return it with what is left of its variance [B]."""
+        channel, fitted = self.channel(plain * self._root, error_var * self.word_energy)
+        return channel, error_var * fitted / np.count_nonzero(self._root)

@@ -79,6 +79,17 @@ class Demodulator:
             grid[:, part] = self.spectra(windows)[..., form.band] * turns[:, part]
         return grid
 
+    def unmixed(self, samples: Array, symbols: int) -> tuple[Array, Array]:
+        """Return the first symbols' windows [B, T, N], and the mixer that an orthonormal FFT needs for them.
+
+        That FFT then has the `grid` with DC in bin 0.
+        """
+        size, windows = self._form.fft_len, self.windows(samples, np.arange(symbols))
+        windows -= self.at.dc.astype(np.complex64)[:, None, None]
+        windows *= (size**0.5 / self.at.gain).astype(np.float32)[:, None, None]
+        within = _phasors(-self.at.offset[:, None, None] / size * np.arange(size))
+        return windows, within * self.turns(symbols)[..., None]
+
     def leakage(self) -> Array:
         """Return the cells [B, 2, n] of a constant, and of a ramp that rises by as much in each symbol.
 

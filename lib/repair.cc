@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-3.0-or-later
+#include "gnuradio/epfft/repair.h"
+
+#include "dispatch.h"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "repair.cc"
+#include <hwy/foreach_target.h>
+
+#include "normal-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace epfft::HWY_NAMESPACE {
+namespace {
+
+template <class T>
+void Run(const SentMoments<T>& k) {
+    const auto zero = Splat<T>(0), one = Splat<T>(1), far = Splat<T>(std::numeric_limits<T>::infinity());
+    const Scratch<T> kept(k.count * kLanes<T>);
+    for (size_t i = 0; i < k.rows.size; ++i) {
+        const size_t row = k.rows[i];
+        const auto var = Splat<T>(1 / k.cavity.scalar[row][0]);
+        const Row<const T> offset(k.offset, row);
+        ForLanes<T>(k.out.n, [&](auto at) EPFFT_LAMBDA {
+            const auto seen = var * at.template Load<Complex<T>>(k.cavity.centre[row]);
+            const auto cell = seen - at.template Load<Complex<T>>(offset);
+            const auto gain = at.template Load<Complex<T>>(k.gain[row]);
+            const auto known = at.template Load<Complex<T>>(k.known[row]);
+            const auto spread = at.Load(k.spread[row]), role = at.Load(k.role[row]), sharp = one / (var + spread);
+            auto least = far, count = zero;
+            Complex<T> nearest = known;
+            for (size_t m = 0; m < k.count; ++m) {
+                const auto point = Broadcast<Complex<T>, T>(k.points, m);
+                const auto allowed = role == Splat<T>(k.owners[m]);
+                const auto distance = Choose(allowed, Norm(cell - gain * point), far);
+                hn::Store(distance, Tag<T>(), kept + m * kLanes<T>);
+                nearest = Choose(distance < least, point, nearest);
+                least = hn::Min(least, distance);
+                count = count + hn::IfThenElseZero(allowed, one);
+            }
+            least = Choose(count > zero, least, Norm(cell - gain * known));
+
+            // Moments about the nearest point keep a small variance exact.
+            auto mass = zero, square = zero;
+            Complex<T> sum{zero, zero};
+            for (size_t m = 0; m < k.count; ++m) {
+                const auto weight = Decay<T>((least - hn::Load(Tag<T>(), kept + m * kLanes<T>)) * sharp);
+                const auto away = Broadcast<Complex<T>, T>(k.points, m) - nearest;
+                mass = mass + weight;
+                sum = sum + weight * away;
+                square = square + weight * Norm(away);
+            }
+            mass = hn::Max(mass, one);
+            const auto scale = one / mass;
+            const auto mean = nearest + scale * sum;
+            const auto doubt = hn::Max(scale * (square - scale * Norm(sum)), zero);
+            at.Store(mean, k.symbols.centre[row]);
+            at.Store(doubt, k.symbols.scalar[row]);
+
+            const auto density = Decay<T>(hn::Neg(least * sharp)) * mass * sharp;
+            const auto inlier = density / (density + at.Load(k.odds[row]) * hn::Max(count, one));
+            const auto share = var * sharp;
+            const auto step = share * (gain * mean - cell);
+            const auto within = share * (share * Norm(gain) * doubt + spread) + (one - inlier) * Norm(step);
+            at.Store(seen + inlier * step, k.out.centre[row]);
+            at.Store((one - inlier) * var + inlier * within, k.out.scalar[row]);
+        });
+    }
+}
+
+// Of a unit Gaussian beyond `room`: its chance to be there, and the first two moments of its excess.
+template <class T>
+struct Beyond {
+    Real<T> tail, first, second;
+
+    HWY_INLINE explicit Beyond(Real<T> room) {
+        const auto bell = Decay<T>(Splat<T>(-0.5) * room * room), lesser = bell * ScaledTail<T>(hn::Abs(room));
+        tail = Choose(room > Splat<T>(0), lesser, Splat<T>(1) - lesser);
+        first = Splat<T>(kBellPeak) * bell - room * tail;
+        second = tail - room * first;
+    }
+};
+
+template <class T>
+void Run(const LimiterExcess<T>& k) {
+    for (size_t row = 0; row < k.batch; ++row) {
+        const T rail_var = k.model[row][0] / 2;
+        const auto deviation = Splat<T>(std::sqrt(rail_var)), scale = Splat<T>(1) / deviation;
+        const auto limit = Splat<T>(k.model[row][1]);
+        T* const means = k.means + 4 * k.n * row;
+        auto var = Splat<T>(0), chance = Splat<T>(0);
+        ForLanes<T>(2 * k.n, [&](auto at) EPFFT_LAMBDA {
+            const auto part = at.Load(k.mean[row]);
+            const Beyond<T> high((limit - part) * scale), low((limit + part) * scale);
+            const auto excess = high.first - low.first;
+            at.Store(excess * deviation, means);
+            at.Store(high.tail - low.tail, means + 2 * k.n);
+            var = var + at.Valid(hn::Max(high.second + low.second - excess * excess, Splat<T>(0)));
+            chance = chance + at.Valid(high.tail + low.tail);
+        });
+        k.sums[2 * row] = static_cast<double>(Total<T>(var) * rail_var) / k.n;
+        k.sums[2 * row + 1] = static_cast<double>(Total<T>(chance)) / (2 * k.n);
+    }
+}
+
+EPFFT_INSTANTIATE(SentMoments)
+EPFFT_INSTANTIATE(LimiterExcess)
+
+}  // namespace
+}  // namespace epfft::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace epfft {
+EPFFT_DISPATCH(SentMoments)
+EPFFT_DISPATCH(LimiterExcess)
+}  // namespace epfft
+#endif

@@ -1,0 +1,82 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What is known of the cells before the noise: what each may hold, and the channel that it went through."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ...kernels.cells import DATA, UNUSED
+from ...kernels.messages import Array, Moments, energy
+from ...kernels.repair import Sent
+
+_ODD_CELL, _ODD_GUARD = 1e-3, 3e-2
+"""The odds that a cell holds something else than was declared, such as a tone, and that an unused one is not
+empty. The first barely weakens a sound cell. The second allows for other users' signals."""
+
+
+def to_cells(samples: Array) -> Array:
+    """Return the orthonormal FFT."""
+    return fft.fft(samples, norm="ortho")
+
+
+def to_samples(cells: Array) -> Array:
+    """Return its inverse."""
+    return fft.ifft(cells, norm="ortho")
+
+
+def unshifted(values: Any, columns: slice, size: int, dtype: type = np.complex64) -> Array:
+    """Return values on the `columns` of a spectrum with DC at N // 2 as all N bins, with 0 in the others."""
+    bins, (first, stop, _) = np.zeros((*values.shape[:-1], size), dtype), columns.indices(size)
+    below = min(max(size // 2 - first, 0), stop - first)
+    bins[..., size - size // 2 + first :][..., :below] = values[..., :below]
+    bins[..., max(first - size // 2, 0) : max(stop - size // 2, 0)] = values[..., below:]
+    return bins
+
+
+def shifted(bins: Array, columns: slice) -> Array:
+    """Undo `unshifted`."""
+    size = bins.shape[-1]
+    return bins.take((np.arange(size)[columns] - size // 2) % size, axis=-1)
+
+
+class Contents(NamedTuple):
+    """What the cells of F frames hold, [F, T, N].
+
+    Args:
+        known: The value of each cell that holds no data.
+        role: UNUSED, PILOT, or DATA + k for the k-th of `points`, from 0.
+    """
+
+    known: Array
+    role: Array
+    points: Sequence[Array]
+
+    def energy(self) -> Array:
+        """Return the mean energy that each cell was sent with."""
+        table = np.array([0, 0, *(energy(points).mean() for points in self.points)], np.float32)
+        return table[self.role.astype(np.intp)] + energy(self.known)
+
+    def prior(self, gain: Array, spread: Array, power: Array) -> Sent:
+        """Return the cells as rows, under a channel's `gain` and with errors of variance `spread`.
+
+        `power` [F] is that of a used cell, and also of an outlier.
+        """
+        odds = np.where(self.role == UNUSED, np.float32(_ODD_GUARD), np.float32(_ODD_CELL))
+        odds *= (1 / power).astype(np.float32)[:, None, None]
+        rows = [part.reshape(-1, gain.shape[2]) for part in (gain, spread, self.known, self.role, odds)]
+        owners = np.repeat(DATA + np.arange(len(self.points)), list(map(len, self.points)))
+        points = np.concatenate(self.points).astype(np.complex64)
+        return Sent(rows[0], None, *rows[1:], points, owners.astype(np.float32))
+
+    def of(self, index: Any) -> Contents:
+        """Return some frames, or some symbols of each."""
+        return Contents(self.known[index], self.role[index], self.points)
+
+
+def blank_moments(shape: tuple[int, ...]) -> Moments:
+    """Return room for the moments of so many cells."""
+    return Moments(np.empty(shape, np.complex64), np.empty(shape, np.float32))

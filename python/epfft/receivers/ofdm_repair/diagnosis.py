@@ -1,0 +1,127 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The test of fit in time: does what an estimate leaves of some symbols look like Gaussian noise?
+
+Damage that is spread over all cells passes for noise among them. But impulses stand out of the samples, and
+clipped samples pile up. A sender's distortion and an image follow the symbols that were decided.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...kernels.messages import Array, Message, energy
+from ...kernels.repair import sent_moments
+from ...kernels.spectral import opposite
+from .cells import Contents, blank_moments, to_samples
+from .regression import inner
+
+_FALSE_ALARM = 1e-6
+"""For each test of a frame. A false one costs time, and then finds nothing."""
+_KURTOSIS = 18.0
+"""That of n Gaussian samples exceeds 2 by this over √n about as seldom. Its deviation is 2 / √n."""
+_PILE, _SAME_LEVEL = 3, 1e-5
+"""So many rails within this share of the largest are clipped."""
+_TYPICAL_LIMIT = 1.3
+"""In RMS of a rail. The distortion at any limit that matters is much like that at this one."""
+_TINY = np.float32(1e-30)
+
+
+class Suspect(enum.IntEnum):
+    """What may be wrong. Each can feign the later ones."""
+
+    CLIPPING = 0
+    SENDER_CLIPPING = 1
+    IMPULSES = 2
+    IMAGE = 3
+    SENDER_IMAGE = 4
+
+
+def worst_symbols(misfit: Array, count: int) -> tuple[Array, Array]:
+    """Return the index of the symbols to test, given each one's `misfit` [F, T]: `count`, but at least one."""
+    count = min(max(count, 1), misfit.shape[1])
+    return np.arange(len(misfit))[:, None], np.argpartition(-misfit, count - 1, axis=1)[:, :count]
+
+
+def diagnose(
+    cells: Array, contents: Contents, gain: Array, noise_var: Array, power: Array, mixer: Array | None = None
+) -> Array:
+    """Mark for each frame of cells [F, S, N] the `Suspect`s that it shows signs of: [F, suspects].
+
+    Args:
+        gain: Their channel, with 0 on unused carriers.
+        noise_var, power: [F]: of a used cell.
+        mixer: As in `Repair`.
+    """
+    sent = _soft_symbols(cells, contents, gain, noise_var, power)
+    used = gain != 0
+    left = (cells - gain * sent) * used
+    received, errors, made, pulls = to_samples(np.stack([cells, left, sent, left * gain.conj()]))
+    count, expected = np.count_nonzero(used, axis=(1, 2)), received - errors
+    if mixer is not None:
+        received, expected = received * mixer.conj(), expected * mixer.conj() ** 2
+    (seen, overlap), (sender_seen, sender_overlap) = _image(expected, errors), _image(made, pulls)
+    at_receiver = overlap / (_total(expected) + _TINY) >= sender_overlap / (_total(gain * opposite(sent)) + _TINY)
+    mirrored = np.maximum(seen, sender_seen) > -math.log(_FALSE_ALARM)
+    signs = np.empty((len(cells), len(Suspect)), bool)
+    signs[:, Suspect.CLIPPING] = _piles_up(received)
+    signs[:, Suspect.SENDER_CLIPPING] = _limiter_score(made, pulls) > -ndtri(_FALSE_ALARM)
+    signs[:, Suspect.IMPULSES] = _is_impulsive(received, count) | _is_impulsive(errors, count)
+    signs[:, Suspect.IMAGE] = mirrored & at_receiver
+    signs[:, Suspect.SENDER_IMAGE] = mirrored & ~at_receiver
+    return signs
+
+
+def _soft_symbols(cells: Array, contents: Contents, gain: Array, noise_var: Array, power: Array) -> Array:
+    rows = cells.reshape(-1, cells.shape[2])
+    precision = np.repeat(1 / noise_var, cells.shape[1])[:, None].astype(np.float32)
+    prior, symbols = contents.prior(gain, np.zeros(cells.shape, np.float32), power), blank_moments(rows.shape)
+    cavity = Message(rows * precision, precision)
+    sent_moments(cavity, prior, blank_moments(rows.shape), symbols, np.arange(len(rows)))
+    return symbols.mean.reshape(cells.shape)
+
+
+def _rails(samples: Array) -> Array:
+    return samples.reshape(len(samples), -1).view(np.float32)
+
+
+def _piles_up(samples: Array) -> Array:
+    sizes = np.abs(_rails(samples))
+    return np.count_nonzero(sizes >= (1 - _SAME_LEVEL) * sizes.max(axis=1, keepdims=True), axis=1) >= _PILE
+
+
+def _is_impulsive(samples: Array, count: Array) -> Array:
+    """Test the peak, for a few impulses, and the kurtosis, for many. `count` [F] samples are independent.
+
+    Each symbol is set against its own power, so that one which is loud throughout is no impulse.
+    """
+    powers, (_, length, size) = energy(samples), samples.shape
+    mean = np.einsum("ftn->ft", powers) / size + _TINY
+    peak = np.max(powers.max(axis=2) / mean, axis=1)
+    kurtosis = np.mean(np.einsum("ftn,ftn->ft", powers, powers) / (mean * mean + _TINY), axis=1) / size
+    level = size * (1 - (_FALSE_ALARM / (length * size)) ** (1 / (size - 1)))
+    return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > _KURTOSIS)
+
+
+def _limiter_score(made: Array, pulls: Array) -> Array:
+    """Return the correlation of the errors with a limiter's distortion of the samples, in deviations."""
+    parts, errors = _rails(made), _rails(pulls)
+    own = inner(parts, parts)[:, None] + _TINY
+    limit = _TYPICAL_LIMIT * np.sqrt(own / np.float32(parts.shape[1]))
+    cut = np.minimum(np.maximum(parts, -limit), limit)
+    cut -= parts * (inner(parts, cut)[:, None] / own)
+    return inner(cut, errors) / np.sqrt(inner(cut, cut) * inner(errors, errors) / parts.shape[1] + _TINY)
+
+
+def _image(source: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the evidence, in nats, that the errors hold the conjugate of `source`, and |Σ source errors|²."""
+    products = source * errors
+    overlap = energy(np.einsum("ftn->f", products))
+    return overlap / (_total(products) + _TINY), overlap
+
+
+def _total(values: Array) -> Array:
+    return inner(_rails(values), _rails(values))
