@@ -9,12 +9,14 @@ sits at its limit says only that it was beyond it.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import numpy.typing as npt
 
 from ..core.ep import Side
 from ..kernels.damage import damaged_moments, rail_sides
-from ..kernels.messages import Array, Message, Moments
+from ..kernels.messages import Array, Message, Moments, energy
 from ..model.damage import Kind, note
 
 NO_RAILS = np.array([-np.inf, np.inf, -np.inf, np.inf])
@@ -23,7 +25,7 @@ _SAME_LEVEL = 1e-5
 _LEAST_PILE, _PILE_RATIO = 4, 3
 """A limit holds so many samples, and so many times those of the next level. A quantised tail has fewer."""
 _FIRST_SHARE, _FIRST_LEVEL = 0.01, 10.0
-"""The impulses that learning starts from, and their power over the signal's. They are soon forgotten."""
+"""The impulses that learning starts from, and their least power over the signal's."""
 _LEAST_SHARE, _MOST_SHARE = 1e-6, 0.3
 """From the first a share can grow back. Beyond the second, impulses could pass for the noise itself."""
 _LEAST_IMPULSE = 10.0
@@ -32,6 +34,9 @@ _LEAST_NOISE = 1e-6
 """Of the signal's power: what single precision can follow."""
 _INERTIA = 1.0
 """The rails that an old variance counts for. It stays where no sample says anything."""
+_MOST_STEP = 1.5
+"""The factor by which a parameter may change in a round. One row that has lost its way then does not mislead
+the others, nor does the noise collapse under a cavity that is too modest."""
 _FLOOR = 1e-2
 """The least precision of a site, over that of the signal."""
 
@@ -81,13 +86,10 @@ class DamagedSamples:
     ) -> None:
         self.received, self._power, self._known = np.ascontiguousarray(received), power, noise_known
         self._real, self._each = received.real.dtype, len(received) // len(power)
-        self.rails, self._impulsive = rails, np.zeros(len(power), bool) | np.asarray(impulsive)
-        first = (
-            np.maximum(noise_var, _LEAST_NOISE * power),
-            _FIRST_SHARE * self._impulsive,
-            _FIRST_LEVEL * power,
-        )
-        self.noise = np.stack(np.broadcast_arrays(*first), axis=1).astype(float)
+        self.rails, self._impulsive = rails, np.zeros(len(power), bool)
+        first = np.maximum(noise_var, _LEAST_NOISE * power), np.zeros(len(power)), _FIRST_LEVEL * power
+        self.noise = np.stack(first, axis=1).astype(float)
+        self.allow_impulses(np.broadcast_to(impulsive, len(power)))
         self._sums, self._cavity_var = np.zeros((len(received), 2, 3)), np.zeros(len(received))
 
     def by_row(self, values: Array) -> Array:
@@ -96,11 +98,16 @@ class DamagedSamples:
 
     def allow_impulses(self, frames: Array) -> None:
         """Begin to look for impulses in the frames that are marked, [F]."""
-        self.noise[frames & ~self._impulsive, 1] = _FIRST_SHARE
-        self._impulsive |= frames
+        if len(new := np.flatnonzero(frames & ~self._impulsive)):
+            powers = np.nan_to_num(energy(self.received.reshape(len(frames), -1)[new]))
+            least = _FIRST_LEVEL * self._power[new]
+            loud = powers > least[:, None]
+            level = np.maximum(np.sum(powers * loud, axis=1) / np.maximum(loud.sum(axis=1), 1), least)
+            self.noise[new, 1], self.noise[new, 2], self._impulsive[new] = _FIRST_SHARE, level, True
 
+    @cached_property
     def clipped_shares(self) -> Array:
-        """Return the shares of each frame's rails and of its samples that are at a limit, [2, F]."""
+        """The shares of each frame's rails and of its samples that are at a limit, [2, F]."""
         if np.isinf(self.rails).all():
             return np.zeros((2, len(self.rails)))
         clipped = rail_sides(self.received.reshape(len(self.rails), -1), self.rails) != 0
@@ -120,7 +127,7 @@ class DamagedSamples:
         """Match the moments of these rows, and learn from them."""
         model = self.by_row(self.noise), self.by_row(self.rails)
         self._sums[rows] = damaged_moments(cavity, self.received, *model, out, rows)
-        self._cavity_var[rows] = 1 / cavity.precision[rows].mean(axis=1)
+        self._cavity_var[rows] = cavity.precision.shape[1] / cavity.precision[rows].sum(axis=1)
         self._learn(np.bincount(rows // self._each, minlength=len(self.noise)) > 0)
 
     def _learn(self, active: Array) -> None:
@@ -135,8 +142,9 @@ class DamagedSamples:
         )
         least = _LEAST_IMPULSE * (noise_var + unknown.min(axis=1))
         share = loud[:, 0] / np.maximum(sums[..., 0].sum(axis=(1, 2)), 1)
-        share = np.clip(share, _LEAST_SHARE, _MOST_SHARE) * self._impulsive
+        share = np.minimum(np.maximum(share, _LEAST_SHARE), _MOST_SHARE)
         new = np.stack([noise_var, share, np.maximum(impulse_var * loud_growth, least)], axis=1)
+        new = np.minimum(np.maximum(new, self.noise / _MOST_STEP), self.noise * _MOST_STEP)
         np.copyto(self.noise, new, where=active[:, None] & np.isfinite(new))
 
     def note(self, table: Array, power: Array) -> None:
@@ -146,4 +154,4 @@ class DamagedSamples:
         note(table, Kind.IMPULSES, share * (hits > 0.5), impulse_var / power)
         limited = np.isfinite(self.rails)
         limit = np.sum(np.where(limited, np.abs(self.rails), 0), axis=1) / np.maximum(limited.sum(axis=1), 1)
-        note(table, Kind.CLIPPING, self.clipped_shares()[1], 2 * limit**2 / power)
+        note(table, Kind.CLIPPING, self.clipped_shares[1], 2 * limit**2 / power)

@@ -53,6 +53,8 @@ def note(
     table: Array, kind: Kind, share: npt.ArrayLike, ratio: npt.ArrayLike, frequency: npt.ArrayLike = 0
 ) -> None:
     """Enter a kind where its `share` is above 0, with its level as a `ratio` of powers."""
+    if not np.any(share):
+        return
     with np.errstate(all="ignore"):
         values = np.stack(np.broadcast_arrays(share, 10 * np.log10(ratio), frequency), axis=-1)
     found = (values[..., :1] > 0) & np.isfinite(values).all(axis=-1, keepdims=True)

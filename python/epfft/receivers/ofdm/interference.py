@@ -22,7 +22,7 @@ _FALSE_ALARM = 1e-6
 """For a cell, a symbol or a carrier."""
 _MISFIT = 1.4
 """What a slight flaw of the model may add to that level, as a factor."""
-_LEAST_NOISE = 1e-4
+LEAST_FLAW = 1e-4
 """As a share of the received power. Below it, flaws of the model would pass for interference."""
 _SPUR, _MOST_SPURS = 8.0, 1 / 16
 """Over the power of all but that share of the carriers, and one more. Rayleigh fading reaches 3."""
@@ -57,7 +57,7 @@ def find_spurs(frames: Frames) -> Array:
 
 def is_suspect(frames: Frames, error: Array, noise_var: Array) -> Array:
     """Tell cheaply in which frames `find_interference` may find something."""
-    used, noise = frames.role != UNUSED, np.maximum(noise_var, _LEAST_NOISE * frames.power)[:, None]
+    used, noise = frames.role != UNUSED, np.maximum(noise_var, LEAST_FLAW * frames.power)[:, None]
     suspect = error.max(axis=(1, 2))[:, None] > _level(1) * noise
     for axis, sums in ((2, "btn->bt"), (1, "btn->bn")):
         count = used.sum(axis=axis)
@@ -87,7 +87,7 @@ def find_interference(frames: Frames, error: Array, noise_var: Array, gain: Arra
     # Interference raises the learned noise, and decisions hide some of the true one. The pilots do neither.
     of_all, of_pilots = (median_where(error, cells)[:, None, None] / _MEDIAN for cells in (used, known))
     noise = np.maximum(
-        np.maximum(of_all, np.minimum(of_pilots, noise_var[:, None, None])), _LEAST_NOISE * power
+        np.maximum(of_all, np.minimum(of_pilots, noise_var[:, None, None])), LEAST_FLAW * power
     )
     harmful = HARMFUL * frames.spacing * gain
     found = np.zeros(error.shape)

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import compress, groupby
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,23 +15,19 @@ from .dc import DcTerms, without_step
 from .decoder import Payloads, decode_coherently, decode_differentially
 from .format import PacketFormat
 from .ledger import Packet
-from .repaired import Mender
+from .repaired import Heard, Mender
 from .retry import Retrier
 from .stream import Stream
 from .symbols import Alignment, Demodulator
 
 BATCH_SAMPLES = 1 << 17
 """The most that the packets of a batch span, unless it has only one. It bounds the memory."""
+_LENGTH = attrgetter("symbols")
 
 
 def column(packets: list[Packet], name: str) -> Array:
     """Return one field of each packet."""
     return np.array([getattr(packet, name) for packet in packets])
-
-
-def _kind(packet: Packet) -> tuple[int, bool]:
-    """Return what the packets of a batch share: their length, and whether they have a DC offset to follow."""
-    return packet.symbols, bool(packet.dc)
 
 
 def _alignment(batch: list[Packet]) -> Alignment:
@@ -47,8 +44,8 @@ def _keep(batch: list[Packet], payloads: list[bytes | None], noise: Array) -> No
 class Attempts:
     """Fills in the `payload`, `noise_var` and `fault` of packets whose samples are in the stream."""
 
-    def __init__(self, form: PacketFormat, stream: Stream, repair: bool) -> None:
-        self._mender = Mender(form) if repair else None
+    def __init__(self, form: PacketFormat, stream: Stream, mender: Mender | None) -> None:
+        self._mender = mender
         self._form, self._stream, self._retrier = form, stream, Retrier(form)
 
     def quickly(self, packets: list[Packet]) -> None:
@@ -66,7 +63,7 @@ class Attempts:
                 self._retry(list(compress(batch, failed)), samples[failed])
 
     def _batches(self, packets: list[Packet]) -> Iterator[tuple[list[Packet], Array]]:
-        for _, group in groupby(sorted(packets, key=_kind), _kind):
+        for _, group in groupby(sorted(packets, key=_LENGTH), _LENGTH):
             alike = list(group)
             length = alike[0].stop - alike[0].start
             step = max(BATCH_SAMPLES // length, 1)
@@ -90,29 +87,28 @@ class Attempts:
 
     def _retry(self, batch: list[Packet], samples: Array) -> None:
         at, symbols = _alignment(batch), batch[0].symbols
-        if self._mender is None or not self._mender.suits(symbols):
-            grid = Demodulator(self._form, at).grid(samples, symbols)
+        if self._mender is not None and self._mender.suits(symbols):
+            grids = self._mend(self._mender, batch, samples)
         else:
-            grid = self._mend(self._mender, batch, samples)
-            failed = np.array([packet.payload is None for packet in batch])
-            if not failed.any():
-                return
-            batch, at, grid = list(compress(batch, failed)), at.take(failed), grid[failed]
-        dc = DcTerms(self._form, Demodulator(self._form, at), symbols)
-        layout = Payloads(self._form, column(batch, "header"), symbols)
-        if batch[0].dc:
-            grid = self._retrier.without_drift(
-                layout, grid, dc, column(batch, "channel"), column(batch, "noise_var")
-            )
-        _keep(batch, *self._retrier.decode(layout, grid, dc))
+            grids = Demodulator(self._form, at).grid(samples, symbols)
+        failed = np.array([packet.payload is None for packet in batch])
+        for has_dc in False, True:
+            if not (some := list(compress(batch, chosen := failed & ((at.dc != 0) == has_dc)))):
+                continue
+            grid, dc = grids[chosen], DcTerms(self._form, Demodulator(self._form, at.take(chosen)), symbols)
+            layout = Payloads(self._form, column(some, "header"), symbols)
+            if has_dc:
+                grid = self._retrier.without_drift(layout, grid, dc, column(some, "channel"), column(some, "noise_var"))
+            _keep(some, *self._retrier.decode(layout, grid, dc))
 
     def _mend(self, mender: Mender, batch: list[Packet], samples: Array) -> Array:
         """Repair the packets that are damaged, and return the grids of all."""
         headers, channel, noise_var = (column(batch, name) for name in ("header", "channel", "noise_var"))
-        mended = mender(samples, _alignment(batch), headers, batch[0].symbols, channel, noise_var)
+        heard = Heard(samples, _alignment(batch), channel, noise_var)
+        payloads, mended = mender.payloads(heard, headers, batch[0].symbols)
         for row in np.flatnonzero(mended.damage.any(axis=(1, 2))):
             packet = batch[row]
             packet.channel, packet.noise_var = mended.channel[row], float(mended.noise_var[row])
             packet.damage = mended.damage[row]
-        _keep(batch, mended.payloads, mended.noise_var)
+        _keep(batch, payloads, mended.noise_var)
         return mended.grid

@@ -16,8 +16,9 @@ from ...kernels.messages import Array, Message, energy
 from ...kernels.points import point_decisions
 from .format import PacketFormat
 from .header import length_of
-from .preamble import LEAST_NOISE
 
+LEAST_NOISE = 1e-10
+"""Of the power of a cell. Above 100 dB, the residual is only rounding."""
 _TINY = np.finfo(float).tiny
 
 

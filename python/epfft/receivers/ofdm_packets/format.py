@@ -59,6 +59,8 @@ class PacketFormat:
         self.used, self.data_carriers = used[self.band], data[self.band]
         self.words = self.sync_words[:, self.band]
         self.header_columns = self.layout.columns(0) - first
+        self.header_cells = self.header_columns[: -(-self.header_bits // self.header_width)]
+        """The columns that hold its bits. The others hold padding."""
         rows, columns = np.divmod(self.layout.places(1, int(self.cells(MAX_BYTES))), size)
         self.rows, self.columns = rows + self.lead, columns - first
         """Where each cell of the longest payload lies in its grid."""
@@ -82,7 +84,7 @@ class PacketFormat:
 
     def header_llrs(self, cells: Array, channel: Array, noise_var: Array) -> Array:
         """Return the LLRs [B, header_bits] of header symbols [B, n], given the channel and the noise [B]."""
-        columns = self.header_columns[: -(-self.header_bits // self.header_width)]
+        columns = self.header_cells
         matched = cells[:, columns] * channel[:, columns].conj() * (2 / noise_var[:, None])
         metrics = (matched * self.header_points.conj()[:, None, None]).real
         ones = (np.arange(len(self.header_points)) >> np.arange(self.header_width)[:, None]) & 1 == 1

@@ -43,8 +43,8 @@ _SYNDROMES = np.array(
 _FLIPS = (np.arange(1 << _DOUBTFUL_BITS)[:, None] >> np.arange(_DOUBTFUL_BITS)) & 1
 
 
-def parse_headers(llr: Array) -> tuple[Array, Array]:
-    """Return the likeliest valid headers, as integers, and which were found.
+def parse_headers(llr: Array) -> tuple[Array, Array, Array]:
+    """Return the likeliest valid headers, as integers, which were found, and which with no bit flipped.
 
     `llr` is [B, bits], for as many of the 32 as are sent. The others count as 0, and check nothing.
     """
@@ -57,7 +57,7 @@ def parse_headers(llr: Array) -> tuple[Array, Array]:
     cost = np.take_along_axis(np.abs(llr), doubtful, axis=1) @ flips.T
     cost[(syndromes & checked != 0) | (length_of(words) <= CRC_BYTES)] = np.inf
     best = np.arange(len(llr)), cost.argmin(axis=1)
-    return words[best], cost[best] < _MAX_FLIP_COST
+    return words[best], cost[best] < _MAX_FLIP_COST, cost[best] == 0
 
 
 def length_of(header: Array) -> Array:

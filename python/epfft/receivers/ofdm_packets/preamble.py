@@ -13,24 +13,24 @@ from ...kernels.messages import Array, energy
 from ...sync.schmidl_cox import Triggers
 from ..ofdm.acquisition import find_drifts, pilot_products
 from .dc import DcTerms, PreambleDc
+from .decoder import LEAST_NOISE
 from .format import PacketFormat
 from .header import FIELD_BITS, parse_headers
+from .repaired import Heard, Mender
 from .smoother import Smoother
 from .symbols import Alignment, Demodulator
 from .timing import Aligner
 
-LEAST_NOISE = 1e-10
-"""Of the power of a cell. Above 100 dB, the residual is only rounding."""
 _MODEL_ERROR = 1e-5
-"""Likewise: the least noise that a filter is made for. No channel keeps to the prior more closely."""
+"""Of the power of a cell: the least noise that a filter is made for. No channel keeps to the prior more closely."""
 _PLAIN_DC = 25.0
 """Of the power of the first word's strongest cell. The word's own mean never gets there, so it is DC."""
 _LEAST_FIT = 1 / 3
 """The share of the words' energy that the channel must explain. No header is read below -3 dB."""
-_CLEAR = 0.05
-"""A preamble that leaves less of its energy unexplained has no impulse that would matter."""
+_CLEAR = 0.2
+"""Words that leave less of their energy unexplained show the timing well, whatever impulses they have."""
 _LOUD = 6.0
-"""Over the power of the preamble's loudest symbol. Blanking a louder sample does more good than harm."""
+"""Over the power of the louder word. Blanking a louder sample does more good than harm."""
 _FALSE_ALARM = 1e-7
 """The chance that a symbol of noise, or of other data, is taken for a packet beyond doubt."""
 
@@ -39,9 +39,10 @@ class Preambles(NamedTuple):
     """The findings for B triggers. The channel [B, n] and the noise are in units of `at.gain`.
 
     Args:
-        misfit: The share of the preamble's energy that is left unexplained.
+        misfit: The share of the words' energy that is left unexplained.
         credible: Whether the header is worth following up.
         sure: Whether it is a packet, even if its CRC should fail.
+        certain: Whether the header passed its checksum as it was received.
     """
 
     at: Alignment
@@ -51,13 +52,14 @@ class Preambles(NamedTuple):
     misfit: Array
     credible: Array
     sure: Array
+    certain: Array
 
 
 class PreambleReader:
     """Follows up a synchroniser's triggers. It looks `slack` samples beyond their first and last FFT."""
 
-    def __init__(self, form: PacketFormat, ambiguity: float, repair: bool = False) -> None:
-        self._repair = repair
+    def __init__(self, form: PacketFormat, ambiguity: float, mender: Mender | None) -> None:
+        self._mender = mender
         self._form, self._aligner = form, Aligner(form, ambiguity)
         self._smoother, self._dc, self.slack = Smoother(form), PreambleDc(form), self._aligner.slack
         self._pilots = form.pilots(form.lead)
@@ -65,30 +67,36 @@ class PreambleReader:
         self._watched = form.used | np.roll(form.words[0] != 0, 1)
         self._cells = len(form.words) * np.count_nonzero(self._watched)
         self._repeats = max(self._cells - np.count_nonzero(form.words.any(axis=0)), 1)
-        loudest = max(energy(form.words).sum(axis=1).max(), energy(form.known(np.zeros(1, int), form.lead)[0, -1]).sum())
-        self._loud = _LOUD * loudest / energy(form.words[0]).sum()
+        self._loud = _LOUD * energy(form.words).sum(axis=1).max() / energy(form.words[0]).sum()
+        self._words_end = self.slack + len(form.words) * form.period - form.cp_len // 2
         self._chances = self._aligner.hypotheses / 2 ** max(form.header_bits - FIELD_BITS, 0)
 
     def read(self, samples: Array, triggers: Triggers) -> Preambles:
-        """Read a row of samples for each trigger. Its `start`, and the result's, count within that row.
-
-        A preamble that fits badly and has impulses is read again without them. The payload's repair mends it.
-        """
+        """Read a row of samples for each trigger. Its `start`, and the result's, count within that row."""
         read = self._read(samples, triggers)
-        doubted = ~read.credible | (read.misfit > _CLEAR)
-        if not self._repair or not len(rows := np.flatnonzero(doubted)):
+        if self._mender is None:
             return read
+        if len(rows := np.flatnonzero(read.misfit > _CLEAR)):
+            self._read_blanked(samples, triggers, read, rows)
+        if len(rows := np.flatnonzero(read.sure & ~read.certain)):
+            heard = Heard(samples[rows], read.at.take(rows), read.channel[rows], read.noise_var[rows])
+            headers, found = self._mender.headers(heard)
+            read.header[rows[found]], read.credible[rows[found]] = headers[found], True
+        return read
+
+    def _read_blanked(self, samples: Array, triggers: Triggers, read: Preambles, rows: Array) -> None:
+        """Read some rows again without their impulses, which throw off the timing, and keep what fits better."""
         mean, power = triggers.mean[rows, None], (triggers.power + triggers.noise_var)[rows, None]
         loud = energy(samples[rows] - mean) > self._loud * power
+        loud[:, self._words_end :] = False
         if not (struck := loud.any(axis=1)).any():
-            return read
+            return
         rows = rows[struck]
         blanked = np.where(loud[struck], mean[struck], samples[rows]).astype(samples.dtype)
         again = self._read(blanked, Triggers(*(values[rows] for values in triggers)))
-        better = again.credible & (~read.credible[rows] | (again.misfit < read.misfit[rows]))
+        better = again.misfit < read.misfit[rows]
         for whole, part in zip((*read.at, *read[1:]), (*again.at, *again[1:]), strict=True):
             whole[rows[better]] = part[better]
-        return read
 
     def _read(self, samples: Array, triggers: Triggers) -> Preambles:
         form, word = self._form, energy(self._form.words[0])
@@ -99,11 +107,8 @@ class PreambleReader:
         at, grid, doubtful = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
         at, grid = self._without_rotation(at, grid)
         channel, noise_var, misfit, chance = self._channel(grid[:, :-1])
-        header, found = parse_headers(form.header_llrs(grid[:, -1], channel, noise_var))
+        header, found, certain = parse_headers(form.header_llrs(grid[:, -1], channel, noise_var))
         credible, sure = found & (misfit < 1 - _LEAST_FIT), chance * self._chances < _FALSE_ALARM
-
-        left = energy(grid[:, -1] - channel * form.known(header, form.lead)[:, -1]) * form.used
-        misfit = np.maximum(misfit, left.sum(axis=1) / energy(grid[:, -1]).sum(axis=1))
 
         # Noise can feign a drift in the sync words, which grows by the header. The header's points show that.
         rows = np.arange(len(samples))
@@ -114,7 +119,7 @@ class PreambleReader:
                 for x in (doubtful, steady)
             )
             rows[doubtful] = np.where(with_drift < without, doubtful, steady)
-        return Preambles(at.take(rows), *(x[rows] for x in (header, channel, noise_var, misfit, credible, sure)))
+        return Preambles(at.take(rows), *(x[rows] for x in (header, channel, noise_var, misfit, credible, sure, certain)))
 
     def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array, Array]:
         """Return the grids up to the header without their DC offset, and that offset as it is in the header.

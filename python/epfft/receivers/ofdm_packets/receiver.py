@@ -19,6 +19,7 @@ from .format import PacketFormat
 from .header import length_of
 from .ledger import Ledger, Packet
 from .preamble import PreambleReader
+from .repaired import Mender
 from .stream import Stream
 
 _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
@@ -41,7 +42,8 @@ class PacketReceiver:
 
     def __init__(self, form: PacketFormat, repair: bool = True) -> None:
         self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len, repair)
-        self._preambles = PreambleReader(form, self._sync.ambiguity, repair)
+        mender = Mender(form) if repair else None
+        self._preambles = PreambleReader(form, self._sync.ambiguity, mender)
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
@@ -49,7 +51,7 @@ class PacketReceiver:
             Stream(form, 2 * self._sync.before),
             Ledger(form.period, 2 * self._preambles.slack),
         )
-        self._attempts = Attempts(form, self.stream, repair)
+        self._attempts = Attempts(form, self.stream, mender)
         self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
 
     def feed(self, samples: Array, threshold: float) -> list[Triggers]:

@@ -23,6 +23,8 @@ _FALSE_ALARM = 1e-6
 """For each test of a frame. A false one costs time, and then finds nothing."""
 _KURTOSIS = 18.0
 """That of n Gaussian samples exceeds 2 by this over √n about as seldom. Its deviation is 2 / √n."""
+_UNEXPLAINED = 4.0
+"""Over the mean error. Noise has that at one sample in 50."""
 _PILE, _SAME_LEVEL = 3, 1e-5
 """So many rails within this share of the largest are clipped."""
 _TYPICAL_LIMIT = 1.3
@@ -69,7 +71,10 @@ def diagnose(
     signs = np.empty((len(cells), len(Suspect)), bool)
     signs[:, Suspect.CLIPPING] = _piles_up(received)
     signs[:, Suspect.SENDER_CLIPPING] = _limiter_score(made, pulls) > -ndtri(_FALSE_ALARM)
-    signs[:, Suspect.IMPULSES] = _is_impulsive(received, count) | _is_impulsive(errors, count)
+    signs[:, Suspect.IMPULSES] = _is_impulsive(errors, count)
+    # Wrong decisions hide most of a strong impulse. But the data may have a peak of their own.
+    if (peaked := _is_impulsive(received, count)).any():
+        signs[peaked, Suspect.IMPULSES] |= _is_unexplained(received[peaked], errors[peaked])
     signs[:, Suspect.IMAGE] = mirrored & at_receiver
     signs[:, Suspect.SENDER_IMAGE] = mirrored & ~at_receiver
     return signs
@@ -104,6 +109,13 @@ def _is_impulsive(samples: Array, count: Array) -> Array:
     kurtosis = np.mean(np.einsum("ftn,ftn->ft", powers, powers) / (mean * mean + _TINY), axis=1) / size
     level = size * (1 - (_FALSE_ALARM / (length * size)) ** (1 / (size - 1)))
     return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > _KURTOSIS)
+
+
+def _is_unexplained(samples: Array, errors: Array) -> Array:
+    """Tell whether the error at the highest sample of each frame stands out of its symbol's."""
+    frames, powers = np.arange(len(samples)), energy(errors)
+    symbols, places = np.divmod(energy(samples).reshape(len(samples), -1).argmax(axis=1), samples.shape[2])
+    return powers[frames, symbols, places] > _UNEXPLAINED * powers[frames, symbols].mean(axis=1)
 
 
 def _limiter_score(made: Array, pulls: Array) -> Array:

@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """EP across the FFT of each OFDM symbol: the cells on one side, the damaged samples on the other.
 
-Each message has one variance for its symbol, so that the solver is a plain FFT. What the samples tell the cells
-is then a grid without the damage, and with a noise variance for each symbol.
+A message has one variance for its symbol, so the solver is a plain FFT. What the samples tell the cells is
+then a grid without the damage, and with a noise variance for each symbol.
 """
 
 from __future__ import annotations
@@ -15,23 +15,25 @@ from ...core.ep import Schedule, Side, run_ep
 from ...estimation.damage import DamagedSamples, find_rails
 from ...kernels.messages import Array, Message, Moments, energy
 from ...kernels.repair import sent_moments
-from ...model.damage import Kind, note, undamaged
+from ...model.damage import Kind, undamaged
 from .cells import Contents, to_cells, to_samples
 from .diagnosis import Suspect
-from .regression import Coefficient, inner
+from .mixer import MixerFaults
 from .sender import Sender
 
-import os
-_DAMPING, _TOLERANCE, _STIFFNESS = float(os.environ.get("D",0.9)), float(os.environ.get("TOL",1e-2)), float(os.environ.get("ST",1e5))
-"""A site that is at most so many times as sure as its cavity lets wrong decisions be undone."""
+_DAMPING, _TOLERANCE = 0.9, 1e-2
+"""Undamped, a symbol with several impulses oscillates. A looser tolerance leaves the LLRs too timid."""
+_CAUTION = 2.0
+"""The cells allow for so much more of what the damage has left, beside the noise. It lies in a few samples, so
+its power scatters widely, and decisions that are too sure of it lock in."""
 _LEAST_GAIN = 0.3
 """With more than 70 % of the rails clipped, little is left to repair."""
 _FIRST_NOISE = 0.03
 """Of the signal. The noise that was measured holds the damage, so EP starts from no more than this."""
 _EVERY = 3
 """Of so many samples, one shows the level."""
-_FLOOR = 1e-2
-"""The least precision of the cells' site, over that of the signal."""
+_SLIGHT_IMAGE, _SLIGHT_CLIPPING = 0.02, 1e-3
+"""Less than this share of the noise, or of a sender's samples, is what a false suspicion leaves."""
 
 
 class Repair:
@@ -39,42 +41,40 @@ class Repair:
 
     Args:
         samples: [F, T, N]: those under each FFT, as the converter gave them.
-        mixer: None, or what they are multiplied by before the FFT: of size 1, [F, T, N].
+        mixer: None, or the unit factors [F, T, N] that they are multiplied by before the FFT.
         power, noise_var: [F]: of a used cell, as measured with the damage.
+        signs: For `allow`.
 
     Attributes:
         power: [F]: that without impulses.
     """
 
     def __init__(
-        self,
-        samples: Array,
-        mixer: Array | None,
-        contents: Contents,
-        power: Array,
-        noise_var: Array,
+        self, samples: Array, mixer: Array | None, contents: Contents, power: Array, noise_var: Array, signs: Array
     ) -> None:
         self._shape = frames, length, size = samples.shape
-        self._sent = contents.energy()
-        self._mixer = None if mixer is None else mixer.reshape(-1, size)
-        share = np.count_nonzero(self._sent, axis=(1, 2)) / (length * size)
+        self._sent, self._mixer = contents.energy(), None if mixer is None else mixer.reshape(-1, size)
+        share = np.maximum(np.count_nonzero(self._sent, axis=(1, 2)), 1) / (length * size)
         # The median is not swayed by impulses. It is that of a Gaussian signal.
         level = np.median(energy(samples[..., ::_EVERY]).reshape(frames, -1), axis=1) / math.log(2)
         level = np.where(level > 0, np.minimum(level, power * share), power * share)
-        self.power = power = level / share
-        noise_var = np.minimum(noise_var, _FIRST_NOISE * power)
+        self.power = level / share
+
         rails = find_rails(samples.reshape(frames, -1))
+        noise_var = np.minimum(noise_var, _FIRST_NOISE * self.power)
         self._factor = DamagedSamples(samples.reshape(-1, size), noise_var, level, rails, impulsive=False)
-        self._sender, self._image = Sender(self._sent, power), Coefficient(0j, frames, length)
-        self._suspected = np.zeros((len(Suspect), frames), bool)
-        self._prior = contents.prior(np.zeros_like(samples), np.zeros_like(self._sent), power)
-        self._spread = self._prior.spread
+        self._sender, self.faults = Sender(self._sent, self.power), MixerFaults(frames, length)
+        self._prior = contents.prior(np.zeros_like(samples), np.zeros_like(self._sent), self.power)
+        self._spread, self._suspected = self._prior.spread, np.zeros((len(Suspect), frames), bool)
+        self._clipped = np.isfinite(rails).any(axis=1)
+        self.allow(np.arange(frames), signs & ~self._clipped[:, None])
 
         self._samples = self._factor.side()
-        precision = self._factor.by_row(1 / level)[:, None]
-        blind = Message(np.zeros((frames * length, size), np.complex64), precision.copy())
-        self._cells = Side(blind, self._tilt, _FLOOR * precision, gather=self._gather_cells)
         self._samples.gather = self._gather_samples
+        # Decisions that cannot be trusted still leave what the signal's power says.
+        blind = self._factor.by_row(1 / level)[:, None]
+        site = Message(np.zeros((frames * length, size), np.complex64), blind.copy())
+        self._cells = Side(site, self._tilt, blind, gather=self._gather_cautiously)
         unknown = self._sent - energy(contents.known)
         self._symbols = Moments(contents.known.reshape(-1, size).copy(), unknown.reshape(-1, size))
 
@@ -85,22 +85,28 @@ class Repair:
 
     def clipping_gain(self) -> Array:
         """Return the gain [F] that an estimate from the clipped samples has mistaken for the channel's."""
-        return np.maximum(1 - self._factor.clipped_shares()[0], _LEAST_GAIN).astype(np.float32)
+        return np.maximum(1 - self._factor.clipped_shares[0], _LEAST_GAIN).astype(np.float32)
 
     def allow(self, frames: Array, signs: Array) -> Array:
-        """Add to each of some frames' models the first new `Suspect` that it shows `signs` of. Tell which had one.
+        """Add to each of some frames' models the first new `Suspect` that it shows `signs` of.
 
-        What the repair of clipped samples leaves resembles a sender's clipping, so that is not added to it.
+        Clipping at the receiver is known from the start. What its repair leaves resembles a sender's clipping,
+        which is therefore not added to it.
+
+        Returns:
+            Which of them had one.
         """
         signs = signs & ~self._suspected[:, frames].T
-        signs[:, Suspect.SENDER_CLIPPING] &= ~self._suspected[Suspect.CLIPPING, frames]
+        signs[:, Suspect.CLIPPING] = False
+        signs[:, Suspect.SENDER_CLIPPING] &= ~self._clipped[frames]
         self._suspected[signs.argmax(axis=1), frames] |= (new := signs.any(axis=1))
         self._factor.allow_impulses(self._suspected[Suspect.IMPULSES])
-        self._image.free = self._suspected[Suspect.IMAGE]
+        self.faults.image.free = self._suspected[Suspect.IMAGE]
         self._sender.limit.free = limited = self._suspected[Suspect.SENDER_CLIPPING]
         self._sender.image.free = mirrored = self._suspected[Suspect.SENDER_IMAGE]
         if self._prior.offset is None and (limited | mirrored).any():
-            self._prior = self._prior._replace(offset=np.zeros_like(self._prior.gain), spread=self._spread.copy())
+            offset = np.zeros_like(self._prior.gain)
+            self._prior = self._prior._replace(offset=offset, spread=self._spread.copy())
         return new
 
     def run(self, frames: Array, channel: Moments, rounds: int, vague: Array | float = 0.0) -> Moments:
@@ -117,9 +123,8 @@ class Repair:
         self._spread[rows] = (channel.var * self._sent[frames] + vague).reshape(-1, size)
         schedule = Schedule(rounds - 1, _DAMPING, _TOLERANCE, resumable=True)
         run_ep([self._cells, self._samples], None, schedule, rows)
-        self._gather_cells(rows)
-        var = 1 / self._cells.cavity.precision[rows]
-        cells = self._cells.cavity.shift[rows] * var
+        var = 1 / self._samples.site.precision[rows]
+        cells = self._heard(rows, var)
         if prior.offset is not None:
             cells, var = cells - prior.offset[rows], var + (prior.spread[rows] - self._spread[rows])
         return Moments(*(part.reshape(len(frames), length, -1) for part in (cells, var)))
@@ -131,20 +136,28 @@ class Repair:
     def damage(self) -> Array:
         """Return the table of what was found, [F, kinds, 3]."""
         table, gain = undamaged(self._shape[0]), self._prior.gain.reshape(self._shape)
-        self._factor.note(table, np.mean(energy(gain) * self._sent, axis=(1, 2)))
-        self._sender.note(table)
-        note(table, Kind.IQ_IMAGE, self._image.free, energy(self._image.value))
+        power = np.einsum("ftn,ftn->f", energy(gain), self._sent) / gain[0].size
+        self._factor.note(table, power)
+        least_image = _SLIGHT_IMAGE * self.noise_var / self.power
+        self._sender.note(table, least_image)
+        self.faults.note(table, least_image)
+        table[table[:, Kind.SENDER_CLIPPING, 0] < _SLIGHT_CLIPPING, Kind.SENDER_CLIPPING] = 0
         return table
 
-    def _gather_cells(self, rows: Array) -> None:
+    def _heard(self, rows: Array, scale: Array) -> Array:
+        """Return the mean that the samples tell the cells, times their precision and this `scale`."""
         shift, precision, _ = self._samples.site
-        samples = shift[rows]
-        if self._image.free.any():
-            image = self._image.at(rows)
-            samples = (samples - image * samples.conj()) * (1 / (1 - energy(image)))
+        samples = self.faults.undone(shift[rows], precision[rows], rows)
+        samples *= scale
         if self._mixer is not None:
             samples *= self._mixer[rows]
-        self._cells.cavity.shift[rows], self._cells.cavity.precision[rows] = to_cells(samples), precision[rows]
+        return to_cells(samples)
+
+    def _gather_cautiously(self, rows: Array) -> None:
+        cavity, precision = self._cells.cavity, self._samples.site.precision[rows]
+        left = np.maximum(1 - precision * self.noise_var[rows // self._shape[1], None].astype(np.float32), 0)
+        share = 1 / (1 + _CAUTION * left)
+        cavity.shift[rows], cavity.precision[rows] = self._heard(rows, share), precision * share
 
     def _tilt(self, cavity: Message, out: Moments, rows: Array) -> None:
         prior = self._prior
@@ -152,9 +165,7 @@ class Repair:
             prior.offset[rows], prior.spread[rows] = 0, self._spread[rows]
             self._sender.predict(self._symbols, prior, rows)
         sent_moments(cavity, prior, out, self._symbols, rows)
-        if prior.offset is not None:
-            var = 1 / cavity.precision
-            self._sender.learn(cavity.shift * var, var, self._symbols.mean, prior)
+        self._sender.learn(cavity, self._symbols.mean, prior)
 
     def _gather_samples(self, rows: Array) -> None:
         (shift, precision, _), cavity = self._cells.site, self._samples.cavity
@@ -162,10 +173,4 @@ class Repair:
         if self._mixer is not None:
             samples *= self._mixer[rows].conj()
         cavity.shift[rows], cavity.precision[rows] = samples, precision[rows]
-        if len(some := self._image.of_free(rows)):
-            var, seen = 1 / precision[some], 1 / self._samples.site.precision[some]
-            shape = cavity.shift[some].conj() * var
-            error = self._samples.site.shift[some] * seen - shape.conj() - self._image.at(some) * shape
-            weight = 1 / (var + seen)[:, 0]
-            self._image.update(some, inner(shape, error) * weight, inner(shape, shape).real * weight)
-            cavity.shift[some] += self._image.at(some) * cavity.shift[some].conj()
+        self.faults.apply(cavity, self._samples.site, rows)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 from scipy.special import erf
 
-from ...kernels.messages import Array, Moments, energy
+from ...kernels.messages import Array, Message, Moments, energy
 from ...kernels.repair import Sent, limiter_excess
 from ...kernels.spectral import opposite
 from ...model.damage import Kind, note
@@ -76,18 +76,19 @@ class Sender:
         shape = fall * (rms / gain).astype(np.float32) - whole * (rise / gain)
         return whole - mean, np.maximum(doubt, 0).astype(np.float32), shape
 
-    def learn(self, cells: Array, var: Array, symbols: Array, prior: Sent) -> None:
-        """Fit the last prediction to what the soft `symbols` leave of cells [F * T, N] with noise `var`."""
-        assert prior.offset is not None
+    def learn(self, cavity: Message, symbols: Array, prior: Sent) -> None:
+        """Fit the last prediction to what the soft `symbols` leave of the cells' `cavity`."""
         for coefficient, rows, shape in self._shapes:
-            weighted = shape * (1 / (var[rows] + prior.spread[rows]))
-            score = inner(weighted, cells[rows] - prior.offset[rows] - prior.gain[rows] * symbols[rows])
+            assert prior.offset is not None
+            var = 1 / cavity.precision[rows]
+            weighted = shape * (1 / (var + prior.spread[rows]))
+            score = inner(weighted, cavity.shift[rows] * var - prior.offset[rows] - prior.gain[rows] * symbols[rows])
             information = inner(weighted, shape).real
             coefficient.update(rows, score if coefficient is self.image else score.real, information)
-        np.clip(self.limit.value, _LEAST_LIMIT, _MOST_LIMIT, out=self.limit.value)
+            np.clip(self.limit.value, _LEAST_LIMIT, _MOST_LIMIT, out=self.limit.value)
 
-    def note(self, table: Array) -> None:
-        """Enter what was found."""
+    def note(self, table: Array, least_image: Array) -> None:
+        """Enter the clipping, and an image that has more than that power, [F]."""
         rail = self._clipped.reshape(-1, self._length).mean(axis=1)
         note(table, Kind.SENDER_CLIPPING, rail * (2 - rail), self.limit.value**2)
-        note(table, Kind.IQ_IMAGE, self.image.free, energy(self.image.value))
+        note(table, Kind.IQ_IMAGE, energy(self.image.value) > least_image, energy(self.image.value))
