@@ -62,6 +62,13 @@ parameters:
     options: ['False', 'True']
     option_labels: ['No', 'Yes']
     hide: part
+-   id: repair
+    label: Repair Damage
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -101,7 +108,8 @@ templates:
             dtv.${transmission_mode},
             ${include_cell_id},
             ${cell_id},
-            output_llrs=${output_llrs})
+            output_llrs=${output_llrs},
+            repair=${repair})
 
 documentation: |-
     Takes the place of DVB-T's Demod Reference Signals, between the FFT and the demapper. It learns the echoes and the Doppler spread as it runs.
@@ -109,6 +117,7 @@ documentation: |-
     Parameters
         Constellation Type to Cell ID: as the transmitter has them. Those that disagree with its signalling are named in a warning.
         LLR Output: add the port of soft bits.
+        Repair Damage: look for impulses and a sender's clipping, and undo them. The tag damage says what was found.
 
     Ports
         in: the vectors of a shifted FFT, from any symbol on.

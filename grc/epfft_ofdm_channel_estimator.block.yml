@@ -111,6 +111,13 @@ parameters:
     dtype: int
     default: '1'
     hide: part
+-   id: repair
+    label: Repair Damage
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -198,7 +205,8 @@ templates:
             iterations=${iterations},
             damping=${damping},
             tolerance=${tolerance},
-            threads=${threads})
+            threads=${threads},
+            repair=${repair})
     callbacks:
     - set_noise_var(${noise_var})
     - set_prior(${prior_weights}, ${prior_vars})
@@ -220,6 +228,7 @@ documentation: |-
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
+        Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports, a vector for each symbol
         in: received subcarriers.

@@ -101,6 +101,13 @@ parameters:
     dtype: int
     default: '1'
     hide: part
+-   id: repair
+    label: Repair Damage
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -155,7 +162,8 @@ templates:
             damping=${damping},
             tolerance=${tolerance},
             threads=${threads},
-            data_mask=${data_mask})
+            data_mask=${data_mask},
+            repair=${repair})
     callbacks:
     - set_noise_var(${noise_var})
 
@@ -175,6 +183,7 @@ documentation: |-
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Solver, Iterations, Damping, Tolerance: the defaults suit nearly all cases.
         Threads: how many share the frames. The output does not depend on it.
+        Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports
         in, out: subcarriers, before and after. Unused carriers come out as 0.

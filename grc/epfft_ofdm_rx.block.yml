@@ -68,6 +68,13 @@ parameters:
     dtype: bool
     default: 'False'
     hide: part
+-   id: repair
+    label: Repair Damage
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   domain: stream
@@ -111,7 +118,8 @@ templates:
             bps_payload=${bps_payload},
             debug_log=${debug_log},
             scramble_bits=${scramble_bits},
-            threshold=${threshold})
+            threshold=${threshold},
+            repair=${repair})
     callbacks:
     - set_threshold(${threshold})
 
@@ -125,6 +133,7 @@ documentation: |-
         Header Modulation, Payload Modulation, Scramble Bits: as in the transmitter.
         Sync Threshold: of the Schmidl-Cox metric. The stock receiver's 0.9 misses packets that could be decoded.
         Log Debug Info: write the synchroniser's outputs to freq-offset.dat and sync-detect.dat.
+        Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports
         in: complex samples, at any scale. A DC offset is taken out.

@@ -13,9 +13,49 @@ HWY_BEFORE_NAMESPACE();
 namespace epfft::HWY_NAMESPACE {
 namespace {
 
+// The choice among the terms from `first` to `stop`. `kept` has room for a vector for each.
+template <class T>
+struct Choice {
+    Complex<T> nearest, mean;
+    Real<T> doubt, likelihood, count;
+
+    HWY_INLINE Choice(const SentMoments<T>& k, size_t first, size_t stop, Complex<T> cell, Complex<T> gain,
+                      Real<T> role, Real<T> sharp, T* kept) {
+        const auto zero = Splat<T>(0), one = Splat<T>(1), far = Splat<T>(std::numeric_limits<T>::infinity());
+        auto least = Splat<T>(std::numeric_limits<T>::max());
+        nearest = {zero, zero};
+        count = zero;
+        for (size_t m = first; m < stop; ++m) {
+            const auto term = Broadcast<Complex<T>, T>(k.terms, m);
+            const auto allowed = role == Splat<T>(k.owners[m]);
+            const auto distance = Choose(allowed, Norm(cell - gain * term), far);
+            hn::Store(distance, Tag<T>(), kept + m * kLanes<T>);
+            nearest = Choose(distance < least, term, nearest);
+            least = hn::Min(least, distance);
+            count = count + hn::IfThenElseZero(allowed, one);
+        }
+
+        // Moments about the nearest term keep a small variance exact.
+        auto mass = zero, square = zero;
+        Complex<T> sum{zero, zero};
+        for (size_t m = first; m < stop; ++m) {
+            const auto weight = Decay<T>((least - hn::Load(Tag<T>(), kept + m * kLanes<T>)) * sharp);
+            const auto away = Broadcast<Complex<T>, T>(k.terms, m) - nearest;
+            mass = mass + weight;
+            sum = sum + weight * away;
+            square = square + weight * Norm(away);
+        }
+        mass = hn::Max(mass, one);
+        const auto scale = one / mass;
+        mean = nearest + scale * sum;
+        doubt = hn::Max(scale * (square - scale * Norm(sum)), zero);
+        likelihood = mass / hn::Max(count, one);
+    }
+};
+
 template <class T>
 void Run(const SentMoments<T>& k) {
-    const auto zero = Splat<T>(0), one = Splat<T>(1), far = Splat<T>(std::numeric_limits<T>::infinity());
+    const auto zero = Splat<T>(0), one = Splat<T>(1);
     const Scratch<T> kept(k.count * kLanes<T>);
     for (size_t i = 0; i < k.rows.size; ++i) {
         const size_t row = k.rows[i];
@@ -25,40 +65,21 @@ void Run(const SentMoments<T>& k) {
             const auto seen = var * at.template Load<Complex<T>>(k.cavity.centre[row]);
             const auto cell = seen - at.template Load<Complex<T>>(offset);
             const auto gain = at.template Load<Complex<T>>(k.gain[row]);
-            const auto known = at.template Load<Complex<T>>(k.known[row]);
-            const auto spread = at.Load(k.spread[row]), role = at.Load(k.role[row]), sharp = one / (var + spread);
-            auto least = far, count = zero;
-            Complex<T> nearest = known;
-            for (size_t m = 0; m < k.count; ++m) {
-                const auto point = Broadcast<Complex<T>, T>(k.points, m);
-                const auto allowed = role == Splat<T>(k.owners[m]);
-                const auto distance = Choose(allowed, Norm(cell - gain * point), far);
-                hn::Store(distance, Tag<T>(), kept + m * kLanes<T>);
-                nearest = Choose(distance < least, point, nearest);
-                least = hn::Min(least, distance);
-                count = count + hn::IfThenElseZero(allowed, one);
-            }
-            least = Choose(count > zero, least, Norm(cell - gain * known));
-
-            // Moments about the nearest point keep a small variance exact.
-            auto mass = zero, square = zero;
-            Complex<T> sum{zero, zero};
-            for (size_t m = 0; m < k.count; ++m) {
-                const auto weight = Decay<T>((least - hn::Load(Tag<T>(), kept + m * kLanes<T>)) * sharp);
-                const auto away = Broadcast<Complex<T>, T>(k.points, m) - nearest;
-                mass = mass + weight;
-                sum = sum + weight * away;
-                square = square + weight * Norm(away);
-            }
-            mass = hn::Max(mass, one);
-            const auto scale = one / mass;
-            const auto mean = nearest + scale * sum;
-            const auto doubt = hn::Max(scale * (square - scale * Norm(sum)), zero);
+            const auto spread = at.Load(k.spread[row]), role = at.Load(k.role[row]),
+                       sharp = one / (var + spread);
+            const Choice<T> first(k, 0, k.split, cell, gain, role, sharp, kept);
+            const Choice<T> second(k, k.split, k.count, cell, gain, role, sharp, kept);
+            const auto known = Choose(first.count + second.count > zero, Complex<T>{zero, zero},
+                                      at.template Load<Complex<T>>(k.known[row]));
+            const auto mean = known + first.mean + second.mean;
+            const auto doubt = first.doubt + second.doubt;
             at.Store(mean, k.symbols.centre[row]);
             at.Store(doubt, k.symbols.scalar[row]);
 
-            const auto density = Decay<T>(hn::Neg(least * sharp)) * mass * sharp;
-            const auto inlier = density / (density + at.Load(k.odds[row]) * hn::Max(count, one));
+            const auto least = Norm(cell - gain * (known + first.nearest + second.nearest));
+            const auto density =
+                Decay<T>(hn::Neg(least * sharp)) * first.likelihood * second.likelihood * sharp;
+            const auto inlier = density / (density + at.Load(k.odds[row]));
             const auto share = var * sharp;
             const auto step = share * (gain * mean - cell);
             const auto within = share * (share * Norm(gain) * doubt + spread) + (one - inlier) * Norm(step);
@@ -74,7 +95,8 @@ struct Beyond {
     Real<T> tail, first, second;
 
     HWY_INLINE explicit Beyond(Real<T> room) {
-        const auto bell = Decay<T>(Splat<T>(-0.5) * room * room), lesser = bell * ScaledTail<T>(hn::Abs(room));
+        const auto bell = Decay<T>(Splat<T>(-0.5) * room * room),
+                   lesser = bell * ScaledTail<T>(hn::Abs(room));
         tail = Choose(room > Splat<T>(0), lesser, Splat<T>(1) - lesser);
         first = Splat<T>(kBellPeak) * bell - room * tail;
         second = tail - room * first;

@@ -6,13 +6,14 @@
 namespace epfft::bindings {
 namespace {
 
-py::object sent_moments(py::handle cavity, py::handle sent, py::handle out, py::handle symbols, py::handle rows) {
+py::object sent_moments(py::handle cavity, py::handle sent, py::handle out, py::handle symbols,
+                        py::handle rows) {
     const py::handle mean = part(out, "out", 0);
     return in_precision_of(mean, "out", [&](auto args) {
         using T = typename decltype(args)::Scalar;
-        require(py::isinstance<py::tuple>(sent) && py::len(sent) == 8, "sent must be a Sent");
+        require(py::isinstance<py::tuple>(sent) && py::len(sent) == 9, "sent must be a Sent");
         const auto fields = py::reinterpret_borrow<py::tuple>(sent);
-        const size_t n = extent(mean, "out", 1), count = extent(fields[6], "points", 0);
+        const size_t n = extent(mean, "out", 1), count = extent(fields[6], "terms", 0);
         const SentMoments<T> k{args.gaussians_in(cavity, "cavity", n, false),
                                args.in(fields[0], "gain", {n}, kComplex),
                                args.in(fields[1], "offset", {n}, kComplex | kOptional),
@@ -20,13 +21,15 @@ py::object sent_moments(py::handle cavity, py::handle sent, py::handle out, py::
                                args.in(fields[3], "known", {n}, kComplex),
                                args.in(fields[4], "role", {n}),
                                args.in(fields[5], "odds", {n}),
-                               args.table(fields[6], "points", {count}, kComplex),
+                               args.table(fields[6], "terms", {count}, kComplex),
                                args.table(fields[7], "owners", {count}),
                                count,
+                               fields[8].cast<size_t>(),
                                args.gaussians_out(out, "out", n, false),
                                args.gaussians_out(symbols, "symbols", n, false),
                                args.selection(rows)};
         require(k.cavity.scalar.pooled && !k.cavity.skew, "the cavity must be pooled and circular");
+        require(k.split <= count, "split must lie within the terms");
         run_without_gil(k);
         return py::none();
     });

@@ -15,11 +15,13 @@ from typing import Any
 __version__ = "0.1.0"
 
 _ARRAY_NAMES = {
+    "Clipped": "core.damaged",
     "ConvergenceWarning": "core.ep",
     "Discrete": "core.factors",
     "Factor": "core.factors",
     "Frame": "model.frame",
     "Gaussian": "core.factors",
+    "Impulsive": "core.damaged",
     "Mixture": "core.factors",
     "backend": "kernels.backend",
     "equalize": "receivers.isi",

@@ -9,8 +9,8 @@ template <class T>
 struct SentMoments {
     Gaussians<const T> cavity;
     Rows<const T> gain, offset, spread, known, role, odds;
-    const T *points, *owners;
-    std::size_t count;
+    const T *terms, *owners;
+    std::size_t count, split;
     Gaussians<T> out, symbols;
     Selection rows;
 };

@@ -21,6 +21,7 @@ from ..receivers.ofdm.estimator import CHUNK
 from ..receivers.ofdm.result import Estimates
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
+from ._damage import DAMAGE, damage_pmt
 
 CHANNEL_PORT = pmt.intern("channel")
 _FIGURES = [pmt.intern(name) for name in ("snr_db", "noise_var", "frame_len", "carr_offset")]
@@ -45,12 +46,20 @@ def complex_vector(values: Array) -> Any:
 
 
 def channel_pdu(
-    response: Array, snr_db: float, noise_var: float, length: int, offset: int, **more: Any
+    response: Array,
+    snr_db: float,
+    noise_var: float,
+    length: int,
+    offset: int,
+    damage: Array | None = None,
+    **more: Any,
 ) -> Any:
     """Return the message for the port `channel`, of a frame of `length` symbols and this carrier offset.
 
-    `more` holds further entries, as PMTs.
+    `damage` is the table of what was found, and `more` holds further entries, as PMTs.
     """
+    if damage is not None and damage.any():
+        more["damage"] = damage_pmt(damage)
     about = pmt.make_dict()
     values = *map(pmt.from_double, (snr_db, noise_var)), *map(pmt.from_long, (length, offset)), *more.values()
     for name, value in zip([*_FIGURES, *map(pmt.intern, more)], values, strict=True):
@@ -311,6 +320,8 @@ class FrameBlock(Block, gr.basic_block):
             cause = Fault(faults[row, item]).name.lower()
             frames[row].mark(new_tag(BAD_INPUT, pmt.intern(cause)), int(item))
             self._warn_of_fault(cause)
+        for row in np.flatnonzero((damage := estimates.damage()).any(axis=(1, 2))):
+            frames[row].mark(new_tag(DAMAGE, damage_pmt(damage[row])))
         for row in np.flatnonzero(~estimates.converged()):
             frames[row].mark(new_tag(NOT_CONVERGED, pmt.PMT_T))
             self._warn(

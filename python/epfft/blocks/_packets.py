@@ -18,6 +18,7 @@ from ..receivers.ofdm_packets.ledger import Packet
 from ..receivers.ofdm_packets.receiver import PacketReceiver
 from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
+from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, channel_pdu
 from ._sync_log import SyncLog
 from .ofdm_frame_equalizer import CARRIER_OFFSET
@@ -51,7 +52,13 @@ class PacketBlock(Block, gr.basic_block):
     threshold = setting("threshold")
 
     def __init__(
-        self, form: PacketFormat, length_key: str, number_key: str, threshold: float, log: SyncLog | None
+        self,
+        form: PacketFormat,
+        length_key: str,
+        number_key: str,
+        threshold: float,
+        log: SyncLog | None,
+        repair: bool,
     ) -> None:
         if not (isinstance(length_key, str | bytes) and length_key and isinstance(number_key, str | bytes)):
             raise ValueError(
@@ -61,7 +68,7 @@ class PacketBlock(Block, gr.basic_block):
         self._form, self._sync_log, self._length_key = form, log, pmt.intern(length_key)
         self._numbered = form.header_bits > LENGTH_BITS
         self._number_key = pmt.intern(number_key) if number_key and self._numbered else None
-        self._receiver = PacketReceiver(form)
+        self._receiver = PacketReceiver(form, repair)
         self._bytes, self._heard = bytearray(), False
         self._tags_in: deque[_PacketTag] = deque()
         self._tags_out: deque[_PacketTag] = deque()
@@ -144,7 +151,13 @@ class PacketBlock(Block, gr.basic_block):
             more["packet_num"] = pmt.from_long(number_of(packet.header))
         noise_var, length = packet.gain**2 * _single(packet.noise_var), packet.symbols - self._form.lead
         pdu = channel_pdu(
-            self._receiver.response(packet), snr_db, noise_var, length, _even_offset(packet), **more
+            self._receiver.response(packet),
+            snr_db,
+            noise_var,
+            length,
+            _even_offset(packet),
+            packet.damage,
+            **more,
         )
         self._gr.message_port_pub(CHANNEL_PORT, pdu)
 
@@ -158,6 +171,8 @@ class PacketBlock(Block, gr.basic_block):
             tags.append((self._number_key, pmt.from_long(number_of(packet.header))))
         if packet.fault:
             tags.append((BAD_INPUT, pmt.intern(packet.fault.name.lower())))
+        if packet.damage is not None:
+            tags.append((DAMAGE, damage_pmt(packet.damage)))
         own = [key for key, _ in tags]
         while self._tags_in and self._tags_in[0].item < packet.stop:
             tag = self._tags_in.popleft()

@@ -15,13 +15,14 @@ from gnuradio import blocks, dtv, gr
 
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
-from ..model.checks import whole
+from ..model.checks import switch, whole
 from ..model.constellation import Constellation
 from ..receivers.dvbt import standard, tps
 from ..receivers.dvbt.framing import segment_length
 from ..receivers.dvbt.receiver import Received, Receiver
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
 from ._blas import one_blas_thread
+from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, channel_pdu
 from ._lifetime import KeptAlive, pass_messages_out
 
@@ -111,6 +112,8 @@ class _Worker(Block, gr.basic_block):
         """Tag some symbols of a segment that begins at item `first` of this call's output."""
         source = self._gr.alias_pmt()
         tags = [(0, _SUPERFRAME_START, _SUPERFRAME_VALUE, source)] * (received.opens and not part.start)
+        if received.damage.any() and not part.start:
+            tags.append((0, DAMAGE, damage_pmt(received.damage), source))
         for at in range(part.start, part.stop):
             tags.append((at, _SYMBOL_INDEX, _INDICES[(received.number + at) % standard.FRAME], source))
         for at in received.report.misfits.tolist():
@@ -134,7 +137,8 @@ class _Worker(Block, gr.basic_block):
         if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
             response, snr_db, noise_var, offset, _ = received.report
             self._gr.message_port_pub(
-                CHANNEL_PORT, channel_pdu(response, snr_db, noise_var, len(received.faults), offset)
+                CHANNEL_PORT,
+                channel_pdu(response, snr_db, noise_var, len(received.faults), offset, received.damage),
             )
 
 
@@ -158,6 +162,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         include_cell_id: Whether to compare `cell_id` too.
         cell_id: From 0 to 65535.
         output_llrs: Add the LLR output.
+        repair: Look for impulses and a sender's clipping, undo them, and tag what was found as `damage`.
     """
 
     def __init__(
@@ -174,6 +179,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         include_cell_id: int = 0,
         cell_id: int = 0,
         output_llrs: bool = False,
+        repair: bool = True,
     ) -> None:
         order = _code("constellation", constellation, ("MOD_QPSK", "MOD_16QAM", "MOD_64QAM"))
         level = _code("hierarchy", hierarchy, ("NH", "ALPHA1", "ALPHA2", "ALPHA4"))
@@ -205,7 +211,9 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
             : 1 + bool(output_llrs)
         ]
         self._worker = worker = _Worker(
-            mode, kinds, partial(Receiver, mode, points, settings, bool(output_llrs))
+            mode,
+            kinds,
+            partial(Receiver, mode, points, settings, bool(output_llrs), switch("repair", repair)),
         )
 
         widths = [np.dtype(kind).itemsize for kind in kinds]

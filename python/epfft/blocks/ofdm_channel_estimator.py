@@ -57,6 +57,7 @@ class ofdm_channel_estimator(FrameBlock):
         damping: The share of the new site in an update.
         tolerance: When EP stops.
         threads: The threads that share the work. The output does not depend on it.
+        repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
     """
 
     _changeable = ("noise_var", "prior_weights", "prior_vars")
@@ -87,6 +88,7 @@ class ofdm_channel_estimator(FrameBlock):
         damping: float | None = None,
         tolerance: float | None = None,
         threads: int = 1,
+        repair: bool = True,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
         self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, symbols, prior_llr)
@@ -97,6 +99,7 @@ class ofdm_channel_estimator(FrameBlock):
             delays=delays if np.size(delays) else None,
             tuning=Tuning(iterations, damping, tolerance),
             real=np.float32,
+            repair=repair,
         )
         self._set_up(noise_var=noise_var, prior_weights=prior_weights, prior_vars=prior_vars, solver=solver)
 

@@ -60,6 +60,7 @@ class ofdm_frame_equalizer(FrameBlock):
         threads: The threads that share the frames. The output does not depend on it.
         data_mask: k for each occupied carrier of the k-th constellation, and 0 for none: [fft_len], or
             [P, fft_len] for P symbols that recur. If empty, all have the one constellation.
+        repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
     """
 
     _changeable = ("noise_var",)
@@ -86,6 +87,7 @@ class ofdm_frame_equalizer(FrameBlock):
         tolerance: float | None = None,
         threads: int = 1,
         data_mask: Sequence[Any] | Array = (),
+        repair: bool = True,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
         longest = MAX_CELLS // size - 1
@@ -113,6 +115,7 @@ class ofdm_frame_equalizer(FrameBlock):
             solver=solver,
             tuning=Tuning(iterations, damping, tolerance),
             real=np.float32,
+            repair=repair,
         )
         self._set_up(noise_var=noise_var)
 
@@ -194,7 +197,7 @@ class ofdm_frame_equalizer(FrameBlock):
 
     def _describe(self, frames: list[Frame], offsets: Array, result: EqualizedFrames) -> None:
         figures = result.snr_db().tolist(), result.estimates.noise_var().tolist(), offsets.tolist()
-        for frame, channel, snr_db, noise_var, offset in zip(
-            frames, result.first_channel(), *figures, strict=True
+        for frame, channel, snr_db, noise_var, offset, damage in zip(
+            frames, result.first_channel(), *figures, result.estimates.damage(), strict=True
         ):
-            frame.message = channel_pdu(channel, snr_db, noise_var, frame.length, offset)
+            frame.message = channel_pdu(channel, snr_db, noise_var, frame.length, offset, damage)

@@ -11,7 +11,7 @@ from gnuradio import blocks, digital, gr
 from gnuradio.digital import ofdm_txrx as stock
 
 from ..kernels.messages import Array
-from ..model.checks import whole
+from ..model.checks import switch, whole
 from ..receivers.ofdm.layout import MAX_FFT_LEN, Layout
 from ..receivers.ofdm_packets.format import PacketFormat
 from ..receivers.ofdm_packets.header import MAX_BYTES
@@ -84,6 +84,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         debug_log: Write the synchroniser's outputs to freq-offset.dat and sync-detect.dat.
         scramble_bits: Whether the transmitter scrambles.
         threshold: Of the Schmidl-Cox metric, between 0 and 1. The stock receiver's is 0.9.
+        repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
     """
 
     def __init__(
@@ -103,6 +104,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         debug_log: bool = False,
         scramble_bits: bool = False,
         threshold: float = 0.5,
+        repair: bool = True,
     ) -> None:
         size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
         # Like the stock receiver, ignore the pilot symbols where there is no set of carriers for them.
@@ -117,7 +119,12 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
             np.packbits(_scrambling(0x7F, 8 * MAX_BYTES, scramble_bits), bitorder="little"),
         )
         self._packets = PacketBlock(
-            form, packet_length_tag_key, packet_num_tag_key, threshold, SyncLog(size) if debug_log else None
+            form,
+            packet_length_tag_key,
+            packet_num_tag_key,
+            threshold,
+            SyncLog(size) if debug_log else None,
+            switch("repair", repair),
         )
 
         signature = gr.io_signature(1, 1, gr.sizeof_gr_complex), gr.io_signature(1, 1, gr.sizeof_char)

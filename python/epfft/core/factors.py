@@ -20,7 +20,8 @@ def as_rows(values: Array, shape: Shape) -> Array:
     return np.ascontiguousarray(np.broadcast_to(values, shape).reshape(-1, shape[-1]))
 
 
-def _common_shape(**arrays: Array) -> Shape:
+def broadcast_shape(**arrays: Array) -> Shape:
+    """Return the shape of the arrays together, or raise an error that names them."""
     try:
         return np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
@@ -69,7 +70,7 @@ class Factor:
 
     def _describe(self, mean: npt.ArrayLike, axes: Array, direction: Array) -> None:
         mean = np.asarray(mean, complex)
-        self._shape = _common_shape(mean=mean, variance=direction)
+        self._shape = broadcast_shape(mean=mean, variance=direction)
         if not np.all(np.isfinite(mean) | np.isinf(axes[1])):
             raise ValueError("mean must be finite, except where the variance is infinite")
         self._mean = np.where(np.isinf(axes[1]), 0, mean)
@@ -135,7 +136,7 @@ class Mixture(Factor):
     ) -> None:
         shares, means = np.atleast_1d(np.asarray(weights, float)), np.asarray(means, complex)
         (wide, narrow), direction = _spread(var, cov)
-        shape = _common_shape(weights=shares, means=means, variance=direction)
+        shape = broadcast_shape(weights=shares, means=means, variance=direction)
         if not (np.all(np.isfinite(means)) and np.all(np.isfinite(wide))):
             raise ValueError("the means and variances of a mixture's components must be finite")
         shares = np.broadcast_to(shares, (*shares.shape[:-1], shape[-1]))

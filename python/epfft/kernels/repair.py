@@ -19,9 +19,10 @@ class Sent(NamedTuple):
     Args:
         offset: May be None.
         spread: The variance of the error.
-        known: x, where `role` is the `owner` of no point.
-        points, owners: [M]: the points of all constellations, and for each the role of the cells it may be in.
-        odds: Of a cell being none of this, times its density then. The outlier is given no prior.
+        known: x, where `role` is the owner of no term.
+        odds: Of a cell being none of this, times its density then. Such an outlier has no prior.
+        terms, owners: [M]: x is one of the terms before `split` plus one of the others, each of those that
+            its role owns. The two must be orthogonal, as the axes of a QAM are, or there is no second one.
     """
 
     gain: Array
@@ -30,30 +31,41 @@ class Sent(NamedTuple):
     known: Array
     role: Array
     odds: Array
-    points: Array
+    terms: Array
     owners: Array
+    split: int
+
+
+def _choose(cells: Array, gain: Array, total: Array, terms: Array, allowed: Array) -> tuple[Array, ...]:
+    """Return the nearest term, the mean and the variance, and the likelihood over that of the nearest."""
+    count = allowed.sum(axis=1, dtype=total.dtype)
+    distances = np.where(allowed, energy(cells[:, None] - gain[:, None] * terms[:, None]), np.inf)
+    least = np.where(count > 0, distances.min(axis=1, initial=np.inf), 0)
+    weights = np.exp((least[:, None] - distances) / total[:, None])
+    mass = np.maximum(weights.sum(axis=1), 1)
+    mean = np.einsum("bmn,m->bn", weights, terms) / mass
+    doubt = np.sum(weights * energy(terms[:, None] - mean[:, None]), axis=1) / mass
+    nearest = terms[distances.argmin(axis=1)] * (count > 0) if len(terms) else mean
+    return nearest, mean, doubt, mass / np.maximum(count, 1)
 
 
 @kernel
 def sent_moments(cavity: Message, sent: Sent, out: Moments, symbols: Moments, rows: Array) -> None:
     """Write the moments of z under a pooled cavity, and those of x if the cell is no outlier."""
-    (shift, precision, _), (gain, offset, spread, known, role, odds) = pick(cavity, rows), (
-        pick(part, rows) for part in sent[:6]
-    )
+    shift, precision, _ = pick(cavity, rows)
+    gain, offset, spread, known, role, odds = (pick(part, rows) for part in sent[:6])
     var = 1 / precision
     cells, total = shift * var - (0 if offset is None else offset), var + spread
     allowed = role[:, None] == sent.owners[:, None]
-    count = allowed.sum(axis=1, dtype=var.dtype)
-    distances = np.where(allowed, energy(cells[:, None] - gain[:, None] * sent.points[:, None]), np.inf)
-    least = np.where(count > 0, distances.min(axis=1, initial=np.inf), energy(cells - gain * known))
-    weights = np.exp((least[:, None] - distances) / total[:, None])
-    mass = np.maximum(weights.sum(axis=1), 1)
-    weights /= mass[:, None]
-    mean = np.where(count > 0, np.einsum("bmn,m->bn", weights, sent.points), known)
-    doubt = np.sum(weights * energy(sent.points[:, None] - mean[:, None]), axis=1)
+    first, second = (
+        _choose(cells, gain, total, sent.terms[part], allowed[:, part])
+        for part in (slice(sent.split), slice(sent.split, None))
+    )
+    known = known * ~allowed.any(axis=1)
+    nearest, mean, doubt = known + first[0] + second[0], known + first[1] + second[1], first[2] + second[2]
     store(symbols, rows, (mean, doubt, None))
 
-    density = np.exp(-least / total) * mass / (np.maximum(count, 1) * total)
+    density = np.exp(-energy(cells - gain * nearest) / total) * first[3] * second[3] / total
     inlier, share = density / (density + odds), var / total
     step = share * (gain * mean - cells)
     within = share * (share * energy(gain) * doubt + spread) + (1 - inlier) * energy(step)

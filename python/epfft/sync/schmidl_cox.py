@@ -102,7 +102,8 @@ class SchmidlCox:
         samples = samples.astype(complex)
         powers = energy(samples)
         if not np.isfinite(powers.sum()):
-            samples[lost := ~np.isfinite(powers)] = powers[lost] = 0
+            lost = ~np.isfinite(powers)
+            samples[lost] = powers[lost] = 0
         if self._margin:
             samples, powers = self._limited(samples, powers)
         covariance, spread, total = self._moments(samples, powers)

@@ -37,7 +37,7 @@ _HELPS = 0.97
 """The share of its noise that learning anew must leave a frame at most, to have helped."""
 _MISFIT = 2.0
 """The TPS cells' error over the noise. Its median scatters by 12 % in the shortest frame."""
-_SYMBOL_MISFIT, _HARMLESS = 8.0, 1e-3
+_SYMBOL_MISFIT, HARMLESS = 8.0, 1e-3
 """The same in one symbol, where the spread of carriers into their neighbours alone varies threefold. An error
 of that share of the power spoils no 64-QAM."""
 _LEAST_NOISE = DITHER / 10
@@ -68,6 +68,7 @@ class Channel(NamedTuple):
         fits: [F]: whether the TPS cells are left no more noise than the pilots, and those the usual.
         settled: [F]: whether it also passed the estimator's finer test.
         odd: [S]: the symbols whose TPS cells fit far worse than those of their frame.
+        symbol_errors: [S]: the mean squared error of those cells.
     """
 
     response: Response
@@ -75,6 +76,7 @@ class Channel(NamedTuple):
     fits: Array
     settled: Array
     odd: Array
+    symbol_errors: Array
 
     def report(self, mode: Mode, segment: Segment) -> Report:
         """Sum it up."""
@@ -100,8 +102,8 @@ class ChannelTracker:
         self._learned: LinkStatistics | None = None
         self._credit, self._first_delay, self._level = _MOST_CREDIT, 0, 1.0
 
-    def __call__(self, segment: Segment) -> Channel:
-        """Estimate a segment under the link as it was. If that does not fit, learn from its worst frame."""
+    def __call__(self, segment: Segment, relearn: bool = True) -> Channel:
+        """Estimate a segment under the link as it was. If that does not fit, `relearn` from its worst frame."""
         grids = self._grid.grids(segment)
         self._estimator = self._new_estimator(delays=self._grid.delays(segment))
         self._learned = self._learned and self._learned.scaled(self._level / float(segment.level[0]))
@@ -110,7 +112,7 @@ class ChannelTracker:
         if self._learned is None:
             self._learn(segment, grids, 0)
         estimates, channel = self._estimate(segment, grids)
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MOST_TRIES * relearn):
             if channel.settled.all() or self._credit < (_PRICE_IN_VAIN if channel.fits.all() else _PRICE):
                 break
             worst = int(np.lexsort((channel.noise_var, ~channel.settled, ~channel.fits))[-1])
@@ -138,11 +140,11 @@ class ChannelTracker:
         errors = np.nan_to_num(self._grid.signalling_errors(segment, response))
         tested = _typical(as_frames(errors, segment.length).reshape(len(noise_var), -1))
         holds = ~(tested > _MISFIT * noise_var)
-        limit = np.maximum(_SYMBOL_MISFIT * noise_var, _HARMLESS).repeat(segment.length)[: len(errors)]
+        limit = np.maximum(_SYMBOL_MISFIT * noise_var, HARMLESS).repeat(segment.length)[: len(errors)]
         usual = self._learned is not None and noise_var < SAME_NOISE * self._learned.noise_var
         noise_var = np.where(holds, np.fmax(noise_var - DITHER, _LEAST_NOISE), tested)
         fits, odd = holds & (settled | usual), _typical(errors) > limit
-        return estimates, Channel(response, noise_var, fits, holds & settled, odd)
+        return estimates, Channel(response, noise_var, fits, holds & settled, odd, errors.mean(axis=1))
 
 
 def _typical(errors: Array) -> Array:

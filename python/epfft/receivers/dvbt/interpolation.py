@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ...estimation.doppler import polynomials
+from ...estimation.phase import phasors
 from ...estimation.profile import SIDELOBES
 from ...kernels.expansion import Turns, expand_response
 from ...kernels.messages import Array, energy
@@ -49,6 +50,15 @@ class Response(NamedTuple):
             self.turns._replace(position=self.turns.position[carriers]),
         )
         return expand_response(mean, None, 0, self.basis, turns, None, None)[0].reshape(-1, mean.shape[2])
+
+    def at(self, symbols: Array) -> Array:
+        """Return it on all carriers, for some symbols: [S, K]."""
+        frames, times = np.divmod(symbols, len(self.basis))
+        common, slope = (part[frames, times, None] for part in self.turns[:2])
+        mean = np.empty((len(symbols), self.mean.shape[2]), np.complex64)
+        for frame in np.unique(frames):
+            mean[frames == frame] = self.basis[times[frames == frame]].astype(np.complex64) @ self.mean[frame]
+        return mean * common * phasors(slope * self.turns.position)
 
     def during(self, frame: int, symbols: int) -> Response:
         """Return that of the first symbols of one frame."""

@@ -4,20 +4,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy, deepcopy
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.messages import Array
 from ...model.constellation import Constellation
-from .channel import ChannelTracker, Report
+from ...model.damage import undamaged
+from .channel import Channel, ChannelTracker, Report
 from .demapping import Demapper
-from .framing import LOOKAHEAD, SEARCH, Lock, segment_length
+from .framing import LOOKAHEAD, SEARCH, Lock, Segment, segment_length
+from .repaired import Mender
 from .standard import FRAME, SUPERFRAME, Mode
 from .tps import Parameters
 
 _PATIENCE = 2 * SUPERFRAME
 """Symbols after which a search that has found nothing is reported. A signal is found within 135."""
+_TURNS = 2
+"""Of repair and estimation. The first leaves the pilots clean enough for a channel that 64-QAM can use."""
 
 
 class Received(NamedTuple):
@@ -30,6 +35,7 @@ class Received(NamedTuple):
         outputs: [S, ...] each: the equalized data, and their LLRs if they are wanted.
         faults: [S]: the screening's Fault.
         report: On their channel.
+        damage: The table of what was found in their samples.
     """
 
     start: int
@@ -38,6 +44,7 @@ class Received(NamedTuple):
     outputs: list[Array]
     faults: Array
     report: Report
+    damage: Array
 
 
 class Receiver:
@@ -57,13 +64,16 @@ class Receiver:
         constellation: Constellation,
         settings: Parameters,
         llrs: bool,
+        repair: bool,
         warn: Callable[[str, str], None],
     ) -> None:
         self._mode, self._constellation, self._settings, self._warn = mode, constellation, settings, warn
         self._demapper = Demapper(mode, constellation, llrs)
+        self._mender, self._damaged = Mender(mode, constellation) if repair else None, False
         self._held = np.zeros((max(SEARCH, segment_length(mode) + LOOKAHEAD), mode.fft_len), np.complex64)
         self.oldest = self.end = self._unlocked = self._opening = 0
         self._lock: Lock | None = None
+        self._tracker: ChannelTracker
         self._sent: Parameters | None = None
 
     def take(self, symbols: Array, restarts: Sequence[int] = (), last: bool = False) -> list[Received]:
@@ -105,28 +115,53 @@ class Receiver:
 
     def _step(self) -> Iterator[Received]:
         """Search once, or work on one segment."""
-        lock, symbols = self._lock, self._held[: min(self.end - self.oldest, self._needed())]
-        if lock is None:
+        symbols = self._held[: min(self.end - self.oldest, self._needed())]
+        if self._lock is None:
             self._search(symbols)
             return
-        segment = lock.cut(symbols, self._next_length())
-        if segment is not None and segment.start >= self._opening:
-            channel, opens = self._tracker(segment), segment.start == self._opening
-            outputs = self._demapper(segment, channel)
-            yield Received(
-                segment.start,
-                segment.number,
-                opens,
-                outputs,
-                segment.faults,
-                channel.report(self._mode, segment),
-            )
+        lock, segment, channel, damage = self._estimate(self._lock, symbols)
+        if segment is not None and channel is not None:
+            opens, outputs = segment.start == self._opening, self._demapper(segment, channel)
+            report = channel.report(self._mode, segment)
+            yield Received(segment.start, segment.number, opens, outputs, segment.faults, report, damage)
         self._compare(lock.signalling.parameters())
         self._unlocked = lock.position
         self._drop(lock.position + lock.lost)
+        self._lock = None if lock.lost else lock
         if lock.lost:
             self._warn("lost", "lost the superframe: symbols are missing, or the signal has ended")
-            self._lock = None
+
+    def _estimate(self, before: Lock, symbols: Array) -> tuple[Lock, Segment | None, Channel | None, Array]:
+        """Cut the next segment, estimate its channel if it is to go out, and repair it.
+
+        Where all of it is damaged, the lock and the tracker go back and take the repaired symbols instead.
+        """
+        tracker, count = self._tracker, self._next_length()
+
+        def estimated(relearn: bool) -> tuple[Lock, Segment | None, Channel | None]:
+            lock, self._tracker = deepcopy(before, {id(self._mode): self._mode}), copy(tracker)
+            segment = lock.cut(symbols, count)
+            wanted = segment is not None and segment.start >= self._opening
+            return lock, segment, self._tracker(segment, relearn) if segment is not None and wanted else None
+
+        # Damage that lasts is no reason to learn the link anew.
+        lock, segment, channel = estimated(not self._damaged)
+        if self._mender is None or segment is None or channel is None:
+            return lock, segment, channel, undamaged()
+        mending, first = self._mender.begin(segment, channel), segment
+        self._damaged = mending is not None and mending.whole
+        if mending is None:
+            return lock, segment, channel, undamaged()
+        for turn in range(_TURNS):
+            mending.run(segment, channel)
+            if not mending.whole:
+                break
+            lock, segment, channel = estimated(turn == _TURNS - 1)
+            if segment is None or channel is None or len(segment.symbols) != len(first.symbols):
+                break
+        if segment is not None:  # What was unusable is now 0, and would pass.
+            segment.faults[: len(first.faults)] = first.faults[: len(segment.faults)]
+        return lock, segment, channel, mending.damage()
 
     def _search(self, symbols: Array) -> None:
         self._lock = lock = Lock.search(self._mode, symbols, self.oldest) if len(symbols) >= FRAME else None

@@ -79,7 +79,15 @@ def estimate_channel(
 
     tuning = Tuning(iterations, damping, tolerance)
     estimator = Estimator(
-        each[1], constellations, noise_var, delays, prior if grid.size else None, solver, tuning, batch, repair=repair
+        each[1],
+        constellations,
+        noise_var,
+        delays,
+        prior if grid.size else None,
+        solver,
+        tuning,
+        batch,
+        repair=repair,
     )
     if learned is not None and not isinstance(learned, LinkStatistics):
         raise TypeError(f"learned must be the `learned` of an earlier result, not {type(learned)}")

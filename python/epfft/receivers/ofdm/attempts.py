@@ -90,7 +90,10 @@ class Attempts:
         self, frames: Frames, relearn: bool = True, first: Tracked | None = None, wanted: Array | None = None
     ) -> Iterator[Tracked]:
         """Yield the `first_try`, and then better solutions for those of the `wanted` frames [B] that need it."""
-        first, wanted = first or self.first_try(frames), np.ones(len(frames), bool) if wanted is None else wanted
+        first, wanted = (
+            first or self.first_try(frames),
+            np.ones(len(frames), bool) if wanted is None else wanted,
+        )
         if self.learned is None:
             yield from self._as_new(frames, wanted, first)
             return

@@ -14,6 +14,7 @@ from ...core.medians import median_where
 from ...estimation.goodness import chance_level
 from ...kernels.cells import PILOT, UNUSED
 from ...kernels.messages import Array, energy
+from ...model.damage import Kind, note
 from .frames import LEAST_NOISE, Frames
 
 HARMFUL = 1 / 50
@@ -31,6 +32,9 @@ _PILOTS_NEARBY, _SHOWN_BY_PILOTS = 5, 1 / 3
 show less once in 20."""
 _MOST_OF_ONE = 12.0
 """The most that one cell counts for in its symbol or carrier, in noise variances."""
+_LASTING, _WIDEST_TONE = 0.9, 1 / 4
+"""A tone disturbs that share of its carriers' cells, and leaks into no more than that share of the
+carriers."""
 _MEDIAN = np.log(2)
 """Of the squared noise, over its variance."""
 
@@ -111,3 +115,23 @@ def has_changed(old: Array | None, new: Array, noise_var: Array, heeded: Array) 
     ratio = (new + noise_var[:, None, None]) / (old + noise_var[:, None, None])
     changed = np.any((ratio > _MOST_OF_ONE) | (ratio < 1 / _MOST_OF_ONE), axis=(1, 2))
     return changed | new.any(axis=(1, 2)) & ~old.any(axis=(1, 2))
+
+
+def note_tones(table: Array, frames: Frames, interference: Array, gain: Array, size: int) -> None:
+    """Enter the carriers that have interference throughout as a tone, or at DC as that.
+
+    `gain` is the channel's power in each cell, and `size` the length of the FFT.
+    """
+    own = np.s_[:, frames.estimated :]
+    used, expected = (
+        np.broadcast_to(frames.role != UNUSED, gain.shape)[own],
+        (gain * frames.sent_energy())[own],
+    )
+    cells = used.sum(axis=1)
+    hit = np.sum((interference[own] > 0) & used, axis=1) > _LASTING * np.maximum(cells, 2)
+    excess = hit * np.sum(energy(frames.received[own]) - expected, axis=1) / np.maximum(cells, 1)
+    narrow = hit.any(axis=1) & (hit.sum(axis=1) <= _WIDEST_TONE * np.count_nonzero(cells, axis=1))
+    frequency = (np.arange(size)[frames.columns][excess.argmax(axis=1)] - size // 2) / size
+    level = excess.sum(axis=1) / np.sum(expected.sum(axis=1) / np.maximum(cells, 1), axis=1)
+    note(table, Kind.DC, narrow & (frequency == 0), level)
+    note(table, Kind.TONE, narrow & (frequency != 0), level, frequency)

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.screening import HUGE
 from ...kernels.cells import DATA, UNUSED
 from ...kernels.messages import Array, Moments, energy
-from ..ofdm_repair.cells import Contents, shifted, to_samples, unshifted
+from ..ofdm_repair.cells import Contents, shifted, to_samples, unshifted, without_wild
 from ..ofdm_repair.diagnosis import diagnose, worst_symbols
 from ..ofdm_repair.loop import Repair
 from .attempts import Attempts
@@ -44,7 +43,9 @@ def repaired_solutions(
     rows, signs = _suspects(first, channel.mean, grid)
     if len(rows):
         turns = _Turns(lambda some: attempts(rows[some]), _part(frames, rows), grid[rows], relearn)
-        for some, found in turns.run(Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows], signs):
+        for some, found in turns.run(
+            Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows], signs
+        ):
             wanted[rows[some][found.frames.rows[found.kept]]] = False
             mended.append((rows[some], found))
     yield from ((slice(None), found) for found in plain.solutions(frames, relearn, first, wanted))
@@ -88,10 +89,7 @@ def _all_cells(grid: Array, frames: Frames, rows: Array | slice) -> Array:
     cells = unshifted(grid, slice(None), grid.shape[2])
     parts: Array = cells.view(np.float32)
     parts *= (1 / frames.scale[rows]).astype(np.float32)[:, None, None]
-    most = HUGE * np.sqrt(frames.power[rows])
-    if not np.all(np.abs(parts).max(axis=(1, 2)) < most):
-        cells[~(np.abs(cells) < most[:, None, None])] = 0
-    return cells
+    return without_wild(cells, frames.power[rows])
 
 
 class _Turns:
@@ -101,7 +99,10 @@ class _Turns:
         self._attempts, self._frames, self._relearn = attempts, frames, relearn
         self._size, self._own = grid.shape[2], slice(frames.estimated, None)
         self._contents = _contents(frames, self._size, np.s_[:, self._own])
-        self._cells, self._used = _all_cells(grid[:, self._own], frames, slice(None)), self._contents.role != UNUSED
+        self._cells, self._used = (
+            _all_cells(grid[:, self._own], frames, slice(None)),
+            self._contents.role != UNUSED,
+        )
         shape = frames.received.shape
         self._received, self._noise = frames.received.copy(), np.zeros(shape, frames.role.dtype)
         self._rough = np.zeros(shape, bool)
@@ -120,7 +121,9 @@ class _Turns:
             before = channel.mean[rows]
             # What the first repair has left is no reason to learn the link anew.
             misfit, sound = self._estimate(rows, channel, repair.noise_var[rows], self._relearn and turn > 0)
-            moved = energy(channel.mean[rows] - before)[:, self._own] * shifted(self._used[rows], frames.columns)
+            moved = energy(channel.mean[rows] - before)[:, self._own] * shifted(
+                self._used[rows], frames.columns
+            )
             cells, gain = self._clean(repair, rows, channel)
             tested = worst_symbols(misfit[:, self._own], _TESTED_CELLS // self._size)
             contents, noise_var = self._contents.of((rows[:, None], tested[1])), repair.noise_var[rows]
@@ -132,7 +135,9 @@ class _Turns:
         for some, found in self._found:
             places = some[found.frames.rows]
             found.kept = found.kept & table[places].any(axis=(1, 2))
-            found.mend(*(x[places] for x in (self._received, self._noise, self._rough, repair.noise_var, table)))
+            found.mend(
+                *(x[places] for x in (self._received, self._noise, self._rough, repair.noise_var, table))
+            )
         return self._found
 
     def _clean(self, repair: Repair, rows: Array, channel: Moments) -> tuple[Array, Array]:
@@ -147,13 +152,17 @@ class _Turns:
         self._noise[own] = noise if noise.shape[2] == 1 else shifted(noise, columns)
         return cells, gain
 
-    def _estimate(self, rows: Array, channel: Moments, noise_var: Array, relearn: bool) -> tuple[Array, Array]:
+    def _estimate(
+        self, rows: Array, channel: Moments, noise_var: Array, relearn: bool
+    ) -> tuple[Array, Array]:
         """Write the channel of some frames as they now are. Return their symbols' misfit, and which converged."""
         received, noise = self._received[rows], noise_var[:, None, None].astype(self._noise.dtype)
         frames = _part(self._frames, rows)
         power = energy(received).sum(axis=(1, 2)) / np.count_nonzero(frames.role, axis=(1, 2))
         self._rough[rows] = rough = self._noise[rows] > 2 * noise
-        frames = replace(frames, received=received, power=power).disturbed((self._noise[rows] - noise) * rough)
+        frames = replace(frames, received=received, power=power).disturbed(
+            (self._noise[rows] - noise) * rough
+        )
         misfit, sound = np.empty(received.shape[:2]), np.empty(len(rows), bool)
         for found in self._attempts(rows).solutions(frames, relearn):
             self._found.append((rows, found))

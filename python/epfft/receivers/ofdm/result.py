@@ -51,8 +51,6 @@ class Solution(Protocol):
     converged: Array
     kept: Array
     """[B]: the frames for which it takes the place of earlier solutions."""
-    damage: Array | None = None
-    """The table of what a repair has found."""
 
     def channel(self) -> Moments:
         """Return the posterior of their cells, [B, T, n]."""
@@ -77,6 +75,10 @@ class Solution(Protocol):
 
     def empty_cells(self) -> Array | None:
         """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
+        return None
+
+    def damage(self) -> Array | None:
+        """Return the table of what was found in the samples, if they were looked at."""
         return None
 
     def statistics(self, rows: Array) -> LinkStatistics | None:
@@ -242,8 +244,8 @@ class Estimates:
         """Return the table of what was found in each frame."""
         table = undamaged(self._count)
         for rows, solution, prevails, _ in self._parts:
-            if solution.damage is not None:
-                table[rows[prevails]] = solution.damage[prevails]
+            if (found := solution.damage()) is not None:
+                table[rows[prevails]] = found[prevails]
         return table
 
     def statistics(self, chosen: Array | None = None) -> LinkStatistics | None:

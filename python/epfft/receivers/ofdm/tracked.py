@@ -14,7 +14,9 @@ from ...estimation.statistics import LinkStatistics, measure
 from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
 from ...kernels.expansion import Turns, expand_response, expand_taps
 from ...kernels.messages import Array, Message, Moments, each, energy
+from ...model.damage import undamaged
 from .frames import Frames, flat_cells
+from .interference import note_tones
 from .pull import UNSEEN_PATHS, is_pulled
 from .result import Paths, Solution
 from .rounds import Estimate, Settling
@@ -68,6 +70,8 @@ class Tracked(Solution):
         self.misfit = np.einsum("btn->bt", error)
         verdict = judge(frames, self._mean, error, self.noise_var)
         self.given, self.frames = frames, replace(frames, interference=verdict.interference)
+        self._disturbance = verdict.interference
+        self._repaired = undamaged(len(frames))
         self.kept = np.ones(len(frames), bool)
 
         self.fits, self.disturbed = verdict.fits & track.heard & explained & ~self.pulled, ~verdict.whole
@@ -84,11 +88,18 @@ class Tracked(Solution):
 
         The `rough` cells were still damaged for this estimate, so what it found in them no longer holds.
         """
-        frames, self.damage, self.noise_var = self.frames, damage, noise_var
+        frames, self._repaired, self.noise_var = self.frames, damage, noise_var
         if frames.gain is not None:
             cells, noise = cells / frames.gain[..., None], noise / frames.gain[..., None] ** 2
-        excess = np.maximum(noise - noise_var[:, None, None], 0 if frames.interference is None else frames.interference * ~rough)
-        self.frames = replace(frames, received=cells.astype(frames.received.dtype), interference=excess.astype(frames.role.dtype))
+        excess = np.maximum(
+            noise - noise_var[:, None, None],
+            0 if frames.interference is None else frames.interference * ~rough,
+        )
+        self.frames = replace(
+            frames,
+            received=cells.astype(frames.received.dtype),
+            interference=excess.astype(frames.role.dtype),
+        )
 
     def _joined(self, part: Callable[[Estimate], Array]) -> Array:
         return self._join([part(window.estimate) for window in self._windows])
@@ -165,6 +176,12 @@ class Tracked(Solution):
         sparse = sparse[np.arange(len(frames))[:, None, None], 0 if frames.kind is None else frames.kind]
         smallest = frames.per_cell(lambda points: np.abs(points).min())
         return sparse & (frames.role == DATA) & (np.abs(frames.received) < np.abs(self._mean) * smallest / 2)
+
+    def damage(self) -> Array:
+        table, frames, size = self._repaired.copy(), self.frames, self._windows[0].span.band.fft_len
+        if self._disturbance is not None:
+            note_tones(table, frames, self._disturbance, energy(self._mean), size)
+        return table
 
     def statistics(self, rows: Array) -> LinkStatistics | None:
         rows, (span, estimate, _), frames = rows[~self._void[rows]], self._windows[0], self.frames

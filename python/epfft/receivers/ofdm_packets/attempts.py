@@ -98,7 +98,9 @@ class Attempts:
             grid, dc = grids[chosen], DcTerms(self._form, Demodulator(self._form, at.take(chosen)), symbols)
             layout = Payloads(self._form, column(some, "header"), symbols)
             if has_dc:
-                grid = self._retrier.without_drift(layout, grid, dc, column(some, "channel"), column(some, "noise_var"))
+                grid = self._retrier.without_drift(
+                    layout, grid, dc, column(some, "channel"), column(some, "noise_var")
+                )
             _keep(some, *self._retrier.decode(layout, grid, dc))
 
     def _mend(self, mender: Mender, batch: list[Packet], samples: Array) -> Array:

@@ -35,7 +35,7 @@ class Packet:
         sure: Whether it is a packet, even if its CRC fails.
         payload: None unless the CRC was good.
         fault: What was wrong with its samples.
-        damage: The table of what a repair found in them, if any was tried.
+        damage: The table of what was found in them, if anything.
         ended: Whether all its samples have come.
         judged: Whether its turn for a verdict has come too.
     """

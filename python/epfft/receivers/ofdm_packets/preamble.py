@@ -22,7 +22,8 @@ from .symbols import Alignment, Demodulator
 from .timing import Aligner
 
 _MODEL_ERROR = 1e-5
-"""Of the power of a cell: the least noise that a filter is made for. No channel keeps to the prior more closely."""
+"""Of the power of a cell: the least noise that a filter is made for. No channel keeps to the prior more
+closely."""
 _PLAIN_DC = 25.0
 """Of the power of the first word's strongest cell. The word's own mean never gets there, so it is DC."""
 _LEAST_FIT = 1 / 3
@@ -119,7 +120,9 @@ class PreambleReader:
                 for x in (doubtful, steady)
             )
             rows[doubtful] = np.where(with_drift < without, doubtful, steady)
-        return Preambles(at.take(rows), *(x[rows] for x in (header, channel, noise_var, misfit, credible, sure, certain)))
+        return Preambles(
+            at.take(rows), *(x[rows] for x in (header, channel, noise_var, misfit, credible, sure, certain))
+        )
 
     def _without_dc(self, samples: Array, at: Alignment, noise_var: Array) -> tuple[Alignment, Array, Array]:
         """Return the grids up to the header without their DC offset, and that offset as it is in the header.

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...estimation.goodness import decibels
 from ...kernels.messages import Array, energy
+from ...model.damage import Kind, note, undamaged
 from ...sync.schmidl_cox import SchmidlCox, Triggers
 from .attempts import BATCH_SAMPLES, Attempts, column
 from .format import PacketFormat
@@ -27,6 +28,8 @@ _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
 _CLEAN = 0.05
 """The power that does not repeat at a trigger, over that which does. Data on a dozen carriers often trigger,
 but hardly ever so cleanly."""
+_SLIGHT_DC = 0.1
+"""Of the signal. A weaker DC offset is taken out without a word: the distortion of a header can feign one."""
 
 
 def _chosen(triggers: Triggers, rows: Array | slice) -> Triggers:
@@ -40,9 +43,9 @@ class PacketReceiver:
         scanned: All triggers that start before this sample have been found.
     """
 
-    def __init__(self, form: PacketFormat, repair: bool = True) -> None:
+    def __init__(self, form: PacketFormat, repair: bool) -> None:
         self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len, repair)
-        mender = Mender(form) if repair else None
+        self._repair, mender = repair, Mender(form) if repair else None
         self._preambles = PreambleReader(form, self._sync.ambiguity, mender)
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
@@ -87,6 +90,10 @@ class PacketReceiver:
                 ended += new
             self._attempts.thoroughly(ledger.worth_trying([packet for packet in ended if packet.sure]))
         verdicts = ledger.settle(ended)
+        for packet in verdicts if self._repair else ():
+            if (level := abs(packet.dc) ** 2 / packet.power) > _SLIGHT_DC:
+                packet.damage = undamaged() if packet.damage is None else packet.damage
+                note(packet.damage, Kind.DC, 1, level)
         needed = [self.scanned - self._sync.before, *(self._triggers.start[:1] - slack).tolist()]
         stream.oldest = min(needed + ledger.first_waiting())
         return verdicts

@@ -106,16 +106,22 @@ class Mender:
         role = np.where(is_data, DATA, PILOT * self._form.used)
         return Contents(self._on_all(known * ~is_data), self._on_all(role, np.float32), [points])
 
-    def _mend(self, heard: Heard, contents: Contents, layout: Payloads | None, most: int, check: _Check) -> Mended:
+    def _mend(
+        self, heard: Heard, contents: Contents, layout: Payloads | None, most: int, check: _Check
+    ) -> Mended:
         form, (samples, at, channel, noise_var) = self._form, heard
         windows, mixer = Demodulator(form, at).unmixed(samples, contents.role.shape[1])
         cells = to_cells(windows * mixer)
-        mended = Mended(self._on_band(cells).astype(complex), channel.copy(), noise_var.copy(), undamaged(len(cells)))
+        mended = Mended(
+            self._on_band(cells).astype(complex), channel.copy(), noise_var.copy(), undamaged(len(cells))
+        )
         turns = np.ones((*cells.shape[:2], 1))
         if layout is not None:
             turns = first_turns(layout, mended.grid, channel, noise_var[:, None])
         power = np.mean(energy(channel[:, form.used]), axis=1) * energy(contents.points[0]).mean()
-        signs = self._diagnose(cells, contents, self._on_all(channel[:, None] * turns), noise_var, power, mixer)
+        signs = self._diagnose(
+            cells, contents, self._on_all(channel[:, None] * turns), noise_var, power, mixer
+        )
         if not len(rows := np.flatnonzero(signs.any(axis=1))):
             return mended
 
@@ -126,7 +132,9 @@ class Mender:
         error_var = self._smoother.smoothed(channel[rows], noise_var[rows] / self._smoother.word_energy)[1]
         channel, error_var = channel[rows] / loss[:, None], error_var / loss**2
         for turn in range(most):
-            gain = Moments(self._on_all(channel[:, None] * turns), error_var.astype(np.float32)[:, None, None])
+            gain = Moments(
+                self._on_all(channel[:, None] * turns), error_var.astype(np.float32)[:, None, None]
+            )
             cells, var, _ = repair.run(going, gain, _ROUNDS)
             if turn in _TEST_TURNS:
                 figures = repair.noise_var[going], repair.power[going], mixer[going]
@@ -135,7 +143,7 @@ class Mender:
             channel, error_var, turns = self._estimate(grid, noise, Moments(*sent), channel)
             mended.grid[rows[going]], mended.channel[rows[going]] = grid, channel
             left = ~check(rows[going], grid * turns.conj(), channel, noise)
-            going, channel, error_var, turns = (part[left] for part in (going, channel, error_var, turns))
+            going, channel, error_var, turns = going[left], channel[left], error_var[left], turns[left]
             if not len(going):
                 break
         mended.noise_var[rows], mended.damage[rows] = repair.noise_var, repair.damage()
@@ -148,7 +156,9 @@ class Mender:
         tested = worst_symbols(np.einsum("btn->bt", energy(cells)), _TESTED_CELLS // self._form.fft_len)
         return diagnose(cells[tested], contents.of(tested), gain[tested], noise_var, power, mixer[tested])
 
-    def _estimate(self, grid: Array, noise: Array, sent: Moments, channel: Array) -> tuple[Array, Array, Array]:
+    def _estimate(
+        self, grid: Array, noise: Array, sent: Moments, channel: Array
+    ) -> tuple[Array, Array, Array]:
         """Return the channel, its error variance and the phases, by a step of expectation maximisation."""
         turns = common_turns(grid, sent.mean, channel, noise.mean(axis=2)).astype(np.complex64)
         weights = np.sum((energy(sent.mean) + sent.var) * (1 / noise), axis=1) + _TINY

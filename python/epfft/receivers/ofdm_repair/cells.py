@@ -4,14 +4,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from ...estimation.screening import HUGE
 from ...kernels.cells import DATA, UNUSED
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.repair import Sent
+from ...model.constellation import Constellation
 
 _ODD_CELL, _ODD_GUARD = 1e-3, 3e-2
 """The odds that a cell holds something else than was declared, such as a tone, and that an unused one is not
@@ -30,7 +33,8 @@ def to_samples(cells: Array) -> Array:
 
 def unshifted(values: Any, columns: slice, size: int, dtype: type = np.complex64) -> Array:
     """Return values on the `columns` of a spectrum with DC at N // 2 as all N bins, with 0 in the others."""
-    bins, (first, stop, _) = np.zeros((*values.shape[:-1], size), dtype), columns.indices(size)
+    bins: Array = np.zeros((*values.shape[:-1], size), dtype)
+    first, stop, _ = columns.indices(size)
     below = min(max(size // 2 - first, 0), stop - first)
     bins[..., size - size // 2 + first :][..., :below] = values[..., :below]
     bins[..., max(first - size // 2, 0) : max(stop - size // 2, 0)] = values[..., below:]
@@ -41,6 +45,27 @@ def shifted(bins: Array, columns: slice) -> Array:
     """Undo `unshifted`."""
     size = bins.shape[-1]
     return bins.take((np.arange(size)[columns] - size // 2) % size, axis=-1)
+
+
+def without_wild(cells: Array, power: Array) -> Array:
+    """Set the cells [F, T, N] to 0 that are not finite, or huge for their frame's `power`, and return them."""
+    most = HUGE * np.sqrt(power)
+    if not np.all(np.abs(cells.view(np.float32)).max(axis=(1, 2)) < most):
+        cells[~(np.abs(cells) < most[:, None, None])] = 0
+    return cells
+
+
+@lru_cache(maxsize=32)
+def _terms(constellations: tuple[bytes, ...]) -> tuple[Array, Array, int]:
+    """Return the last fields of `Sent`. A square QAM is taken axis by axis, for the root of the work."""
+    first, second = [], []
+    for role, raw in enumerate(constellations, int(DATA)):
+        points = np.frombuffer(raw, np.complex64)
+        levels = Constellation(points).levels
+        first += [(term, role) for term in (points if levels is None else levels)]
+        second += [(1j * level, role) for level in (() if levels is None else levels)]
+    terms, owners = zip(*first, *second, strict=True)
+    return np.array(terms, np.complex64), np.array(owners, np.float32), len(first)
 
 
 class Contents(NamedTuple):
@@ -67,10 +92,9 @@ class Contents(NamedTuple):
         """
         odds = np.where(self.role == UNUSED, np.float32(_ODD_GUARD), np.float32(_ODD_CELL))
         odds *= (1 / power).astype(np.float32)[:, None, None]
-        rows = [part.reshape(-1, gain.shape[2]) for part in (gain, spread, self.known, self.role, odds)]
-        owners = np.repeat(DATA + np.arange(len(self.points)), list(map(len, self.points)))
-        points = np.concatenate(self.points).astype(np.complex64)
-        return Sent(rows[0], None, *rows[1:], points, owners.astype(np.float32))
+        size, terms = gain.shape[2], _terms(tuple(x.astype(np.complex64).tobytes() for x in self.points))
+        gain, spread, known, role, odds = (x.reshape(-1, size) for x in (gain, spread, *self[:2], odds))
+        return Sent(gain, None, spread, known, role, odds, *terms)
 
     def of(self, index: Any) -> Contents:
         """Return some frames, or some symbols of each."""

@@ -66,12 +66,16 @@ def diagnose(
     if mixer is not None:
         received, expected = received * mixer.conj(), expected * mixer.conj() ** 2
     (seen, overlap), (sender_seen, sender_overlap) = _image(expected, errors), _image(made, pulls)
-    at_receiver = overlap / (_total(expected) + _TINY) >= sender_overlap / (_total(gain * opposite(sent)) + _TINY)
+    at_receiver = overlap / (_total(expected) + _TINY) >= sender_overlap / (
+        _total(gain * opposite(sent)) + _TINY
+    )
     mirrored = np.maximum(seen, sender_seen) > -math.log(_FALSE_ALARM)
     signs = np.empty((len(cells), len(Suspect)), bool)
     signs[:, Suspect.CLIPPING] = _piles_up(received)
     signs[:, Suspect.SENDER_CLIPPING] = _limiter_score(made, pulls) > -ndtri(_FALSE_ALARM)
-    signs[:, Suspect.IMPULSES] = _is_impulsive(errors, count)
+    signs[:, Suspect.IMPULSES] = peaked = _is_impulsive(errors, count)
+    if peaked.any():
+        signs[peaked, Suspect.IMPULSES] = _is_impulsive(_levelled(errors[peaked]), count[peaked])
     # Wrong decisions hide most of a strong impulse. But the data may have a peak of their own.
     if (peaked := _is_impulsive(received, count)).any():
         signs[peaked, Suspect.IMPULSES] |= _is_unexplained(received[peaked], errors[peaked])
@@ -109,6 +113,23 @@ def _is_impulsive(samples: Array, count: Array) -> Array:
     kurtosis = np.mean(np.einsum("ftn,ftn->ft", powers, powers) / (mean * mean + _TINY), axis=1) / size
     level = size * (1 - (_FALSE_ALARM / (length * size)) ** (1 / (size - 1)))
     return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > _KURTOSIS)
+
+
+def _levelled(errors: Array) -> Array:
+    """Return the errors without a rise towards the ends of the symbols, as a + b time².
+
+    A channel or a phase that moves within a symbol leaves that. The geometric means hardly feel an impulse.
+    """
+    size = errors.shape[2]
+    squares = ((2 * np.arange(size, dtype=np.float32) + 1) / size - 1) ** 2
+    order, logs = np.argsort(squares), np.log(energy(errors) + _TINY).mean(axis=1)
+    parts = order[: -(-size // 4)], order[size * 3 // 4 :]
+    (inner_level, outer), (near, far) = (
+        (np.exp(logs[:, x].mean(axis=1)) for x in parts),
+        (squares[x].mean() for x in parts),
+    )
+    rise = np.maximum(outer / inner_level - 1, 0)[:, None] / (far - near + _TINY)
+    return errors / np.sqrt(1 + rise * squares)[:, None]
 
 
 def _is_unexplained(samples: Array, errors: Array) -> Array:

@@ -24,8 +24,8 @@ from .sender import Sender
 _DAMPING, _TOLERANCE = 0.9, 1e-2
 """Undamped, a symbol with several impulses oscillates. A looser tolerance leaves the LLRs too timid."""
 _CAUTION = 2.0
-"""The cells allow for so much more of what the damage has left, beside the noise. It lies in a few samples, so
-its power scatters widely, and decisions that are too sure of it lock in."""
+"""The cells allow for so much more of what the damage has left, beside the noise. It lies in a few samples,
+so its power scatters widely, and decisions that are too sure of it lock in."""
 _LEAST_GAIN = 0.3
 """With more than 70 % of the rails clipped, little is left to repair."""
 _FIRST_NOISE = 0.03
@@ -50,7 +50,13 @@ class Repair:
     """
 
     def __init__(
-        self, samples: Array, mixer: Array | None, contents: Contents, power: Array, noise_var: Array, signs: Array
+        self,
+        samples: Array,
+        mixer: Array | None,
+        contents: Contents,
+        power: Array,
+        noise_var: Array,
+        signs: Array,
     ) -> None:
         self._shape = frames, length, size = samples.shape
         self._sent, self._mixer = contents.energy(), None if mixer is None else mixer.reshape(-1, size)
@@ -90,8 +96,8 @@ class Repair:
     def allow(self, frames: Array, signs: Array) -> Array:
         """Add to each of some frames' models the first new `Suspect` that it shows `signs` of.
 
-        Clipping at the receiver is known from the start. What its repair leaves resembles a sender's clipping,
-        which is therefore not added to it.
+        Clipping at the receiver is known from the start. What its repair leaves resembles a sender's
+        clipping, which is therefore not added to it.
 
         Returns:
             Which of them had one.

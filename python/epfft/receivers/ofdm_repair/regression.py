@@ -8,7 +8,6 @@ import numpy as np
 from ...kernels.messages import Array
 
 
-
 def inner(first: Array, second: Array) -> Array:
     """Return Σ conj(first) second along the last axis."""
     return np.einsum("...n,...n->...", first.conj(), second)
@@ -27,7 +26,9 @@ class Coefficient:
 
     def at(self, rows: Array) -> Array:
         """Return the rows' values in single precision, [rows, 1]."""
-        return self.value[rows // self._length, None].astype(np.complex64 if np.iscomplexobj(self.value) else np.float32)
+        return self.value[rows // self._length, None].astype(
+            np.complex64 if np.iscomplexobj(self.value) else np.float32
+        )
 
     def update(self, rows: Array, score: Array, information: Array) -> None:
         """Take a Gauss-Newton step, from the rows' scores at the present value."""

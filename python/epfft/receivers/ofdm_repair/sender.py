@@ -82,7 +82,9 @@ class Sender:
             assert prior.offset is not None
             var = 1 / cavity.precision[rows]
             weighted = shape * (1 / (var + prior.spread[rows]))
-            score = inner(weighted, cavity.shift[rows] * var - prior.offset[rows] - prior.gain[rows] * symbols[rows])
+            score = inner(
+                weighted, cavity.shift[rows] * var - prior.offset[rows] - prior.gain[rows] * symbols[rows]
+            )
             information = inner(weighted, shape).real
             coefficient.update(rows, score if coefficient is self.image else score.real, information)
             np.clip(self.limit.value, _LEAST_LIMIT, _MOST_LIMIT, out=self.limit.value)
