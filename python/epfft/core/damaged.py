@@ -59,7 +59,7 @@ class Impulsive(Mixture):
 
 
 class Clipped(Factor):
-    """Samples that are z + noise, with Re and Im each cut off at ±limit. The arguments broadcast against [..., N].
+    """Samples that are z + noise, with Re and Im cut off at ±limit. Arguments broadcast against [..., N].
 
     Args:
         received: The complex samples.

@@ -103,7 +103,7 @@ class ChannelTracker:
         self._credit, self._first_delay, self._level = _MOST_CREDIT, 0, 1.0
 
     def __call__(self, segment: Segment, relearn: bool = True) -> Channel:
-        """Estimate a segment under the link as it was. If that does not fit, `relearn` from its worst frame."""
+        """Estimate a segment under the link as it was. If it does not fit, `relearn` from its worst frame."""
         grids = self._grid.grids(segment)
         self._estimator = self._new_estimator(delays=self._grid.delays(segment))
         self._learned = self._learned and self._learned.scaled(self._level / float(segment.level[0]))

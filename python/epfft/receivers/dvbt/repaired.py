@@ -95,7 +95,7 @@ class Mending:
             self._repairs.append(Repair(samples, None, contents, power, channel.noise_var[:1], signs[None]))
 
     def run(self, segment: Segment, channel: Channel) -> None:
-        """Go on under the channel of the segment as it now is, which must have all the first one's symbols."""
+        """Go on under the channel of the segment as it now is. It must have the first one's symbols."""
         first = self._first
         for piece, places, repair in zip(self._pieces, self._places, self._repairs, strict=True):
             gain, missing = self._mender.gain(first, channel, piece)[None], first.symbols.take(places) == 0

@@ -89,7 +89,7 @@ class Attempts:
     def solutions(
         self, frames: Frames, relearn: bool = True, first: Tracked | None = None, wanted: Array | None = None
     ) -> Iterator[Tracked]:
-        """Yield the `first_try`, and then better solutions for those of the `wanted` frames [B] that need it."""
+        """Yield the `first_try`, and then better solutions for the `wanted` frames [B] that need one."""
         first, wanted = (
             first or self.first_try(frames),
             np.ones(len(frames), bool) if wanted is None else wanted,

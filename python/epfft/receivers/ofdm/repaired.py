@@ -23,6 +23,8 @@ _TURNS, _ROUNDS = 4, 4
 """The most estimates of a frame after its first, and the most rounds of EP between two."""
 _SETTLED = 0.3
 """An estimate that moved the channel by less than this share of the noise is the last."""
+_IMPROVED = 0.95
+"""A repair that leaves more of the first estimate's error has only fitted a flaw of the frame's description."""
 _TESTED_CELLS = 256
 """About so many of a frame are tested for damage, in the symbols that fit worst."""
 
@@ -43,9 +45,8 @@ def repaired_solutions(
     rows, signs = _suspects(first, channel.mean, grid)
     if len(rows):
         turns = _Turns(lambda some: attempts(rows[some]), _part(frames, rows), grid[rows], relearn)
-        for some, found in turns.run(
-            Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows], signs
-        ):
+        start = Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows], first.misfit[rows]
+        for some, found in turns.run(*start, signs):
             wanted[rows[some][found.frames.rows[found.kept]]] = False
             mended.append((rows[some], found))
     yield from ((slice(None), found) for found in plain.solutions(frames, relearn, first, wanted))
@@ -53,7 +54,7 @@ def repaired_solutions(
 
 
 def _suspects(found: Tracked, channel: Array, grid: Array) -> tuple[Array, Array]:
-    """Return the frames that show signs of damage, and those. Errors that cause no wrong decision are let be."""
+    """Return the frames that show signs of damage, and those. Harmless errors are not tested."""
     frames, size = found.frames, grid.shape[2]
     misfit = found.misfit[:, frames.estimated :]
     rows, symbols = worst_symbols(misfit, _TESTED_CELLS // size)
@@ -85,7 +86,7 @@ def _contents(frames: Frames, size: int, symbols: Any) -> Contents:
 
 
 def _all_cells(grid: Array, frames: Frames, rows: Array | slice) -> Array:
-    """Return the grids of some frames in their units, with 0 for unusable cells: also those not screened yet."""
+    """Return the grids of some frames in their units, with 0 for unusable cells, in the band or not."""
     cells = unshifted(grid, slice(None), grid.shape[2])
     parts: Array = cells.view(np.float32)
     parts *= (1 / frames.scale[rows]).astype(np.float32)[:, None, None]
@@ -108,9 +109,10 @@ class _Turns:
         self._rough = np.zeros(shape, bool)
         self._found: list[tuple[Array, Tracked]] = []
 
-    def run(self, channel: Moments, noise_var: Array, signs: Array) -> list[tuple[Array, Tracked]]:
-        """Start from a first estimate. A solution is `kept` only where some damage was confirmed."""
+    def run(self, channel: Moments, noise_var: Array, misfit: Array, signs: Array) -> list[tuple[Array, Tracked]]:
+        """Start from a first estimate. A solution is `kept` only where damage was found, and it fits better."""
         frames, rows = self._frames, np.arange(len(self._frames))
+        most, left = _IMPROVED * misfit[:, self._own].sum(axis=1), np.zeros(len(rows))
         repair = Repair(to_samples(self._cells), None, self._contents, frames.power, noise_var, signs)
         channel.mean[:] /= repair.clipping_gain()[:, None, None]
         # An estimate from below 0 dB may be of nothing but the damage.
@@ -121,10 +123,9 @@ class _Turns:
             before = channel.mean[rows]
             # What the first repair has left is no reason to learn the link anew.
             misfit, sound = self._estimate(rows, channel, repair.noise_var[rows], self._relearn and turn > 0)
-            moved = energy(channel.mean[rows] - before)[:, self._own] * shifted(
-                self._used[rows], frames.columns
-            )
+            left[rows] = misfit[:, self._own].sum(axis=1)
             cells, gain = self._clean(repair, rows, channel)
+            moved = energy(channel.mean[rows] - before)[:, self._own] * shifted(self._used[rows], frames.columns)
             tested = worst_symbols(misfit[:, self._own], _TESTED_CELLS // self._size)
             contents, noise_var = self._contents.of((rows[:, None], tested[1])), repair.noise_var[rows]
             signs = diagnose(cells[tested], contents, gain[tested], noise_var, repair.power[rows])
@@ -132,9 +133,10 @@ class _Turns:
             if not len(rows := rows[repair.allow(rows, signs) | unsettled]):
                 break
         table = repair.damage()
+        confirmed = table.any(axis=(1, 2)) & (left < most)
         for some, found in self._found:
             places = some[found.frames.rows]
-            found.kept = found.kept & table[places].any(axis=(1, 2))
+            found.kept = found.kept & confirmed[places]
             found.mend(
                 *(x[places] for x in (self._received, self._noise, self._rough, repair.noise_var, table))
             )
@@ -155,7 +157,7 @@ class _Turns:
     def _estimate(
         self, rows: Array, channel: Moments, noise_var: Array, relearn: bool
     ) -> tuple[Array, Array]:
-        """Write the channel of some frames as they now are. Return their symbols' misfit, and which converged."""
+        """Write the channel of some frames anew. Return their symbols' misfit, and which converged."""
         received, noise = self._received[rows], noise_var[:, None, None].astype(self._noise.dtype)
         frames = _part(self._frames, rows)
         power = energy(received).sum(axis=(1, 2)) / np.count_nonzero(frames.role, axis=(1, 2))

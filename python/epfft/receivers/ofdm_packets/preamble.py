@@ -86,7 +86,7 @@ class PreambleReader:
         return read
 
     def _read_blanked(self, samples: Array, triggers: Triggers, read: Preambles, rows: Array) -> None:
-        """Read some rows again without their impulses, which throw off the timing, and keep what fits better."""
+        """Read some rows again without their impulses, which upset the timing. Keep what fits better."""
         mean, power = triggers.mean[rows, None], (triggers.power + triggers.noise_var)[rows, None]
         loud = energy(samples[rows] - mean) > self._loud * power
         loud[:, self._words_end :] = False

@@ -61,6 +61,6 @@ class Smoother:
         return channel, np.sum(self._shares * weights, axis=2).T.copy().sum(axis=1)
 
     def smoothed(self, plain: Array, error_var: Array) -> tuple[Array, Array]:
-        """Filter another estimate of each carrier, [B, n]. Return it with what is left of its variance [B]."""
+        """Filter another estimate of each carrier, [B, n]. Also return what is left of its variance [B]."""
         channel, fitted = self.channel(plain * self._root, error_var * self.word_energy)
         return channel, error_var * fitted / np.count_nonzero(self._root)

@@ -48,7 +48,7 @@ def shifted(bins: Array, columns: slice) -> Array:
 
 
 def without_wild(cells: Array, power: Array) -> Array:
-    """Set the cells [F, T, N] to 0 that are not finite, or huge for their frame's `power`, and return them."""
+    """Set the cells [F, T, N] to 0 that are not finite, or huge for their frame's `power`. Return all."""
     most = HUGE * np.sqrt(power)
     if not np.all(np.abs(cells.view(np.float32)).max(axis=(1, 2)) < most):
         cells[~(np.abs(cells) < most[:, None, None])] = 0

@@ -13,6 +13,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from ...estimation.goodness import chance_level
 from ...kernels.messages import Array, Message, energy
 from ...kernels.repair import sent_moments
 from ...kernels.spectral import opposite
@@ -25,6 +26,8 @@ _KURTOSIS = 18.0
 """That of n Gaussian samples exceeds 2 by this over √n about as seldom. Its deviation is 2 / √n."""
 _UNEXPLAINED = 4.0
 """Over the mean error. Noise has that at one sample in 50."""
+_LEAKAGE = 1 / 4
+"""The share of the carriers that a tone may raise. The next one shows the noise."""
 _PILE, _SAME_LEVEL = 3, 1e-5
 """So many rails within this share of the largest are clipped."""
 _TYPICAL_LIMIT = 1.3
@@ -38,12 +41,13 @@ class Suspect(enum.IntEnum):
     CLIPPING = 0
     SENDER_CLIPPING = 1
     IMPULSES = 2
-    IMAGE = 3
-    SENDER_IMAGE = 4
+    TONE = 3
+    IMAGE = 4
+    SENDER_IMAGE = 5
 
 
 def worst_symbols(misfit: Array, count: int) -> tuple[Array, Array]:
-    """Return the index of the symbols to test, given each one's `misfit` [F, T]: `count`, but at least one."""
+    """Return the index of the symbols to test, given each one's `misfit` [F, T]: `count`, or at least one."""
     count = min(max(count, 1), misfit.shape[1])
     return np.arange(len(misfit))[:, None], np.argpartition(-misfit, count - 1, axis=1)[:, :count]
 
@@ -79,6 +83,7 @@ def diagnose(
     # Wrong decisions hide most of a strong impulse. But the data may have a peak of their own.
     if (peaked := _is_impulsive(received, count)).any():
         signs[peaked, Suspect.IMPULSES] |= _is_unexplained(received[peaked], errors[peaked])
+    signs[:, Suspect.TONE] = _has_line(left, used)
     signs[:, Suspect.IMAGE] = mirrored & at_receiver
     signs[:, Suspect.SENDER_IMAGE] = mirrored & ~at_receiver
     return signs
@@ -113,6 +118,16 @@ def _is_impulsive(samples: Array, count: Array) -> Array:
     kurtosis = np.mean(np.einsum("ftn,ftn->ft", powers, powers) / (mean * mean + _TINY), axis=1) / size
     level = size * (1 - (_FALSE_ALARM / (length * size)) ** (1 / (size - 1)))
     return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > _KURTOSIS)
+
+
+def _has_line(left: Array, used: Array) -> Array:
+    """Tell whether a few carriers have far more error than the rest."""
+    carriers = used.any(axis=1)
+    mean = np.einsum("ftn->fn", energy(left)) / np.maximum(used.sum(axis=1), 1)
+    ranks = (np.count_nonzero(carriers, axis=1) * _LEAKAGE).astype(int)
+    usual = -np.sort(-mean, axis=1)[np.arange(len(mean)), ranks]
+    level = chance_level(left.shape[1], _FALSE_ALARM / left.shape[2])
+    return np.any(carriers & (mean > level * usual[:, None]), axis=1)
 
 
 def _levelled(errors: Array) -> Array:
@@ -150,7 +165,7 @@ def _limiter_score(made: Array, pulls: Array) -> Array:
 
 
 def _image(source: Array, errors: Array) -> tuple[Array, Array]:
-    """Return the evidence, in nats, that the errors hold the conjugate of `source`, and |Σ source errors|²."""
+    """Return the evidence in nats that the errors hold the conjugate of `source`, and |Σ source errors|²."""
     products = source * errors
     overlap = energy(np.einsum("ftn->f", products))
     return overlap / (_total(products) + _TINY), overlap

@@ -8,18 +8,20 @@ then a grid without the damage, and with a noise variance for each symbol.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...core.ep import Schedule, Side, run_ep
 from ...estimation.damage import DamagedSamples, find_rails
-from ...kernels.messages import Array, Message, Moments, energy
+from ...kernels.messages import Array, Message, Moments, each, energy
 from ...kernels.repair import sent_moments
 from ...model.damage import Kind, undamaged
 from .cells import Contents, to_cells, to_samples
 from .diagnosis import Suspect
 from .mixer import MixerFaults
 from .sender import Sender
+from .tone import Tone
 
 _DAMPING, _TOLERANCE = 0.9, 1e-2
 """Undamped, a symbol with several impulses oscillates. A looser tolerance leaves the LLRs too timid."""
@@ -32,8 +34,10 @@ _FIRST_NOISE = 0.03
 """Of the signal. The noise that was measured holds the damage, so EP starts from no more than this."""
 _EVERY = 3
 """Of so many samples, one shows the level."""
-_SLIGHT_IMAGE, _SLIGHT_CLIPPING = 0.02, 1e-3
-"""Less than this share of the noise, or of a sender's samples, is what a false suspicion leaves."""
+_TONE_FITS = 3
+"""In a run. Decisions under a tone take in part of it, so that each fit finds only some more of it."""
+_SLIGHT_TONE, _SLIGHT_IMAGE, _SLIGHT_CLIPPING = 0.25, 0.02, 1e-3
+"""Less than these shares of the noise, or of a sender's samples, is what a false suspicion leaves."""
 
 
 class Repair:
@@ -70,6 +74,7 @@ class Repair:
         noise_var = np.minimum(noise_var, _FIRST_NOISE * self.power)
         self._factor = DamagedSamples(samples.reshape(-1, size), noise_var, level, rails, impulsive=False)
         self._sender, self.faults = Sender(self._sent, self.power), MixerFaults(frames, length)
+        self._tone = Tone(self._shape)
         self._prior = contents.prior(np.zeros_like(samples), np.zeros_like(self._sent), self.power)
         self._spread, self._suspected = self._prior.spread, np.zeros((len(Suspect), frames), bool)
         self._clipped = np.isfinite(rails).any(axis=1)
@@ -107,6 +112,7 @@ class Repair:
         signs[:, Suspect.SENDER_CLIPPING] &= ~self._clipped[frames]
         self._suspected[signs.argmax(axis=1), frames] |= (new := signs.any(axis=1))
         self._factor.allow_impulses(self._suspected[Suspect.IMPULSES])
+        self._tone.free = self._suspected[Suspect.TONE]
         self.faults.image.free = self._suspected[Suspect.IMAGE]
         self._sender.limit.free = limited = self._suspected[Suspect.SENDER_CLIPPING]
         self._sender.image.free = mirrored = self._suspected[Suspect.SENDER_IMAGE]
@@ -128,12 +134,13 @@ class Repair:
         prior.gain[rows] = channel.mean.reshape(-1, size)
         self._spread[rows] = (channel.var * self._sent[frames] + vague).reshape(-1, size)
         schedule = Schedule(rounds - 1, _DAMPING, _TOLERANCE, resumable=True)
+        if len(toned := frames[self._tone.free[frames]]):
+            some = rows[np.repeat(self._tone.free[frames], length)]
+            for _ in range(_TONE_FITS):
+                self._fit_tone(toned, some)
+                run_ep([self._cells, self._samples], None, replace(schedule, iterations=0), some)
         run_ep([self._cells, self._samples], None, schedule, rows)
-        var = 1 / self._samples.site.precision[rows]
-        cells = self._heard(rows, var)
-        if prior.offset is not None:
-            cells, var = cells - prior.offset[rows], var + (prior.spread[rows] - self._spread[rows])
-        return Moments(*(part.reshape(len(frames), length, -1) for part in (cells, var)))
+        return each(self._cleaned(rows), lambda part: part.reshape(len(frames), length, -1))
 
     def symbols(self, frames: Array) -> Moments:
         """Return what was sent in each cell of some frames."""
@@ -144,11 +151,26 @@ class Repair:
         table, gain = undamaged(self._shape[0]), self._prior.gain.reshape(self._shape)
         power = np.einsum("ftn,ftn->f", energy(gain), self._sent) / gain[0].size
         self._factor.note(table, power)
+        turn = 0.0 if self._mixer is None else np.angle(self._mixer[:: self._shape[1], 1].conj())
+        self._tone.note(table, power, turn / (2 * np.pi), _SLIGHT_TONE * self.noise_var)
         least_image = _SLIGHT_IMAGE * self.noise_var / self.power
         self._sender.note(table, least_image)
         self.faults.note(table, least_image)
         table[table[:, Kind.SENDER_CLIPPING, 0] < _SLIGHT_CLIPPING, Kind.SENDER_CLIPPING] = 0
         return table
+
+    def _fit_tone(self, frames: Array, rows: Array) -> None:
+        (cells, noise, _), gain = self._cleaned(rows), self._prior.gain[rows]
+        left, var = cells - gain * self._symbols.mean[rows], noise + energy(gain) * self._symbols.var[rows]
+        shape = -1, *self._shape[1:]
+        self._tone.fit(frames, to_samples(left).reshape(shape), var.reshape(shape).mean(axis=1))
+
+    def _cleaned(self, rows: Array) -> Moments:
+        var, prior = 1 / self._samples.site.precision[rows], self._prior
+        cells = self._heard(rows, var)
+        if prior.offset is None:
+            return Moments(cells, var)
+        return Moments(cells - prior.offset[rows], var + (prior.spread[rows] - self._spread[rows]))
 
     def _heard(self, rows: Array, scale: Array) -> Array:
         """Return the mean that the samples tell the cells, times their precision and this `scale`."""
@@ -157,6 +179,8 @@ class Repair:
         samples *= scale
         if self._mixer is not None:
             samples *= self._mixer[rows]
+        if self._tone.wave is not None:
+            samples -= self._tone.wave[rows] * (precision[rows] * scale)
         return to_cells(samples)
 
     def _gather_cautiously(self, rows: Array) -> None:
@@ -176,6 +200,8 @@ class Repair:
     def _gather_samples(self, rows: Array) -> None:
         (shift, precision, _), cavity = self._cells.site, self._samples.cavity
         samples = to_samples(shift[rows])
+        if self._tone.wave is not None:
+            samples += self._tone.wave[rows] * precision[rows]
         if self._mixer is not None:
             samples *= self._mixer[rows].conj()
         cavity.shift[rows], cavity.precision[rows] = samples, precision[rows]
