@@ -15,21 +15,29 @@ _CHEAP_ONCE, _CHEAP_ITERATED = 512, 256
 _CHEAP_REACH = 32
 _MILD_CONTRAST, _NEARLY_FLAT, _MILD_SKEW = 1.5, 1.3, 0.2
 _STIFFER = 1e3
+_SLOW_ROUNDS = 16
+"""With factors to fit on both sides, `uniform` settles in 11 rounds unless damage is heavy or in bursts."""
 
 
-def choose(solver: str, time: Domain, freq: Domain) -> tuple[Array, Array]:
+def choose(solver: str, time: Domain, freq: Domain, discrete: Array) -> tuple[Array, Array]:
     """Return for each block the form to run, and whether time and frequency change places for it.
 
-    The forms are the solvers' names, with "dense" and "banded" for "exact".
+    The forms are the solvers' names, with "dense" and "banded" for "exact". `discrete` [2, B] has the
+    `discrete_share` of time and of frequency.
     """
     batch, n = time.own.var.shape
     gaussian = time.gaussian and freq.gaussian
+    two_sided = not (time.gaussian or freq.gaussian)
     near, far = to_message(time.own), to_message(freq.own)
     ratio = n * far.precision.max(axis=1) / near.precision.max(axis=1)
     stiffer = freq.gaussian & (ratio > (_STIFFER if time.gaussian else _STIFFER**2))
-    pool_freq = ~time.is_flat() & (freq.is_flat() | (time.gaussian and not freq.gaussian))
+    # Decided symbols are stiff sites, which cost conjugate gradients no steps on the side that they work in.
+    gabp_freq = stiffer if freq.gaussian else discrete[1] > discrete[0]
+    # Symbols lose least by sharing a variance. Which samples are hit or missing is worth keeping.
+    symbols_in_freq = (not freq.gaussian) & (time.gaussian | gabp_freq)
+    pool_freq = ~time.is_flat() & (freq.is_flat() | symbols_in_freq)
     if solver not in ("exact", "auto"):
-        mirrors = {"gabp": stiffer, "uniform": pool_freq}
+        mirrors = {"gabp": gabp_freq, "uniform": pool_freq}
         return np.full(batch, solver), mirrors.get(solver, np.zeros(batch, bool))
 
     free_time = np.sum(~pinned(near, far), axis=1)
@@ -52,16 +60,23 @@ def choose(solver: str, time: Domain, freq: Domain) -> tuple[Array, Array]:
             (gaussian & circular & (time.is_flat() | freq.is_flat()), "uniform", pool_freq),
             (has_band & (lag <= _CHEAP_REACH), "banded", False),
             (free <= (_CHEAP_ONCE if gaussian else _CHEAP_ITERATED), "dense", dense_freq),
-            (has_butterflies(n) & mild, "gabp", stiffer),
+            (two_sided & (discrete == 1).any(axis=0), "uniform", pool_freq),
+            (has_butterflies(n) & mild, "gabp", gabp_freq),
             (gaussian & has_band, "banded", False),
             (gaussian & (free <= dense.MAX_FREE), "dense", dense_freq),
-            (has_butterflies(n), "gabp", stiffer),
+            (has_butterflies(n), "gabp", gabp_freq),
             (True, "uniform", pool_freq),
         ]
     conditions, forms, mirrored = (
         [np.broadcast_to(x, batch) for x in part] for part in zip(*rules, strict=True)
     )
     return np.select(conditions, forms, ""), np.select(conditions, mirrored, False)
+
+
+def worth_gabp(time: Domain, freq: Domain, rounds: Array) -> Array:
+    """Return the blocks that `auto` tries again by `gabp`, given the `rounds` that `uniform` spent."""
+    possible = has_butterflies(time.own.var.shape[1]) and not (time.gaussian or freq.gaussian)
+    return np.flatnonzero(possible & (rounds >= _SLOW_ROUNDS))
 
 
 def _contrast(domain: Domain) -> Array:

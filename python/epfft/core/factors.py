@@ -75,6 +75,7 @@ class Factor:
         self._mean = np.where(np.isinf(axes[1]), 0, mean)
         self._wide, self._narrow = np.asarray(axes[0]), np.asarray(axes[1])
         self._direction = direction
+        self._discrete = self._wide == 0  # Where all of the factor's mass lies on points.
 
     def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
         """Return the mean and covariance of this factor times a Gaussian.
@@ -145,11 +146,15 @@ class Mixture(Factor):
 
         self._weights = shares / total
         self._components = Moments(means, np.asarray(wide + narrow), np.asarray((wide - narrow) * direction))
-        mean = np.sum(self._weights * means, axis=-1)
+        # Measured from the likeliest component, a known value has a variance of exactly 0, not of rounding.
+        likeliest = np.broadcast_to(self._weights, shape).argmax(axis=-1)[..., None]
+        anchor = np.take_along_axis(np.broadcast_to(means, shape), likeliest, axis=-1)
+        mean = anchor[..., 0] + np.sum(self._weights * (means - anchor), axis=-1)
         offset = means - mean[..., None]
         spread = np.sum(self._weights * (self._components.var + np.abs(offset) ** 2), axis=-1)
         pseudo = np.sum(self._weights * (self._components.pseudo + offset**2), axis=-1)
         self._describe(mean, *_spread(None, to_cov(np.asarray(spread), np.asarray(pseudo))))
+        self._discrete = np.all((wide == 0) | (self._weights == 0), axis=-1)
 
     def _tilt(self, shape: Shape) -> Tilt:
         count = self._weights.shape[-1]

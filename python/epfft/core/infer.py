@@ -4,17 +4,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from ..kernels.messages import Array, Moments, pick, product, store, to_cov, to_moments
-from .choice import choose
+from .choice import choose, worth_gabp
 from .ep import PUBLISHED, ConvergenceWarning, Outcome, Schedule, Side, Solver, Tuning, propagate
 from .factors import Factor, Shape
-from .problem import Domain, common_shape, lay_out
+from .problem import Domain, common_shape, discrete_share, lay_out
+from .restraint import Restrained
 from .solvers import PUBLISHED_SOLVERS, check_solver, gabp, make_solver
 from .solvers.banded import Banded
 from .solvers.coupling import pinned
@@ -22,6 +23,8 @@ from .solvers.mirror import Mirrored
 from .solvers.published import Published
 
 _CLIPPED = Schedule(iterations=60, damping=0.6)
+_RESTRAINED = Schedule(iterations=60, damping=0.6, stiffness=1e10)
+"""For two factors that are not Gaussian. `Restrained` limits their sites."""
 _LINEAR = Schedule(iterations=2000, tolerance=1e-14, stiffness=1e8)
 """For `uniform` on Gaussian factors, where EP is only a way to solve linear equations."""
 
@@ -79,8 +82,9 @@ class _Run:
     def __init__(
         self, domains: tuple[Domain, Domain], form: str, mirrored: bool, tuning: Tuning, rows: Array
     ):
-        self.rows, self._domains = rows, domains
+        self.rows, self.form, self._domains = rows, form, domains
         gaussian = all(domain.gaussian for domain in domains)
+        two_sided = not any(domain.gaussian for domain in domains)
         self._sides = time, freq = _sides(domains, form, mirrored, rows)
         freq.wanted = form != "banded"
         make = partial(_solver, form, gaussian, rows)
@@ -88,8 +92,12 @@ class _Run:
         if gaussian:
             self._schedule = tuning._replace(update=None).over(_LINEAR)
         else:
-            self._schedule = tuning.over(PUBLISHED if form in PUBLISHED_SOLVERS else _CLIPPED)
-        self.outcome: Outcome = propagate(time, freq, self._solver, self._schedule, rows)
+            clipped = _RESTRAINED if two_sided else _CLIPPED
+            self._schedule = tuning.over(PUBLISHED if form in PUBLISHED_SOLVERS else clipped)
+        solver = self._solver
+        if two_sided and self._schedule.update == "clipped":
+            solver = Restrained(solver, self._sides)
+        self.outcome: Outcome = propagate(time, freq, solver, self._schedule, rows)
         inner = self._solver.inner if isinstance(self._solver, Mirrored) else self._solver
         self.sweeps = (
             inner.sweeps if isinstance(inner, gabp.GaBP | Published) else np.zeros(len(time.site.shift))
@@ -128,6 +136,27 @@ def _solver(form: str, gaussian: bool, rows: Array, time: Side, freq: Side) -> S
     )
 
 
+def _solve(time: Factor, freq: Factor, shape: Shape, solver: str, tuning: Tuning) -> list[_Run]:
+    """Return the runs for all blocks. A later one replaces an earlier one on the rows that they share."""
+    domains = lay_out(time, freq, shape)
+    discrete = np.stack([discrete_share(factor, shape) for factor in (time, freq)])
+
+    def runs_of(name: str, rows: Array) -> Iterator[_Run]:
+        forms, mirrored = (part[rows] for part in choose(name, *domains, discrete))
+        for form, mirror in sorted(set(zip(forms.tolist(), mirrored.tolist(), strict=True))):
+            yield _Run(domains, form, mirror, tuning, rows[(forms == form) & (mirrored == mirror)])
+
+    blocks = np.arange(discrete.shape[1])
+    runs = list(runs_of(solver, blocks))
+    spent = sum((run.outcome.rounds for run in runs if run.form == "uniform"), np.zeros_like(blocks))
+    if solver == "auto" and len(slow := worth_gabp(*domains, spent)):
+        for run in runs_of("gabp", slow):
+            run.rows = np.flatnonzero(run.outcome.converged)
+            run.outcome.rounds[:] += spent
+            runs += [run] if len(run.rows) else []
+    return runs
+
+
 def infer(
     time: Factor,
     freq: Factor,
@@ -160,11 +189,7 @@ def infer(
     runs = []
     if all(shape):
         with np.errstate(all="ignore"):
-            domains = lay_out(time, freq, shape)
-            forms, mirrored = choose(solver, *domains)
-            for form, mirror in sorted(set(zip(forms.tolist(), mirrored.tolist(), strict=True))):
-                rows = np.flatnonzero((forms == form) & (mirrored == mirror))
-                runs.append(_Run(domains, form, mirror, tuning, rows))
+            runs = _solve(time, freq, shape, solver, tuning)
     posterior = Posterior(shape, runs)
     failed = np.sum(~posterior.converged)
     if failed:

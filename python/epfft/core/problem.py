@@ -108,6 +108,11 @@ def lay_out(time: Factor, freq: Factor, shape: Shape) -> tuple[Domain, Domain]:
     return domains[0], domains[1]
 
 
+def discrete_share(factor: Factor, shape: Shape) -> Array:
+    """Return for each block the share of its entries that are known or a choice among points."""
+    return np.broadcast_to(as_rows(factor._discrete, shape).mean(axis=1), int(np.prod(shape[:-1])))
+
+
 def _scales(time: Array, freq: Array, power: Array) -> tuple[Array, Array]:
     """Return a typical small variance and the largest finite one of each block, in time units, [B, 1]."""
     fallback = power.mean(axis=1)

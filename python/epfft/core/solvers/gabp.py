@@ -11,7 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.butterflies import butterfly_sweep, from_planes, to_planes
-from ...kernels.messages import Array, Message, Moments, cavity_of, each, invert, pick, store
+from ...kernels.messages import (
+    Array,
+    Message,
+    Moments,
+    cavity_of,
+    each,
+    invert,
+    pick,
+    store,
+    to_message,
+    to_moments,
+)
 from ...kernels.spectral import conjugate_gradients, transform
 from ..ep import Side
 from ..memory import blank
@@ -27,6 +38,8 @@ class Effort(NamedTuple):
         steps: The most conjugate-gradient steps in a pass.
         mean_error: They stop at about this squared error, in posterior standard deviations.
         passes: How often they start from the true residual, as stiff sites leave rounding errors.
+        stiffness: They take a frequency site as at most so many times as precise as its cavity, if that is
+            wanted. None takes it as it is.
     """
 
     sweeps: int
@@ -34,12 +47,14 @@ class Effort(NamedTuple):
     steps: int
     mean_error: float
     passes: int = 1
+    stiffness: float | None = None
 
 
 FINAL = Effort(sweeps=500, variance_change=1e-6, steps=20000, mean_error=1e-14, passes=3)
 """For a solve that is the answer."""
-WITHIN_EP = Effort(sweeps=50, variance_change=1e-2, steps=2000, mean_error=1e-8)
-"""For a solve whose sites will move again."""
+WITHIN_EP = Effort(sweeps=50, variance_change=1e-2, steps=2000, mean_error=1e-8, stiffness=1e5)
+"""For a solve whose sites will move again. The preconditioner does not see frequency sites, so a known bin
+among unknown ones would leave conjugate gradients no digits. Softened, it yields by a share of 1e-5."""
 
 
 class GaBP:
@@ -69,7 +84,10 @@ class GaBP:
             planes = to_planes(Moments(freq.site.shift, *spread), self._planes)
             self._freq[rows if len(self._freq) > 1 else slice(None)] = onto_edges(planes / self._n, self._n)
         solved, effort = self._sweep(time, rows), self._effort
-        system = time.site, freq.site, self._belief, time.cavity, self._pull
+        far, arriving = freq.site, self._to_frequency(rows) if freq.wanted else None
+        if arriving is not None and effort.stiffness is not None:
+            far, moved = _softened(far, 1 / (effort.stiffness * arriving.precision), rows), True
+        system = time.site, far, self._belief, time.cavity, self._pull
         for pass_ in range(effort.passes):
             steps = conjugate_gradients(*system, moved or pass_ > 0, effort.mean_error, effort.steps, rows)
 
@@ -79,13 +97,15 @@ class GaBP:
             store(
                 time.cavity, rows, cavity_of(self._belief.mean[rows], precision, skew, pick(time.site, rows))
             )
-        if freq.wanted:
+        if arriving is not None:
             spectrum = transform(self._belief.mean[rows])
-            _, precision, skew = off_edges(
-                Message(spectrum, *invert(*from_planes(self._edges[rows, -1])[1:]))
-            )
-            store(freq.cavity, rows, cavity_of(spectrum, precision, skew, pick(freq.site, rows)))
+            store(freq.cavity, rows, cavity_of(spectrum, arriving.precision, arriving.skew, pick(far, rows)))
         return solved & (steps < effort.steps)
+
+    def _to_frequency(self, rows: Array) -> Message:
+        """Return the precisions that the graph sends to the bins, with shifts of 0."""
+        _, var, pseudo = from_planes(self._edges[rows, -1])
+        return off_edges(Message(np.zeros_like(var), *invert(var, pseudo)))
 
     def _sweep(self, time: Side, rows: Array) -> Array:
         """Sweep until the variances settle, and return which rows did."""
@@ -104,3 +124,10 @@ class GaBP:
                 if not len(going):
                     break
         return np.ones(len(rows), bool) if tolerance is None else ~np.isin(rows, going)
+
+
+def _softened(site: Message, extra: Array, rows: Array) -> Message:
+    """Return new sites, of which those rows have the same means, and variances larger by `extra`."""
+    out, (mean, var, pseudo) = each(site, np.empty_like), to_moments(pick(site, rows))
+    store(out, rows, to_message(Moments(mean, var + extra, pseudo)))
+    return out
