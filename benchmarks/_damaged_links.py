@@ -70,7 +70,10 @@ class Grids:
 
     def received(self, harm: Harm = Harm()) -> Any:  # noqa: B008
         """Return the grids. The symbols, the channel and the noise are the same under any harm."""
-        rng, sent = np.random.default_rng(self._seed + 1), np.where(self.mask, self.points[self.indices], self.pilots)
+        rng, sent = (
+            np.random.default_rng(self._seed + 1),
+            np.where(self.mask, self.points[self.indices], self.pilots),
+        )
         cells = self.response * in_time(sent, lambda x: harm.sender(x, rng)) + self._noise
         return in_time(cells, lambda x: harm.receiver(x, rng)).astype(np.complex64)
 
@@ -87,10 +90,13 @@ class Grids:
 class Packets:
     """Those of digital.ofdm_tx, 16 samples apart. Each has its own carrier offset, and its own echoes.
 
-    The echoes are Rayleigh, and have a tenth of the direct path's power.
+    The echoes are Rayleigh, and have a tenth of the direct path's power. With 8-PSK, the stock receiver loses
+    every other packet unless its bits fill the last cell, as those of 98 bytes and a CRC do.
     """
 
-    def __init__(self, count: int, snr_db: float = 27, length: int = 96, seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self, count: int, snr_db: float = 27, length: int = 98, seed: int = 0, **settings: Any
+    ) -> None:
         rng, self._seed, self.settings = np.random.default_rng(seed), seed, {"bps_payload": 3} | settings
         self.payloads = [rng.bytes(length) for _ in range(count)]
         packets = np.array(transmit(self.payloads, self.settings))

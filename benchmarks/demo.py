@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The paper's two cases through our blocks in headless flowgraphs, beside ZF and LMMSE."""
+"""Headless flowgraphs: damaged packets beside the stock receiver, and the paper's cases beside ZF and LMMSE."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from _damaged_links import Harm, Packets, clipping, impulses
 from _harness import machine, print_table, run_flowgraph, timed
-from gnuradio import blocks, epfft, gr
+from _stock_pair import receive
+from gnuradio import blocks, digital, epfft, gr
 from gnuradio.epfft.sim import baselines, channels
 
 SOLVERS = ("auto", "gabp")
@@ -33,6 +35,29 @@ def on_arrays(baseline: Callable[..., np.ndarray], *arguments: Any) -> Measured:
     outputs = []
     cpu = timed(lambda: outputs.append(baseline(*arguments))).cpu
     return outputs[0], cpu
+
+
+def damaged(count: int) -> None:
+    """Receive the stock transmitter's packets through clipping and impulses."""
+    link = Packets(count)
+    cases = {
+        "none": Harm(),
+        "the receiver clips at 1.1 RMS": Harm(receiver=clipping(1.1)),
+        "the sender clips at 1.1 RMS": Harm(sender=clipping(1.1)),
+        "1 % impulses at +12 dB": Harm(receiver=impulses(0.01, 12)),
+    }
+    rows = [
+        [
+            name,
+            *(
+                link.count(receive(kind(**link.settings), link.received(harm), timeout=20)[0])
+                for kind in (digital.ofdm_rx, epfft.ofdm_rx)
+            ),
+        ]
+        for name, harm in cases.items()
+    ]
+    title = f"Repairing: packets delivered of {count}, in 8-PSK at 27 dB with echoes and a carrier offset"
+    print_table(["damage", "digital.ofdm_rx", "epfft.ofdm_rx"], rows, title)
 
 
 def isi(rng: np.random.Generator, count: int) -> None:
@@ -79,12 +104,14 @@ def sensing(rng: np.random.Generator, count: int) -> None:
 
 
 def main() -> None:
-    """Print both tables."""
+    """Print the tables."""
     print(machine())
+    gr.logging().set_default_level(gr.log_levels.err)  # The stock receiver logs each bad header.
+    damaged(200)
     count = 1000 if epfft.backend() == "native" else 50
     isi(np.random.default_rng(0), count)
     sensing(np.random.default_rng(0), count)
-    print("\nTo see it live: ./dev grc examples/isi_equalizer.grc")
+    print("\nTo see it live: ./dev grc examples/damaged_packets.grc")
 
 
 if __name__ == "__main__":

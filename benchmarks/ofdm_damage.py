@@ -93,9 +93,18 @@ def packets(count: int) -> None:
         stock = scene.count(receive(digital.ofdm_rx(**scene.settings), samples, timeout=5)[0])
         off, *remedied = (scene.count(ours(x, False)[0]) for x in (samples, *(f(samples) for f in remedies)))
         times = least_times(lambda x=samples: ours(x, True)[1], lambda: ours(clean, False)[1])
-        rows.append([name, stock, off, max(remedied, default=""), scene.count(ours(samples, True)[0]), times[0] / times[1]])
+        rows.append(
+            [
+                name,
+                stock,
+                off,
+                max(remedied, default=""),
+                scene.count(ours(samples, True)[0]),
+                times[0] / times[1],
+            ]
+        )
     header = ["Damage", "Stock", "No repair", "Simple remedy", "Repair", "CPU"]
-    print_table(header, rows, f"Packets delivered of {count}: 96 bytes of 8-PSK at 27 dB")
+    print_table(header, rows, f"Packets delivered of {count}: 98 bytes of 8-PSK at 27 dB")
 
 
 def television(count: int) -> None:
@@ -105,13 +114,17 @@ def television(count: int) -> None:
 
     def heard(harm: Harm) -> Any:
         rng = np.random.default_rng(1)
-        air = dvbt.broadcast(rng, in_time(sent.cells, lambda x: harm.sender(x, rng)), link.prefix, dvbt.ECHO, 0, 25)
+        air = dvbt.broadcast(
+            rng, in_time(sent.cells, lambda x: harm.sender(x, rng)), link.prefix, dvbt.ECHO, 0, 25
+        )
         return in_time(air.symbols(), lambda x: harm.receiver(x, rng)).astype(np.complex64)
 
     def run(symbols: Any, repair: bool) -> tuple[float, float]:
         receiver, parts = link.ours(repair=repair)._worker._receiver, []
         seconds = timed(lambda: parts.extend(receiver.take(symbols, last=True))).cpu
-        wrong = [link.decide(part.outputs[0]) != sent.labels[part.start :][: len(part.faults)] for part in parts]
+        wrong = [
+            link.decide(part.outputs[0]) != sent.labels[part.start :][: len(part.faults)] for part in parts
+        ]
         return float(np.concatenate(wrong).mean()), seconds
 
     cases = {name: GRID_CASES[name] for name in ("none", "2 % impulses at +10 dB", "sender clips at 1.5")}
@@ -127,7 +140,11 @@ def television(count: int) -> None:
 
 
 def main() -> None:
-    parts = {"grids": partial(grids, 400), "packets": partial(packets, 1000), "dvbt": partial(television, 2500)}
+    parts = {
+        "grids": partial(grids, 400),
+        "packets": partial(packets, 1000),
+        "dvbt": partial(television, 2500),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="run only this one")
     chosen = parser.parse_args().part

@@ -86,6 +86,24 @@ def test_the_isi_example_counts_fewer_errors_than_lmmse(python):
     assert 5 * ours < lmmse < 2000
 
 
+COUNT_PACKETS = """
+import flowgraphs, damaged_packets_example as example
+application = example.Qt.QApplication([])
+top = example.damaged_packets_example()
+with flowgraphs.running(top):
+    flowgraphs.wait_until(lambda: top.counts.items[2] > 100 * 720)
+print(*top.counts.report())
+flowgraphs.leave_qt()
+"""
+
+
+@pytest.mark.usefixtures("compiled")
+def test_the_damaged_example_counts_more_packets_than_the_stock_receiver(python):
+    output = python("-c", f"import sys; sys.path.append({str(ROOT / 'tests')!r})" + COUNT_PACKETS)
+    (stock, _), (ours, sent) = (map(int, pair) for pair in re.findall(r"(\d+) of (\d+) packets", output))
+    assert sent >= ours > max(2 * stock, 0.7 * sent)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_script_runs(path, python):
     output = python(path)

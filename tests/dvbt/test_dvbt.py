@@ -8,10 +8,12 @@ import flowgraphs
 import numpy as np
 import pmt
 import pytest
+from _damaged_links import in_time
 from _dvbt_link import Link, places, transport_stream
 from gnuradio import blocks, dtv, epfft, gr
 from gnuradio.epfft.receivers.dvbt import standard
 from gnuradio.epfft.sim.channels import complex_noise
+from gnuradio.epfft.sim.damage import with_impulses
 from gnuradio.epfft.sim.dvbt import ECHO, SAMPLE_RATE, TU6, broadcast, profile
 from scipy.special import logsumexp
 
@@ -310,3 +312,22 @@ def test_the_transport_stream_comes_out_intact_where_the_stock_receiver_loses_it
     np.testing.assert_array_equal(ours, round(SUPERFRAME * in_a_symbol) + np.arange(len(ours)))
     assert len(ours) > 0.85 * (count - SUPERFRAME) * in_a_symbol
     assert np.sum(stock >= 0) <= stock_share * len(ours)
+
+
+@pytest.mark.parametrize(("share", "level_db", "offset"), [(0.02, 10, 0), (2e-5, 30, 3)])
+def test_impulses_are_undone_and_reported(share, level_db, offset):
+    link = Link(bits=4)
+    labels, sound, response = on_air(link, 2 * SUPERFRAME + 20, snr_db=18)
+    symbols = in_time(sound, lambda x: with_impulses(x, share, level_db, np.random.default_rng(0)))
+    turns = np.exp(2j * np.pi * offset * link.prefix / link.fft_len * np.arange(len(symbols)))[:, None]
+    symbols = np.roll(symbols, offset, axis=1) * turns
+    on, off = (receive(link, symbols, block=link.ours(repair=repair)) for repair in (True, False))
+    assert (
+        error_ratio(link, on, labels, sound, response)
+        < 1.25
+        < error_ratio(link, off, labels, sound, response)
+    )
+    (item, found), *_ = on.tags("damage")
+    assert (item, off.tags("damage")) == (0, [])
+    assert found["impulses"]["level_db"] == pytest.approx(level_db, abs=3)
+    assert pmt.to_python(pmt.car(on.messages[0]))["damage"] == found

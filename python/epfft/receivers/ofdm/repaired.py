@@ -12,7 +12,7 @@ import numpy as np
 from ...kernels.cells import DATA, UNUSED
 from ...kernels.messages import Array, Moments, energy
 from ..ofdm_repair.cells import Contents, shifted, to_samples, unshifted, without_wild
-from ..ofdm_repair.diagnosis import diagnose, worst_symbols
+from ..ofdm_repair.diagnosis import FALSE_ALARM, Suspect, diagnose, worst_symbols
 from ..ofdm_repair.loop import Repair
 from .attempts import Attempts
 from .frames import Frames
@@ -22,11 +22,12 @@ from .tracked import Tracked
 _TURNS, _ROUNDS = 4, 4
 """The most estimates of a frame after its first, and the most rounds of EP between two."""
 _SETTLED = 0.3
-"""An estimate that moved the channel by less than this share of the noise is the last."""
-_IMPROVED = 0.95
-"""A repair that leaves more of the first estimate's error has only fitted a flaw of the frame's description."""
+"""A turn is the last if it moved the channel by less than this share of the noise, and the cells by less than
+all of it."""
 _TESTED_CELLS = 256
 """About so many of a frame are tested for damage, in the symbols that fit worst."""
+_TESTS = (64, 2e-3), (_TESTED_CELLS, FALSE_ALARM)
+"""The cells and the false alarms of a first test, which costs little, and of the one that decides."""
 
 AttemptsOn = Callable[[Array | slice], Attempts]
 """Gives the attempts for some of the frames."""
@@ -45,7 +46,7 @@ def repaired_solutions(
     rows, signs = _suspects(first, channel.mean, grid)
     if len(rows):
         turns = _Turns(lambda some: attempts(rows[some]), _part(frames, rows), grid[rows], relearn)
-        start = Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows], first.misfit[rows]
+        start = Moments(channel.mean[rows], channel.var[rows]), first.noise_var[rows]
         for some, found in turns.run(*start, signs):
             wanted[rows[some][found.frames.rows[found.kept]]] = False
             mended.append((rows[some], found))
@@ -54,21 +55,28 @@ def repaired_solutions(
 
 
 def _suspects(found: Tracked, channel: Array, grid: Array) -> tuple[Array, Array]:
-    """Return the frames that show signs of damage, and those. Harmless errors are not tested."""
+    """Return the frames that show signs of damage, and those. A glance at few cells clears most frames."""
     frames, size = found.frames, grid.shape[2]
-    misfit = found.misfit[:, frames.estimated :]
-    rows, symbols = worst_symbols(misfit, _TESTED_CELLS // size)
-    tested = rows, symbols + frames.estimated
-    gain, used = channel[tested], np.broadcast_to(frames.role, channel.shape)[tested] != UNUSED
-    weakest = np.where(used, energy(gain), np.inf).min(axis=(1, 2))
-    harmless = np.maximum(HARMFUL * frames.spacing * weakest, LEAST_FLAW * frames.power)
-    rows = np.flatnonzero(misfit.max(axis=1) > harmless * used.sum(axis=2).max(axis=1))
-    if not len(rows):
-        return rows, rows
-    tested = rows[:, None], tested[1][rows]
-    cells, gain = _all_cells(grid[tested], frames, rows), unshifted((gain * used)[rows], frames.columns, size)
-    signs = diagnose(cells, _contents(frames, size, tested), gain, found.noise_var[rows], frames.power[rows])
-    return rows[signs.any(axis=1)], signs[signs.any(axis=1)]
+    misfit, rows = found.misfit[:, frames.estimated :], np.arange(len(frames))
+    role, signs = np.broadcast_to(frames.role, channel.shape), np.zeros((0, len(Suspect)), bool)
+    for count, false_alarm in _TESTS:
+        tested = rows[:, None], worst_symbols(misfit[rows], count // size)[1] + frames.estimated
+        gain, used = channel[tested], role[tested] != UNUSED
+        weakest = np.where(used, energy(gain), np.inf).min(axis=(1, 2))
+        harmless = np.maximum(HARMFUL * frames.spacing * weakest, LEAST_FLAW * frames.power[rows])
+        harmful = misfit[rows].max(axis=1) > harmless * used.sum(axis=2).max(axis=1)
+        if not len(rows := rows[harmful]):
+            break
+        tested, gain = (
+            (rows[:, None], tested[1][harmful]),
+            unshifted((gain * used)[harmful], frames.columns, size),
+        )
+        cells, contents = _all_cells(grid[tested], frames, rows), _contents(frames, size, tested)
+        signs = diagnose(cells, contents, gain, found.noise_var[rows], frames.power[rows], None, false_alarm)
+        rows, signs = rows[signs.any(axis=1)], signs[signs.any(axis=1)]
+        if not len(rows):
+            break
+    return rows, signs
 
 
 def _part(frames: Frames, rows: Array) -> Frames:
@@ -109,10 +117,9 @@ class _Turns:
         self._rough = np.zeros(shape, bool)
         self._found: list[tuple[Array, Tracked]] = []
 
-    def run(self, channel: Moments, noise_var: Array, misfit: Array, signs: Array) -> list[tuple[Array, Tracked]]:
-        """Start from a first estimate. A solution is `kept` only where damage was found, and it fits better."""
+    def run(self, channel: Moments, noise_var: Array, signs: Array) -> list[tuple[Array, Tracked]]:
+        """Start from a first estimate. A solution is `kept` only where damage was found."""
         frames, rows = self._frames, np.arange(len(self._frames))
-        most, left = _IMPROVED * misfit[:, self._own].sum(axis=1), np.zeros(len(rows))
         repair = Repair(to_samples(self._cells), None, self._contents, frames.power, noise_var, signs)
         channel.mean[:] /= repair.clipping_gain()[:, None, None]
         # An estimate from below 0 dB may be of nothing but the damage.
@@ -120,23 +127,24 @@ class _Turns:
         channel.mean[blind], channel.var[blind] = 0, (repair.power / frames.mean_energy)[blind, None, None]
         self._clean(repair, rows, channel)
         for turn in range(_TURNS):
-            before = channel.mean[rows]
+            before, seen = channel.mean[rows], self._received[rows]
             # What the first repair has left is no reason to learn the link anew.
             misfit, sound = self._estimate(rows, channel, repair.noise_var[rows], self._relearn and turn > 0)
-            left[rows] = misfit[:, self._own].sum(axis=1)
             cells, gain = self._clean(repair, rows, channel)
-            moved = energy(channel.mean[rows] - before)[:, self._own] * shifted(self._used[rows], frames.columns)
+            moved = energy(channel.mean[rows] - before) / _SETTLED + energy(self._received[rows] - seen)
+            moved = moved[:, self._own] * shifted(self._used[rows], frames.columns)
             tested = worst_symbols(misfit[:, self._own], _TESTED_CELLS // self._size)
             contents, noise_var = self._contents.of((rows[:, None], tested[1])), repair.noise_var[rows]
             signs = diagnose(cells[tested], contents, gain[tested], noise_var, repair.power[rows])
-            unsettled = (moved.mean(axis=(1, 2)) > _SETTLED * noise_var) | (~sound & (turn == 0))
-            if not len(rows := rows[repair.allow(rows, signs) | unsettled]):
+            unsettled = (moved.mean(axis=(1, 2)) > noise_var) | (~sound & (turn == 0))
+            if (new := repair.allow(rows, signs)).any():
+                self._clean(repair, rows[new], channel)
+            if not len(rows := rows[new | unsettled]):
                 break
         table = repair.damage()
-        confirmed = table.any(axis=(1, 2)) & (left < most)
         for some, found in self._found:
             places = some[found.frames.rows]
-            found.kept = found.kept & confirmed[places]
+            found.kept = found.kept & table[places].any(axis=(1, 2))
             found.mend(
                 *(x[places] for x in (self._received, self._noise, self._rough, repair.noise_var, table))
             )

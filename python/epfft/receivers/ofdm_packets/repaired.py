@@ -26,7 +26,7 @@ from .symbols import Alignment, Demodulator
 
 _TURNS, _HEADER_TURNS, _ROUNDS = 6, 3, 2
 """The most estimates of the channel for a payload and for a header, and the most rounds of EP before each."""
-_TEST_TURNS = (2, 4)
+_TEST_TURNS = (1, 3)
 """What is left after these turns is tested for another kind of damage."""
 _TESTED_CELLS = 1024
 """About so many of a packet are tested. It has failed its checksum, so a close look pays."""
@@ -152,8 +152,11 @@ class Mender:
     def _diagnose(
         self, cells: Array, contents: Contents, gain: Array, noise_var: Array, power: Array, mixer: Array
     ) -> Array:
-        # Where no decision can be trusted, the loudest symbols are the likeliest to show the cause.
-        tested = worst_symbols(np.einsum("btn->bt", energy(cells)), _TESTED_CELLS // self._form.fft_len)
+        # Where no decision can be trusted, the loudest symbols are the likeliest to show the cause. A
+        # header's padding makes a peak, whose image would look like an impulse.
+        loudness = np.einsum("btn->bt", energy(cells))
+        loudness[:, self._form.lead - 1] *= cells.shape[1] == self._form.lead
+        tested = worst_symbols(loudness, _TESTED_CELLS // self._form.fft_len)
         return diagnose(cells[tested], contents.of(tested), gain[tested], noise_var, power, mixer[tested])
 
     def _estimate(

@@ -8,12 +8,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...estimation.screening import HUGE
 from ...kernels.cells import DATA, UNUSED
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.repair import Sent
+from ...kernels.spectral import weighted_samples, weighted_spectrum
 from ...model.constellation import Constellation
 
 _ODD_CELL, _ODD_GUARD = 1e-3, 3e-2
@@ -23,12 +23,16 @@ empty. The first barely weakens a sound cell. The second allows for other users'
 
 def to_cells(samples: Array) -> Array:
     """Return the orthonormal FFT."""
-    return fft.fft(samples, norm="ortho")
+    size = samples.shape[-1]
+    scale = np.full((1, size), size**-0.5, samples.dtype)
+    return weighted_spectrum(samples.reshape(-1, size), scale, False).reshape(samples.shape)
 
 
 def to_samples(cells: Array) -> Array:
     """Return its inverse."""
-    return fft.ifft(cells, norm="ortho")
+    size = cells.shape[-1]
+    scale = np.full((1, size), size**0.5, cells.real.dtype)
+    return weighted_samples(cells.reshape(-1, size), scale).reshape(cells.shape)
 
 
 def unshifted(values: Any, columns: slice, size: int, dtype: type = np.complex64) -> Array:

@@ -20,10 +20,11 @@ from ...kernels.spectral import opposite
 from .cells import Contents, blank_moments, to_samples
 from .regression import inner
 
-_FALSE_ALARM = 1e-6
+FALSE_ALARM = 1e-6
 """For each test of a frame. A false one costs time, and then finds nothing."""
-_KURTOSIS = 18.0
-"""That of n Gaussian samples exceeds 2 by this over √n about as seldom. Its deviation is 2 / √n."""
+_KURTOSIS_TAIL = 1.3
+"""That of n Gaussian samples has a deviation of 2 / √n, but a long tail: the odds of an excess fall by e for
+about each step of this over √n."""
 _UNEXPLAINED = 4.0
 """Over the mean error. Noise has that at one sample in 50."""
 _LEAKAGE = 1 / 4
@@ -32,6 +33,8 @@ _PILE, _SAME_LEVEL = 3, 1e-5
 """So many rails within this share of the largest are clipped."""
 _TYPICAL_LIMIT = 1.3
 """In RMS of a rail. The distortion at any limit that matters is much like that at this one."""
+_MOST_UNDECLARED = 0.2
+"""With more of the power in unused cells, too little is known of the samples that the sender made."""
 _TINY = np.float32(1e-30)
 
 
@@ -53,7 +56,13 @@ def worst_symbols(misfit: Array, count: int) -> tuple[Array, Array]:
 
 
 def diagnose(
-    cells: Array, contents: Contents, gain: Array, noise_var: Array, power: Array, mixer: Array | None = None
+    cells: Array,
+    contents: Contents,
+    gain: Array,
+    noise_var: Array,
+    power: Array,
+    mixer: Array | None = None,
+    false_alarm: float = FALSE_ALARM,
 ) -> Array:
     """Mark for each frame of cells [F, S, N] the `Suspect`s that it shows signs of: [F, suspects].
 
@@ -62,8 +71,7 @@ def diagnose(
         noise_var, power: [F]: of a used cell.
         mixer: As in `Repair`.
     """
-    sent = _soft_symbols(cells, contents, gain, noise_var, power)
-    used = gain != 0
+    sent, used = _soft_symbols(cells, contents, gain, noise_var, power), gain != 0
     left = (cells - gain * sent) * used
     received, errors, made, pulls = to_samples(np.stack([cells, left, sent, left * gain.conj()]))
     count, expected = np.count_nonzero(used, axis=(1, 2)), received - errors
@@ -73,17 +81,19 @@ def diagnose(
     at_receiver = overlap / (_total(expected) + _TINY) >= sender_overlap / (
         _total(gain * opposite(sent)) + _TINY
     )
-    mirrored = np.maximum(seen, sender_seen) > -math.log(_FALSE_ALARM)
+    mirrored = np.maximum(seen, sender_seen) > -math.log(false_alarm)
     signs = np.empty((len(cells), len(Suspect)), bool)
     signs[:, Suspect.CLIPPING] = _piles_up(received)
-    signs[:, Suspect.SENDER_CLIPPING] = _limiter_score(made, pulls) > -ndtri(_FALSE_ALARM)
-    signs[:, Suspect.IMPULSES] = peaked = _is_impulsive(errors, count)
+    signs[:, Suspect.SENDER_CLIPPING] = limited = _limiter_score(made, pulls) > -ndtri(false_alarm)
+    if limited.any():
+        signs[:, Suspect.SENDER_CLIPPING] &= _total(cells * ~used) < _MOST_UNDECLARED * _total(cells)
+    signs[:, Suspect.IMPULSES] = peaked = _is_impulsive(errors, count, false_alarm)
     if peaked.any():
-        signs[peaked, Suspect.IMPULSES] = _is_impulsive(_levelled(errors[peaked]), count[peaked])
+        signs[peaked, Suspect.IMPULSES] = _is_impulsive(_levelled(errors[peaked]), count[peaked], false_alarm)
     # Wrong decisions hide most of a strong impulse. But the data may have a peak of their own.
-    if (peaked := _is_impulsive(received, count)).any():
+    if (peaked := _is_impulsive(received, count, false_alarm)).any():
         signs[peaked, Suspect.IMPULSES] |= _is_unexplained(received[peaked], errors[peaked])
-    signs[:, Suspect.TONE] = _has_line(left, used)
+    signs[:, Suspect.TONE] = _has_line(left, used, false_alarm)
     signs[:, Suspect.IMAGE] = mirrored & at_receiver
     signs[:, Suspect.SENDER_IMAGE] = mirrored & ~at_receiver
     return signs
@@ -107,7 +117,7 @@ def _piles_up(samples: Array) -> Array:
     return np.count_nonzero(sizes >= (1 - _SAME_LEVEL) * sizes.max(axis=1, keepdims=True), axis=1) >= _PILE
 
 
-def _is_impulsive(samples: Array, count: Array) -> Array:
+def _is_impulsive(samples: Array, count: Array, false_alarm: float) -> Array:
     """Test the peak, for a few impulses, and the kurtosis, for many. `count` [F] samples are independent.
 
     Each symbol is set against its own power, so that one which is loud throughout is no impulse.
@@ -116,17 +126,17 @@ def _is_impulsive(samples: Array, count: Array) -> Array:
     mean = np.einsum("ftn->ft", powers) / size + _TINY
     peak = np.max(powers.max(axis=2) / mean, axis=1)
     kurtosis = np.mean(np.einsum("ftn,ftn->ft", powers, powers) / (mean * mean + _TINY), axis=1) / size
-    level = size * (1 - (_FALSE_ALARM / (length * size)) ** (1 / (size - 1)))
-    return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > _KURTOSIS)
+    level = size * (1 - (false_alarm / (length * size)) ** (1 / (size - 1)))
+    return (peak > level) | ((kurtosis - 2) * np.sqrt(count) > -_KURTOSIS_TAIL * math.log(false_alarm))
 
 
-def _has_line(left: Array, used: Array) -> Array:
+def _has_line(left: Array, used: Array, false_alarm: float) -> Array:
     """Tell whether a few carriers have far more error than the rest."""
     carriers = used.any(axis=1)
     mean = np.einsum("ftn->fn", energy(left)) / np.maximum(used.sum(axis=1), 1)
     ranks = (np.count_nonzero(carriers, axis=1) * _LEAKAGE).astype(int)
     usual = -np.sort(-mean, axis=1)[np.arange(len(mean)), ranks]
-    level = chance_level(left.shape[1], _FALSE_ALARM / left.shape[2])
+    level = chance_level(left.shape[1], false_alarm / left.shape[2])
     return np.any(carriers & (mean > level * usual[:, None]), axis=1)
 
 

@@ -36,8 +36,8 @@ _EVERY = 3
 """Of so many samples, one shows the level."""
 _TONE_FITS = 3
 """In a run. Decisions under a tone take in part of it, so that each fit finds only some more of it."""
-_SLIGHT_TONE, _SLIGHT_IMAGE, _SLIGHT_CLIPPING = 0.25, 0.02, 1e-3
-"""Less than these shares of the noise, or of a sender's samples, is what a false suspicion leaves."""
+_SLIGHT_TONE, _SLIGHT_IMAGE = 0.25, 0.02
+"""Less than these shares of the noise is what a false suspicion leaves."""
 
 
 class Repair:
@@ -78,7 +78,10 @@ class Repair:
         self._prior = contents.prior(np.zeros_like(samples), np.zeros_like(self._sent), self.power)
         self._spread, self._suspected = self._prior.spread, np.zeros((len(Suspect), frames), bool)
         self._clipped = np.isfinite(rails).any(axis=1)
-        self.allow(np.arange(frames), signs & ~self._clipped[:, None])
+        self.allow(
+            np.arange(frames),
+            signs & (~self._clipped[:, None] | (np.arange(len(Suspect)) == Suspect.IMPULSES)),
+        )
 
         self._samples = self._factor.side()
         self._samples.gather = self._gather_samples
@@ -151,12 +154,15 @@ class Repair:
         table, gain = undamaged(self._shape[0]), self._prior.gain.reshape(self._shape)
         power = np.einsum("ftn,ftn->f", energy(gain), self._sent) / gain[0].size
         self._factor.note(table, power)
-        turn = 0.0 if self._mixer is None else np.angle(self._mixer[:: self._shape[1], 1].conj())
-        self._tone.note(table, power, turn / (2 * np.pi), _SLIGHT_TONE * self.noise_var)
         least_image = _SLIGHT_IMAGE * self.noise_var / self.power
         self._sender.note(table, least_image)
         self.faults.note(table, least_image)
-        table[table[:, Kind.SENDER_CLIPPING, 0] < _SLIGHT_CLIPPING, Kind.SENDER_CLIPPING] = 0
+        # Weak impulses stand in for what the repair of clipped samples has left, and a weak tone for the
+        # error that any repair has left in the channel of a steady pilot.
+        table[self._clipped & (table[:, Kind.IMPULSES, 1] < 0), Kind.IMPULSES] = 0
+        least_tone = np.where(table.any(axis=(1, 2)), 1, _SLIGHT_TONE) * self.noise_var
+        turn = 0.0 if self._mixer is None else np.angle(self._mixer[:: self._shape[1], 1].conj())
+        self._tone.note(table, power, turn / (2 * np.pi), least_tone)
         return table
 
     def _fit_tone(self, frames: Array, rows: Array) -> None:

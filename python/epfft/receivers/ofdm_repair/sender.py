@@ -22,6 +22,8 @@ from .regression import Coefficient, inner
 
 _FIRST_LIMIT, _LEAST_LIMIT, _MOST_LIMIT = 1.3, 0.4, 5.0
 """In RMS of a rail. The first is the middle of what matters. At the last, nothing is clipped."""
+_SLIGHT = 5e-4
+"""A false suspicion leaves a limit that clips less than this share of the rails."""
 _LEAST_VAR = 1e-8
 """Of a sample, over the signal's. A known symbol has none."""
 
@@ -92,5 +94,5 @@ class Sender:
     def note(self, table: Array, least_image: Array) -> None:
         """Enter the clipping, and an image that has more than that power, [F]."""
         rail = self._clipped.reshape(-1, self._length).mean(axis=1)
-        note(table, Kind.SENDER_CLIPPING, rail * (2 - rail), self.limit.value**2)
+        note(table, Kind.SENDER_CLIPPING, rail * (2 - rail) * (rail > _SLIGHT), self.limit.value**2)
         note(table, Kind.IQ_IMAGE, energy(self.image.value) > least_image, energy(self.image.value))

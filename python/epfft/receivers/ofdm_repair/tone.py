@@ -59,9 +59,13 @@ class Tone:
                 break
             by_sample = np.einsum("ftn,ft->fn", samples, across.conj()) * within.conj()
             for rate, time, sums in zip(rates, times, (by_symbol, by_sample), strict=True):
-                rate += (sums @ time * amplitude.conj()).imag / (energy(amplitude) * np.mean(time**2) * samples[0].size + _TINY)
+                rate += (sums @ time * amplitude.conj()).imag / (
+                    energy(amplitude) * np.mean(time**2) * samples[0].size + _TINY
+                )
         power = energy(amplitude)
-        rest = np.maximum(energy(samples).mean(axis=(1, 2)) - power, var[np.arange(len(var)), peaks % padded[1]])
+        rest = np.maximum(
+            energy(samples).mean(axis=(1, 2)) - power, var[np.arange(len(var)), peaks % padded[1]]
+        )
         stands = power * samples[0].size > rest * (_STANDING + np.log(samples[0].size))
         waves[frames] = (amplitude * stands)[:, None, None] * across[..., None] * within[:, None]
         self._power[frames], self._frequency[frames] = power * stands, rates[1] / (2 * np.pi)
