@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Headless flowgraphs: damaged packets beside the stock receiver, and the paper's cases beside ZF and LMMSE."""
+"""Headless flowgraphs: damaged packets beside the stock receiver, the paper's cases beside ZF and LMMSE."""
 
 from __future__ import annotations
 

@@ -87,12 +87,15 @@ def packets(count: int) -> None:
     def ours(samples: Any, repair: bool) -> tuple[list[bytes], float]:
         return receive(epfft.ofdm_rx(**scene.settings, repair=repair), samples)
 
+    def seconds(samples: Any, repair: bool) -> float:
+        return ours(samples, repair)[1]
+
     rows = []
     for name, (harm, remedies) in PACKET_CASES.items():
         samples = scene.received(harm)
         stock = scene.count(receive(digital.ofdm_rx(**scene.settings), samples, timeout=5)[0])
         off, *remedied = (scene.count(ours(x, False)[0]) for x in (samples, *(f(samples) for f in remedies)))
-        times = least_times(lambda x=samples: ours(x, True)[1], lambda: ours(clean, False)[1])
+        times = least_times(partial(seconds, samples, True), partial(seconds, clean, False))
         rows.append(
             [
                 name,

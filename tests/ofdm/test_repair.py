@@ -103,6 +103,12 @@ def test_sound_frames_get_what_they_get_without_the_repair(seed):
     np.testing.assert_allclose(on.llr, off.llr, rtol=1e-3, atol=1e-3)
 
 
+def test_a_few_loud_cells_are_no_tone():
+    link, rng = Grids(20), np.random.default_rng(0)
+    grid = link.received() + 10 * (rng.random((20, 20, 64)) < 0.01)
+    assert estimate(link, grid).damage == {}
+
+
 def test_a_frame_is_repaired_alike_in_any_company():
     link = Grids(6)
     grid = np.where((np.arange(6) % 3 == 1)[:, None, None], link.received(IMPULSES), link.received())

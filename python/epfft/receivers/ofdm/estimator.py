@@ -127,7 +127,9 @@ class Estimator:
                     solutions += ((rows[some], solution) for some, solution in found)
         single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
         real = np.float32 if single else self.real
-        return Estimates(count, (length, self.fft_len), self.constellations.bits, real, solutions)
+        return Estimates(
+            count, (length, self.fft_len), self.constellations.bits, real, solutions, self.repair
+        )
 
     def _solve(
         self,

@@ -103,11 +103,19 @@ class Estimates:
     Args:
         real: The precision of the arrays.
         solutions: Each with the places of the batch that its frames' `rows` count in.
+        repair: Whether damage was looked for.
     """
 
     def __init__(
-        self, count: int, cells: Shape, bits: int, real: type, solutions: list[tuple[Array, Solution]]
+        self,
+        count: int,
+        cells: Shape,
+        bits: int,
+        real: type,
+        solutions: list[tuple[Array, Solution]],
+        repair: bool,
     ) -> None:
+        self._repair = repair
         self._count, self._cells, self._bits = count, cells, bits
         self._real, self._complex = real, np.result_type(real, np.complex64)
         self._parts: list[tuple[Array, Solution, Array, Array]] = []
@@ -243,9 +251,10 @@ class Estimates:
     def damage(self) -> Array:
         """Return the table of what was found in each frame."""
         table = undamaged(self._count)
-        for rows, solution, prevails, _ in self._parts:
-            if (found := solution.damage()) is not None:
-                table[rows[prevails]] = found[prevails]
+        for rows, solution, prevails, _ in self._parts if self._repair else ():
+            with np.errstate(all="ignore"):
+                if (found := solution.damage()) is not None:
+                    table[rows[prevails]] = found[prevails]
         return table
 
     def statistics(self, chosen: Array | None = None) -> LinkStatistics | None:

@@ -95,7 +95,7 @@ class PreambleReader:
         rows = rows[struck]
         blanked = np.where(loud[struck], mean[struck], samples[rows]).astype(samples.dtype)
         again = self._read(blanked, Triggers(*(values[rows] for values in triggers)))
-        better = again.misfit < read.misfit[rows]
+        better = (again.misfit < read.misfit[rows]) & (again.certain | ~(read.certain & read.credible)[rows])
         for whole, part in zip((*read.at, *read[1:]), (*again.at, *again[1:]), strict=True):
             whole[rows[better]] = part[better]
 

@@ -53,6 +53,7 @@ class Mended(NamedTuple):
     grid: Array
     channel: Array
     noise_var: Array
+    dc: Array
     damage: Array
 
 
@@ -113,7 +114,11 @@ class Mender:
         windows, mixer = Demodulator(form, at).unmixed(samples, contents.role.shape[1])
         cells = to_cells(windows * mixer)
         mended = Mended(
-            self._on_band(cells).astype(complex), channel.copy(), noise_var.copy(), undamaged(len(cells))
+            self._on_band(cells).astype(complex),
+            channel.copy(),
+            noise_var.copy(),
+            at.dc.astype(complex),
+            undamaged(len(cells)),
         )
         turns = np.ones((*cells.shape[:2], 1))
         if layout is not None:
@@ -146,6 +151,7 @@ class Mender:
             going, channel, error_var, turns = going[left], channel[left], error_var[left], turns[left]
             if not len(going):
                 break
+        mended.dc[rows] += repair.faults.dc.value * at.gain[rows] / form.fft_len**0.5
         mended.noise_var[rows], mended.damage[rows] = repair.noise_var, repair.damage()
         return mended
 

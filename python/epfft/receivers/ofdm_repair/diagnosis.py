@@ -131,13 +131,16 @@ def _is_impulsive(samples: Array, count: Array, false_alarm: float) -> Array:
 
 
 def _has_line(left: Array, used: Array, false_alarm: float) -> Array:
-    """Tell whether a few carriers have far more error than the rest."""
-    carriers = used.any(axis=1)
-    mean = np.einsum("ftn->fn", energy(left)) / np.maximum(used.sum(axis=1), 1)
-    ranks = (np.count_nonzero(carriers, axis=1) * _LEAKAGE).astype(int)
-    usual = -np.sort(-mean, axis=1)[np.arange(len(mean)), ranks]
-    level = chance_level(left.shape[1], false_alarm / left.shape[2])
-    return np.any(carriers & (mean > level * usual[:, None]), axis=1)
+    """Tell whether a few carriers have far more error than the rest, and not in just one of several symbols."""
+    _, length, size = left.shape
+    powers, counts = energy(left), used.sum(axis=1)
+    total = np.einsum("ftn->fn", powers) - (length > 1) * powers.max(axis=1)
+    mean, ranks = total / np.maximum(counts - 1, 1), (np.count_nonzero(counts, axis=1) * _LEAKAGE).astype(int)
+    ordered = np.sort(mean, axis=1)
+    return (
+        ordered[:, -1]
+        > chance_level(max(length - 1, 1), false_alarm / size) * ordered[np.arange(len(mean)), -1 - ranks]
+    )
 
 
 def _levelled(errors: Array) -> Array:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""A steady tone in the samples of a frame: amplitude * exp(j (within * n + across * t)), at sample n of symbol t.
+"""A steady tone in a frame: amplitude * exp(j (within * n + across * t)) at sample n of symbol t.
 
 The two frequencies are fitted apart, since a grid does not tell how many samples lay between its symbols.
 """
@@ -18,6 +18,8 @@ _PADDING, _NEWTON_STEPS = 2, 3
 """The periodogram's peak is then within a quarter of a bin, from where Newton's method converges."""
 _STANDING = 12.0
 """What a tone must explain, in variances of the rest, on top of the log of the places where it was sought."""
+_STEADY = 5.0
+"""The same over the scatter of its amplitude from symbol to symbol. For one loud cell, that ratio is 1."""
 _NEAR_DC = 0.05
 """In carrier spacings. A tone so near to 0 is reported as DC."""
 _TINY = 1e-30
@@ -58,20 +60,20 @@ class Tone:
             if step == _NEWTON_STEPS:
                 break
             by_sample = np.einsum("ftn,ft->fn", samples, across.conj()) * within.conj()
-            for rate, time, sums in zip(rates, times, (by_symbol, by_sample), strict=True):
-                rate += (sums @ time * amplitude.conj()).imag / (
-                    energy(amplitude) * np.mean(time**2) * samples[0].size + _TINY
-                )
+            for axis, sums in enumerate((by_symbol, by_sample)):
+                curvature = energy(amplitude) * np.mean(times[axis] ** 2) * length * size
+                rates[axis] += (sums @ times[axis] * amplitude.conj()).imag / (curvature + _TINY)
         power = energy(amplitude)
         rest = np.maximum(
             energy(samples).mean(axis=(1, 2)) - power, var[np.arange(len(var)), peaks % padded[1]]
         )
         stands = power * samples[0].size > rest * (_STANDING + np.log(samples[0].size))
+        stands &= power * length >= _STEADY * by_symbol.var(axis=1) / size**2
         waves[frames] = (amplitude * stands)[:, None, None] * across[..., None] * within[:, None]
         self._power[frames], self._frequency[frames] = power * stands, rates[1] / (2 * np.pi)
 
     def note(self, table: Array, signal_power: Array, shift: Array | float, least: Array) -> None:
-        """Enter it if it has more than the `least` power, given the frequency [F] by which the samples were mixed down."""
+        """Enter it if it has more than the `least` power. The samples were mixed down by `shift`."""
         frequency = (self._frequency + shift + 0.5) % 1 - 0.5
         is_dc = np.abs(frequency) * self._shape[2] < _NEAR_DC
         note(table, Kind.DC, (self._power > least) & is_dc, self._power / signal_power)
