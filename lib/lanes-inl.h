@@ -63,6 +63,15 @@ HWY_INLINE Real<T> Decay(Real<T> x) {
     }
 }
 
+// The logarithm of the sum of exp(term(j)) over j below `count`, in each lane.
+template <class T, class Term>
+HWY_INLINE Real<T> LogSum(size_t count, Term term) {
+    auto best = term(0), sum = Splat<T>(0);
+    for (size_t j = 1; j < count; ++j) best = hn::Max(best, term(j));
+    for (size_t j = 0; j < count; ++j) sum = sum + Decay<T>(term(j) - best);
+    return best + hn::Log(Tag<T>(), sum);
+}
+
 // Zero, known when compiling. It lets one formula serve real, circular and skewed Gaussians at their own
 // cost.
 struct None {};

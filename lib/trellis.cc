@@ -15,14 +15,6 @@ HWY_BEFORE_NAMESPACE();
 namespace epfft::HWY_NAMESPACE {
 namespace {
 
-template <class T, class Term>
-HWY_INLINE Real<T> LogSum(size_t count, Term term) {
-    auto best = term(0), sum = Splat<T>(0);
-    for (size_t j = 1; j < count; ++j) best = hn::Max(best, term(j));
-    for (size_t j = 0; j < count; ++j) sum = sum + Decay<T>(term(j) - best);
-    return best + hn::Log(Tag<T>(), sum);
-}
-
 // With a memory of one symbol there is a single middle, so the vectors run along the points.
 template <class T>
 void RunAlongPoints(const TrellisPosteriors<T>& k) {

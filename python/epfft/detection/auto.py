@@ -14,7 +14,8 @@ from ..core.solvers.coupling import widened
 from ..kernels.messages import Array, Message
 from ..kernels.spectral import fold
 from ..model.constellation import Constellation, usable_llrs
-from . import trellis
+from . import beam, trellis
+from .difficulty import linear_efficiency, spare_capacity, tone_distance
 from .iterative import channel_reach, iterate
 from .problem import Beliefs, Problem
 from .result import Equalized, Part
@@ -23,6 +24,12 @@ _ROUGH, _NULLED = 0.4, 0.15
 _SMALL_TRELLIS, _LARGE_TRELLIS = 256, 4096
 _SLOW_ROUNDS = 8
 _SHORT_REACH = 16
+_HESITANT_ROUNDS, _STUCK_ROUNDS = 5, 12
+"""EP locks in wrong decisions only after some doubt. If it takes very long, it does so on any channel."""
+_CLOSE_TONE = 2.0
+"""At a `tone_distance` below this, runs of errors are about as likely as single ones. EP overlooks them."""
+_HOPELESS = -0.3
+"""With less `spare_capacity`, a search is lost from the start, and EP admits its doubt."""
 
 
 class Detected(NamedTuple):
@@ -95,7 +102,7 @@ def solve(problem: Problem, solver: str, tuning: Tuning, rows: slice, gain: comp
         problem = problem._replace(likelihood=widened(problem.likelihood), log_prior=log_prior)
     with np.errstate(all="ignore"):
         first = iterate(problem, "uniform" if solver == "auto" else solver, tuning)
-        retries = _retry(problem, _plan(problem, first), tuning) if solver == "auto" else ()
+        retries = _retry_or_search(problem, first, tuning) if solver == "auto" else ()
         found = [(rows, first), *((rows.start + some, beliefs) for some, beliefs in retries)]
     return [Part(where, beliefs, problem.symbols, gain) for where, beliefs in found]
 
@@ -111,7 +118,7 @@ class _Plan(NamedTuple):
 
 def _plan(problem: Problem, first: Beliefs, wanted: bool = True, least_reach: Array | int = 0) -> _Plan:
     """Find the blocks that `uniform` serves badly. docs/solvers.md has the evidence."""
-    efficiency, n, count = _linear_efficiency(problem), problem.absent.shape[1], len(problem.symbols.points)
+    efficiency, n, count = linear_efficiency(problem), problem.absent.shape[1], len(problem.symbols.points)
     rough, reach = wanted & (efficiency < _ROUGH), np.zeros(len(efficiency), int) + least_reach
     slow = rough & (first.outcome.rounds >= _SLOW_ROUNDS)
     searched, near = np.zeros_like(slow), np.flatnonzero(rough & (reach <= _SHORT_REACH))
@@ -141,8 +148,38 @@ def _retry(problem: Problem, plan: _Plan, tuning: Tuning) -> Iterator[tuple[Arra
                 yield rows[solved], second if solved.all() else second.of_rows(np.flatnonzero(solved))
 
 
-def _linear_efficiency(problem: Problem) -> Array:
-    """Return an LMMSE equalizer's SINR over that of a symbol sent alone: 1 if flat, near 0 with nulls."""
-    snr = float(problem.absent.shape[1]) * problem.likelihood.precision
-    error = 1 / (1 + snr)
-    return np.einsum("bk,bk->b", snr, error) / error.sum(axis=1) / snr.sum(axis=1) * snr.shape[1]
+def _retry_or_search(problem: Problem, first: Beliefs, tuning: Tuning) -> Iterator[tuple[Array, Beliefs]]:
+    """Retry as planned, but give a beam search the blocks on which EP is likely to be wrong and sure."""
+    plan = _plan(problem, first)
+    doubted, nulled = _doubts(problem, first, plan)
+    yield from _beam_searches(problem, plan.reach, np.flatnonzero(nulled))
+    retries = list(_retry(problem, plan._replace(slow=plan.slow & ~nulled), tuning))
+    yield from retries
+    for rows, beliefs in (*retries, (np.arange(len(doubted)), first)):
+        stuck = np.flatnonzero(doubted[rows] & (beliefs.outcome.rounds >= _STUCK_ROUNDS))
+        doubted[rows] = False
+        if len(stuck):
+            some, standing = problem.of_rows(rows[stuck]), beliefs.of_rows(stuck)
+            # On a long channel near its capacity, the beam is too narrow to beat EP.
+            to_beat = some.log_posterior(standing)
+            for own, second in _beam_searches(some, plan.reach[rows[stuck]], np.arange(len(stuck))):
+                if len(better := np.flatnonzero(some.of_rows(own).log_posterior(second) >= to_beat[own])):
+                    yield rows[stuck[own[better]]], second.of_rows(better)
+
+
+def _doubts(problem: Problem, first: Beliefs, plan: _Plan) -> tuple[Array, Array]:
+    """Mark the blocks that get a beam search if EP is stuck on them, and those that get one at once."""
+    doubted = (plan.efficiency < _ROUGH) & ~plan.searched & (first.outcome.rounds >= _HESITANT_ROUNDS)
+    doubted &= len(problem.symbols.points) <= beam.MAX_POINTS
+    nulled = doubted & (plan.efficiency < _NULLED)
+    if len(rows := np.flatnonzero(doubted)):
+        nulled[rows] |= tone_distance(problem.of_rows(rows)) < _CLOSE_TONE
+    if len(rows := np.flatnonzero(nulled | (doubted & plan.slow))):
+        doubted[rows] = spare_capacity(problem.of_rows(rows)) > _HOPELESS
+    return doubted & ~nulled, doubted & nulled
+
+
+def _beam_searches(problem: Problem, reach: Array, rows: Array) -> Iterator[tuple[Array, Beliefs]]:
+    for memory in np.unique(reach[rows]):
+        some = rows[reach[rows] == memory]
+        yield some, beam.search(problem.of_rows(some), int(memory))

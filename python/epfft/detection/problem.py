@@ -5,9 +5,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core.ep import Outcome
-from ..kernels.messages import Array, Message, Moments, pick
+from ..kernels.messages import Array, Message, Moments, energy, pick
+from ..kernels.spectral import all_bins, transform
+from ..kernels.trellis import log_sum
 from ..model.constellation import Constellation
+
+_NEVER = -1e30
+"""A finite stand-in for the logarithm of 0."""
 
 
 class Problem(NamedTuple):
@@ -34,6 +41,37 @@ class Problem(NamedTuple):
             pick(x, rows) for x in (self.likelihood, self.absent, self.log_prior)
         )
         return self._replace(likelihood=likelihood, absent=absent, log_prior=log_prior)
+
+    def log_chances(self, steps: Array | slice = np.s_[:]) -> Array:
+        """Return each point's log probability, [B or 1, steps, M]. An absent symbol passes for point 0."""
+        count, real = len(self.symbols.points), self.likelihood.precision.dtype
+        given = np.full(count, -np.log(count), real)
+        if self.log_prior is not None:
+            given = self.log_prior[:, :, steps].transpose(0, 2, 1)
+            given = given - log_sum(given, 2)[..., None]
+        return np.where(
+            self.absent[:, steps, None], np.where(np.arange(count), _NEVER, 0).astype(real), given
+        )
+
+    def log_posterior(self, beliefs: Beliefs) -> Array:
+        """Return the log probability of each block's hard decisions as a whole, up to a constant."""
+        (shift, precision, _), points, n = self.likelihood, self.symbols.points, self.absent.shape[1]
+        decided = np.where(self.absent, 0, self.symbols.decide(beliefs.cavity, beliefs.log_prior))
+        spectrum = transform(points[decided] * ~self.absent)
+        fit = all_bins(2 * (shift.conj() * spectrum).real - precision * energy(spectrum), n).sum(axis=1)
+        prior = np.take_along_axis(self.log_chances(), decided[..., None], axis=2).sum(axis=(1, 2))
+        return fit / (1 if np.iscomplexobj(points) else 2) + prior
+
+    def beliefs(self, posterior: Array) -> Beliefs:
+        """Return the result of a search that found the points' log probabilities, [B, M, n]."""
+        batch, _, n = posterior.shape
+        kind = self.likelihood.shift.dtype if np.iscomplexobj(self.symbols.points) else posterior.dtype
+        nothing = Message(np.zeros((batch, n), kind), np.zeros((batch, 1), posterior.dtype))
+        moments = self.symbols.moments(nothing, posterior)
+        for part in (moments.mean, moments.var):
+            part[np.broadcast_to(self.absent, (batch, n))] = 0
+        done = np.ones(batch, bool)
+        return Beliefs(nothing, posterior, moments, Outcome(done, done, np.ones(batch, np.int64)))
 
 
 class Beliefs(NamedTuple):

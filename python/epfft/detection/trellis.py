@@ -5,9 +5,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.ep import Outcome
 from ..core.solvers.coupling import lags
-from ..kernels.messages import Array, Message, pick
+from ..kernels.messages import Array, pick
 from ..kernels.spectral import adjoint, transform
 from ..kernels.trellis import trellis_posteriors
 from .problem import Beliefs, Problem
@@ -15,7 +14,6 @@ from .problem import Beliefs, Problem
 _RUN_IN = 64
 """The symbols before and after a segment in which the trellis forgets its unknown ends."""
 _SEGMENT = 2048
-_NEVER = -1e30
 
 
 def suits(memory: Array, count: int, n: int, branches: int) -> Array:
@@ -25,7 +23,7 @@ def suits(memory: Array, count: int, n: int, branches: int) -> Array:
 
 def search(problem: Problem, memory: int) -> Beliefs:
     """Return the symbols' posteriors."""
-    likelihood, symbols, absent, log_prior, gapped = problem
+    likelihood, symbols, absent, _, gapped = problem
     points, real = symbols.points, likelihood.precision.dtype
     batch, n = len(likelihood.shift), absent.shape[1]
     like = np.empty(n, points.dtype)
@@ -37,9 +35,7 @@ def search(problem: Problem, memory: int) -> Beliefs:
     scores = weight * (
         (matched[..., None] * points.conj()).real - coupling[:, :1, None].real * np.abs(points) ** 2 / 2
     )
-    if log_prior is not None:
-        scores += log_prior.transpose(0, 2, 1)
-    scores[np.broadcast_to(absent, (batch, n))] = np.where(np.arange(len(points)) == 0, 0, _NEVER)
+    scores += problem.log_chances()
 
     earlier = points[np.indices((len(points),) * memory).reshape(memory, -1)]
     echo = coupling[:, None, memory:0:-1] @ earlier
@@ -58,12 +54,4 @@ def search(problem: Problem, memory: int) -> Beliefs:
             rows = slice(row, row + 16)
             found = trellis_posteriors(window[rows], pick(branches, rows))
             posterior[rows, :, start:stop] = found[:, start - steps[0] : stop - steps[0]].transpose(0, 2, 1)
-
-    nothing = Message(
-        np.zeros((batch, n), likelihood.shift.dtype if weight == 2 else real), np.zeros((batch, 1), real)
-    )
-    moments = symbols.moments(nothing, posterior)
-    for part in (moments.mean, moments.var):
-        part[np.broadcast_to(absent, (batch, n))] = 0
-    done = np.ones(batch, bool)
-    return Beliefs(nothing, posterior, moments, Outcome(done, done, np.ones(batch, np.int64)))
+    return problem.beliefs(posterior)

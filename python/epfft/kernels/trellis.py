@@ -9,7 +9,8 @@ from .backend import kernel
 from .messages import Array
 
 
-def _log_sum(metrics: Array, axis: int) -> Array:
+def log_sum(metrics: Array, axis: int) -> Array:
+    """Return the logarithm of the sum of exp(metrics) along an axis. They are finite."""
     top = metrics.max(axis=axis)
     return top + np.log(np.exp(metrics - np.expand_dims(top, axis)).sum(axis=axis))
 
@@ -26,13 +27,13 @@ def trellis_posteriors(symbols: Array, branches: Array) -> Array:
     ahead = np.empty((n, batch, count, branches.shape[3]), symbols.dtype)
     state = np.zeros_like(ahead[0])
     for i in range(n):
-        ahead[i] = _log_sum(state[:, None] + branches, 2) + symbols[:, i, :, None]
+        ahead[i] = log_sum(state[:, None] + branches, 2) + symbols[:, i, :, None]
         state = (ahead[i] - ahead[i].max(axis=(1, 2), keepdims=True)).transpose(0, 2, 1).reshape(state.shape)
 
     out = np.empty_like(symbols)
     behind = np.zeros_like(state)
     for i in reversed(range(n)):
-        out[:, i] = _log_sum(ahead[i] + behind, 2)
-        state = _log_sum((behind + symbols[:, i, :, None])[:, :, None] + branches, 1)
+        out[:, i] = log_sum(ahead[i] + behind, 2)
+        state = log_sum((behind + symbols[:, i, :, None])[:, :, None] + branches, 1)
         behind = (state - state.max(axis=(1, 2), keepdims=True)).reshape(batch, -1, count).transpose(0, 2, 1)
     return out - out.max(axis=2, keepdims=True)
