@@ -15,7 +15,7 @@ from ..kernels.messages import Array, Message
 from ..kernels.spectral import fold
 from ..model.constellation import Constellation, usable_llrs
 from . import beam, trellis
-from .difficulty import linear_efficiency, spare_capacity, tone_distance
+from .difficulty import error_exponent, linear_efficiency, spare_capacity, tone_distance
 from .iterative import channel_reach, iterate
 from .problem import Beliefs, Problem
 from .result import Equalized, Part
@@ -24,8 +24,10 @@ _ROUGH, _NULLED = 0.4, 0.15
 _SMALL_TRELLIS, _LARGE_TRELLIS = 256, 4096
 _SLOW_ROUNDS = 8
 _SHORT_REACH = 16
-_HESITANT_ROUNDS, _STUCK_ROUNDS = 5, 12
-"""EP locks in wrong decisions only after some doubt. If it takes very long, it does so on any channel."""
+_HESITANT_ROUNDS, _STUCK_ROUNDS = 4, 12
+"""EP settles sooner than the first only on sure priors. After the second it may be wrong on any channel."""
+_CLEAR = 7.0
+"""At this `error_exponent` even LMMSE errs once in 10 000 symbols, and EP far less often."""
 _CLOSE_TONE = 2.0
 """At a `tone_distance` below this, runs of errors are about as likely as single ones. EP overlooks them."""
 _HOPELESS = -0.3
@@ -152,7 +154,7 @@ def _retry_or_search(problem: Problem, first: Beliefs, tuning: Tuning) -> Iterat
     """Retry as planned, but give a beam search the blocks on which EP is likely to be wrong and sure."""
     plan = _plan(problem, first)
     doubted, nulled = _doubts(problem, first, plan)
-    yield from _beam_searches(problem, plan.reach, np.flatnonzero(nulled))
+    yield from _beam_searches(problem, first, plan.reach, np.flatnonzero(nulled))
     retries = list(_retry(problem, plan._replace(slow=plan.slow & ~nulled), tuning))
     yield from retries
     for rows, beliefs in (*retries, (np.arange(len(doubted)), first)):
@@ -162,7 +164,7 @@ def _retry_or_search(problem: Problem, first: Beliefs, tuning: Tuning) -> Iterat
             some, standing = problem.of_rows(rows[stuck]), beliefs.of_rows(stuck)
             # On a long channel near its capacity, the beam is too narrow to beat EP.
             to_beat = some.log_posterior(standing)
-            for own, second in _beam_searches(some, plan.reach[rows[stuck]], np.arange(len(stuck))):
+            for own, second in _beam_searches(some, standing, plan.reach[rows[stuck]], np.arange(len(stuck))):
                 if len(better := np.flatnonzero(some.of_rows(own).log_posterior(second) >= to_beat[own])):
                     yield rows[stuck[own[better]]], second.of_rows(better)
 
@@ -173,13 +175,17 @@ def _doubts(problem: Problem, first: Beliefs, plan: _Plan) -> tuple[Array, Array
     doubted &= len(problem.symbols.points) <= beam.MAX_POINTS
     nulled = doubted & (plan.efficiency < _NULLED)
     if len(rows := np.flatnonzero(doubted)):
-        nulled[rows] |= tone_distance(problem.of_rows(rows)) < _CLOSE_TONE
+        some = problem.of_rows(rows)
+        nulled[rows] |= tone_distance(some) < _CLOSE_TONE
+        nulled[rows] &= plan.slow[rows] | (error_exponent(some) < _CLEAR)
     if len(rows := np.flatnonzero(nulled | (doubted & plan.slow))):
         doubted[rows] = spare_capacity(problem.of_rows(rows)) > _HOPELESS
     return doubted & ~nulled, doubted & nulled
 
 
-def _beam_searches(problem: Problem, reach: Array, rows: Array) -> Iterator[tuple[Array, Beliefs]]:
+def _beam_searches(
+    problem: Problem, guess: Beliefs, reach: Array, rows: Array
+) -> Iterator[tuple[Array, Beliefs]]:
     for memory in np.unique(reach[rows]):
         some = rows[reach[rows] == memory]
-        yield some, beam.search(problem.of_rows(some), int(memory))
+        yield some, beam.search(problem.of_rows(some), int(memory), guess.moments.mean[some])

@@ -9,13 +9,14 @@ needed. Where the true one may have been dropped, the LMMSE equalizer's beliefs 
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.solvers.coupling import groups, widened
 from ..kernels.beam import beam_posteriors
-from ..kernels.messages import Array, energy
+from ..kernels.messages import Array, Message, energy
 from ..kernels.spectral import adjoint, transform
 from ..kernels.trellis import log_sum
 from .problem import Beliefs, Problem
@@ -28,7 +29,13 @@ _NEGLIGIBLE = 1e-7
 """A path this far behind the best is dropped even if there is room, which makes clean blocks cheap."""
 _RECOVERY = 0.05
 """The chance in each step that a search which has lost the true path finds it again."""
+_OFTEN_LOST, _UNDERSTATED = 0.1, 1.3
+"""A search lost in this share of a block is tried again if the noise seems so much stronger than stated.
+Less than that costs a path under 0.3 a step, and may be chance in a block of 100."""
+_NOISE_STEPS = (1, 3, 9)
+"""The factors on the noise that are tried in turn. A search bears an error of about 2 either way."""
 _MAX_ORDER = 128
+"""A longer channel gets the best filter of this order, which bounds the work."""
 _SETTLING = 24
 """The symbols, beyond the filter's order, in which the search forgets the unknown ends of a segment."""
 _SEGMENT = 2048
@@ -47,21 +54,49 @@ class _Linear(NamedTuple):
     lags: Array
 
 
-def search(problem: Problem, memory: int) -> Beliefs:
-    """Return the symbols' posteriors, for a likelihood that ties symbols up to `memory` apart."""
-    batch, n, count = len(problem.likelihood.shift), problem.absent.shape[1], len(problem.symbols.points)
-    posterior = np.empty((batch, count, n), problem.likelihood.precision.dtype)
+def search(problem: Problem, memory: int, guess: Array) -> Beliefs:
+    """Return the symbols' posteriors, for a likelihood that ties symbols up to `memory` apart.
+
+    If the noise is stronger than stated, even the true path seems lost. Such a block is searched again with
+    more noise, up to what a rough `guess` of its symbols [B, n] leaves.
+    """
     order = min(max(memory, 1), _MAX_ORDER)
+    posterior, lost = _search(problem, order)
+    excess = _noise_excess(problem, guess)
+    for tried, most in pairwise(_NOISE_STEPS):
+        if len(rows := np.flatnonzero((lost > _OFTEN_LOST) & (excess > _UNDERSTATED * tried))):
+            some, factor = problem.of_rows(rows), np.minimum(excess[rows, None], most)
+            shift, precision, _ = some.likelihood
+            again, still = _search(
+                some._replace(likelihood=Message(shift / factor, precision / factor)), order
+            )
+            better = still < lost[rows] / 2
+            posterior[rows[better]], lost[rows[better]] = again[better], still[better]
+    return problem.beliefs(posterior)
+
+
+def _noise_excess(problem: Problem, symbols: Array) -> Array:
+    """Return the power that the symbols leave unexplained in each block, over the stated noise."""
+    shift, precision, _ = problem.likelihood
+    residual = energy(shift - precision * transform(symbols))
+    return np.mean(residual / (precision + np.finfo(precision.dtype).tiny), axis=1)
+
+
+def _search(problem: Problem, order: int) -> tuple[Array, Array]:
+    """Return the log probabilities [B, M, n], and the share of each block in which the search was lost."""
+    batch, n, count = len(problem.likelihood.shift), problem.absent.shape[1], len(problem.symbols.points)
+    posterior, lost = np.empty((batch, count, n), problem.likelihood.precision.dtype), np.zeros(batch)
     run_in = order + _SETTLING
-    for rows in groups(batch, n * count):
+    for rows in groups(batch, max(n * count, order**2)):
         some = problem.of_rows(np.arange(batch)[rows])
         linear = _lmmse(some)
         filters = _prediction_filters(linear.lags, order)
         for start in range(0, n, _SEGMENT):
             steps = np.arange(start - run_in, min(start + _SEGMENT, n) + run_in) % n
-            found = _posteriors(some, linear, filters, steps)
-            posterior[rows, :, start : start + _SEGMENT] = found[:, run_in:-run_in].transpose(0, 2, 1)
-    return problem.beliefs(posterior)
+            found, astray = (part[:, run_in:-run_in] for part in _posteriors(some, linear, filters, steps))
+            posterior[rows, :, start : start + _SEGMENT] = found.transpose(0, 2, 1)
+            lost[rows] += astray.sum(axis=1) / n
+    return posterior, lost
 
 
 def _lmmse(problem: Problem) -> _Linear:
@@ -83,11 +118,10 @@ def _prediction_filters(lags: Array, order: int) -> Array:
     return np.tril(whitening[:, np.arange(order + 1)[:, None], apart])
 
 
-def _posteriors(problem: Problem, linear: _Linear, filters: Array, steps: Array) -> Array:
-    """Return the log probabilities [B, steps, M] of the symbols at consecutive steps."""
+def _posteriors(problem: Problem, linear: _Linear, filters: Array, steps: Array) -> tuple[Array, Array]:
+    """Return the log probabilities [B, steps, M] at consecutive steps, and the chance of being lost there."""
     real, order = problem.likelihood.precision.dtype, filters.shape[1] - 1
-    kind = np.result_type(real, np.complex64)
-    weight = 1.0 if np.iscomplexobj(problem.symbols.points) else 0.5  # Of a Gaussian's exponent.
+    kind, weight = np.result_type(real, np.complex64), problem.weight
     points, mean, estimate = (
         x.astype(kind) for x in (problem.symbols.points, linear.mean[:, steps], linear.estimate[:, steps])
     )
@@ -98,7 +132,8 @@ def _posteriors(problem: Problem, linear: _Linear, filters: Array, steps: Array)
     found = beam_posteriors(
         scores, estimate, (filters * weight**0.5).astype(kind), points, _WIDTH, _NEGLIGIBLE, _RECOVERY
     )
+    found -= log_sum(found, 2)[..., None]
     sharpness = (weight / linear.lags[:, :1, None].real).astype(real)
     fallback = scores - energy(points - estimate[..., None]) * sharpness
     fallback += found[..., -1:] - log_sum(fallback, 2)[..., None]
-    return np.logaddexp(found[..., :-1], fallback)
+    return np.logaddexp(found[..., :-1], fallback), np.exp(found[..., -1])

@@ -20,15 +20,24 @@ def linear_efficiency(problem: Problem) -> Array:
     return np.einsum("bk,bk->b", snr, error) / error.sum(axis=1) / snr.sum(axis=1) * snr.shape[1]
 
 
+def error_exponent(problem: Problem) -> Array:
+    """Return e such that an LMMSE equalizer takes a point for its nearest neighbour with chance Q(√(2e))."""
+    sinr = linear_efficiency(problem) * problem.absent.shape[1] * problem.likelihood.precision.mean(axis=1)
+    return problem.weight * sinr * problem.symbols.least_distance**2 / 4
+
+
 def tone_distance(problem: Problem) -> Array:
     """Return the energy received of a run of errors at the weakest frequency, over that of a single error.
 
-    It is the run's length on a flat channel, and near that where the nulls are narrow.
+    It is the run's length on a flat channel, and near that where the nulls are narrow. The errors are
+    neighbours, or as far apart as the strongest echo.
     """
-    like = np.empty(problem.absent.shape[1], problem.symbols.points.dtype)
-    coupling = lags(problem.likelihood.precision, like)[:, :_RUN]
-    pairs = coupling / coupling[:, :1].real * (_RUN - np.arange(coupling.shape[1]))
-    return 2 * np.fft.fft(pairs, _TONES).real.min(axis=1) - _RUN
+    n, places = problem.absent.shape[1], np.arange(_RUN)
+    coupling = lags(problem.likelihood.precision, np.empty(n, problem.symbols.points.dtype))
+    echo = 1 + np.abs(coupling[:, 1 : n // 2 + 1]).argmax(axis=1)
+    apart = np.stack([np.ones_like(echo), echo], axis=1)[..., None] * places % n
+    pairs = np.take_along_axis(coupling[:, None], apart, axis=2) * (_RUN - places)
+    return 2 * np.fft.fft(pairs, _TONES).real.min(axis=(1, 2)) / coupling[:, 0].real - _RUN
 
 
 def spare_capacity(problem: Problem) -> Array:
@@ -36,4 +45,4 @@ def spare_capacity(problem: Problem) -> Array:
     capacity = np.log1p(float(problem.absent.shape[1]) * problem.likelihood.precision).mean(axis=1)
     chances = problem.log_chances()
     entropy = -np.sum(np.exp(chances) * chances, axis=2).mean(axis=1)
-    return (capacity / (1 if np.iscomplexobj(problem.symbols.points) else 2) - entropy) / np.log(2)
+    return (problem.weight * capacity - entropy) / np.log(2)

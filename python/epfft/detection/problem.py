@@ -35,6 +35,11 @@ class Problem(NamedTuple):
     log_prior: Array | None
     gapped: bool = False
 
+    @property
+    def weight(self) -> float:
+        """Of a Gaussian's exponent: 1 for complex points, and half that for real ones."""
+        return 1.0 if np.iscomplexobj(self.symbols.points) else 0.5
+
     def of_rows(self, rows: Array) -> Problem:
         """Return some of the blocks."""
         likelihood, absent, log_prior = (
@@ -60,7 +65,7 @@ class Problem(NamedTuple):
         spectrum = transform(points[decided] * ~self.absent)
         fit = all_bins(2 * (shift.conj() * spectrum).real - precision * energy(spectrum), n).sum(axis=1)
         prior = np.take_along_axis(self.log_chances(), decided[..., None], axis=2).sum(axis=(1, 2))
-        return fit / (1 if np.iscomplexobj(points) else 2) + prior
+        return self.weight * fit + prior
 
     def beliefs(self, posterior: Array) -> Beliefs:
         """Return the result of a search that found the points' log probabilities, [B, M, n]."""
