@@ -52,6 +52,7 @@ def error_rates() -> Iterator[list[object]]:
         Case("proakis-b", "qpsk", 16, 500, 256),
         Case("proakis-c", "qpsk", 24, 500, 256),
         Case("proakis-b", "16qam", 21, 200, 256),
+        Case("proakis-c", "16qam", 24, 200, 256),
         Case("proakis-c", "16qam", 32, 200, 256),
     ):
         known = case.sent.received, case.taps, case.sent.noise_var, case.points, case.n_symbols
@@ -111,7 +112,7 @@ def calibration() -> Iterator[list[object]]:
         Case("proakis-b", "qpsk", 11, 400, 256),
         Case("proakis-c", "qpsk", 14, 400, 256),
         Case("proakis-b", "16qam", 20, 200, 256),
-        Case("proakis-c", "16qam", 32, 200, 256),
+        Case("proakis-c", "16qam", 24, 200, 256),
     ):
         row: list[object] = [case.name]
         for solver in SOLVERS:
@@ -127,6 +128,7 @@ def wrong_noise() -> Iterator[list[object]]:
         Case("paper", "bpsk", 6, 300),
         Case("paper", "16qam", 17, 300),
         Case("proakis-b", "qpsk", 12, 400, 256),
+        Case("proakis-c", "16qam", 24, 200, 256),
     ):
         yield [case.name, *(case.ser(case.equalize(noise_factor=f).indices) for f in (1, 0.25, 4, 0))]
 

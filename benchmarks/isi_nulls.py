@@ -32,7 +32,7 @@ def echo(rng: np.random.Generator) -> Array:
 
 
 def links(draw: Draw, name: str, snr_db: tuple[int, int], prior: float) -> Iterator[list[float]]:
-    """Yield for each link the bits sent, and for two solvers the errors seen, those predicted, and the CPU."""
+    """Yield for each link the bits sent, and each solver's errors seen and predicted, and CPU time."""
     rng, points = np.random.default_rng(0), CONSTELLATIONS[name]
     for link in range(LINKS):
         taps, n = draw(rng), (128, 600, 1024)[link % 3]
@@ -43,9 +43,9 @@ def links(draw: Draw, name: str, snr_db: tuple[int, int], prior: float) -> Itera
         known = sent.received.astype(np.complex64), taps, sent.noise_var, points, n_symbols, prior_llr
         row = [float(bits.size)]
         for solver in ("uniform", "auto"):
-            run, results = partial(epfft.equalize, *known, solver), list[epfft.Equalized]()
-            cpu = timed(lambda: results.append(run())).cpu  # noqa: B023
-            row += [np.sum((results[0].llr > 0) != bits), expit(-np.abs(results[0].llr)).sum(), cpu]
+            run = partial(epfft.equalize, *known, solver)
+            llr = run().llr
+            row += [np.sum((llr > 0) != bits), expit(-np.abs(llr)).sum(), timed(run).cpu]
         yield row
 
 

@@ -73,6 +73,11 @@ def test_little_noise_leaves_no_errors_on_a_triple_null(dtype, snr_db):
     assert link.errors(link.equalize(dtype=dtype).llr) == 0
 
 
+def test_a_cyclic_block_s_first_symbols_are_as_good_as_the_others():
+    link = Link(PROAKIS_C, CONSTELLATIONS["64qam"], 34, 128, 128)
+    assert link.errors(link.equalize().llr) < 30
+
+
 @pytest.mark.parametrize("factor", [0.15, 0.4])
 def test_understated_noise_does_not_lose_the_search(factor):
     link = Link(PROAKIS_C, QAM16, 26, 256, 240, 4096)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..core.solvers.coupling import groups, widened
 from ..kernels.beam import beam_posteriors
-from ..kernels.messages import Array, Message, energy
+from ..kernels.messages import Array, Message, energy, pick
 from ..kernels.spectral import adjoint, transform
 from ..kernels.trellis import log_sum
 from .problem import Beliefs, Problem
@@ -38,6 +38,9 @@ _MAX_ORDER = 128
 """A longer channel gets the best filter of this order, which bounds the work."""
 _SETTLING = 24
 """The symbols, beyond the filter's order, in which the search forgets the unknown ends of a segment."""
+_UNSETTLED, _LONG_RUN_IN = 1e-3, 512
+"""A search from unknown symbols that has this chance of being lost at first begins again, so much earlier. On
+a deep null, a wrong path may fit for some hundred symbols."""
 _SEGMENT = 2048
 _LEAST_VAR = 1e-3
 """Of the Gaussian prior, so that the scores of sure symbols stay within single precision."""
@@ -86,17 +89,33 @@ def _search(problem: Problem, order: int) -> tuple[Array, Array]:
     """Return the log probabilities [B, M, n], and the share of each block in which the search was lost."""
     batch, n, count = len(problem.likelihood.shift), problem.absent.shape[1], len(problem.symbols.points)
     posterior, lost = np.empty((batch, count, n), problem.likelihood.precision.dtype), np.zeros(batch)
-    run_in = order + _SETTLING
     for rows in groups(batch, max(n * count, order**2)):
         some = problem.of_rows(np.arange(batch)[rows])
         linear = _lmmse(some)
         filters = _prediction_filters(linear.lags, order)
         for start in range(0, n, _SEGMENT):
-            steps = np.arange(start - run_in, min(start + _SEGMENT, n) + run_in) % n
-            found, astray = (part[:, run_in:-run_in] for part in _posteriors(some, linear, filters, steps))
+            found, astray = _segment(some, linear, filters, start)
             posterior[rows, :, start : start + _SEGMENT] = found.transpose(0, 2, 1)
             lost[rows] += astray.sum(axis=1) / n
     return posterior, lost
+
+
+def _segment(problem: Problem, linear: _Linear, filters: Array, start: int) -> tuple[Array, Array]:
+    """Return the `_posteriors` of one segment, searched from early enough to have found the true path."""
+    n, order = problem.absent.shape[1], filters.shape[1] - 1
+    margin, count = order + _SETTLING, min(_SEGMENT, n - start)
+
+    def after(run_in: int, rows: Array) -> tuple[Array, Array]:
+        steps = np.arange(start - run_in, start + count + margin) % n
+        return _posteriors(problem.of_rows(rows), pick(linear, rows), pick(filters, rows), steps)
+
+    found, lost = after(margin, np.arange(len(linear.estimate)))
+    padded = problem.absent[:, np.arange(start - order, start) % n].all(axis=1)
+    late = np.flatnonzero(~padded & (lost[:, : 2 * margin].max(axis=1) > _UNSETTLED))
+    if len(late):
+        extra = min(_LONG_RUN_IN, 2 * n)
+        found[late], lost[late] = (part[:, extra:] for part in after(margin + extra, late))
+    return found[:, margin:-margin], lost[:, margin:-margin]
 
 
 def _lmmse(problem: Problem) -> _Linear:
