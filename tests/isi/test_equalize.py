@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gnuradio import digital, epfft
 from gnuradio.epfft.core.solvers import SOLVERS
-from gnuradio.epfft.detection import iterative
+from gnuradio.epfft.detection import beam, iterative
 from gnuradio.epfft.detection.auto import detect
 from gnuradio.epfft.kernels.messages import Message
 from gnuradio.epfft.model.constellation import Constellation
@@ -230,6 +230,7 @@ def test_runs_of_symbols_may_be_absent(channel, points):
 
 
 def test_auto_keeps_its_first_result_where_a_second_try_fails(monkeypatch):
+    monkeypatch.setattr(beam, "MAX_POINTS", 0)
     taps = np.convolve(CHANNELS["proakis-b"], random_taps(rng(), 24))
     sent = isi_blocks(rng(), 16, 14, taps / np.linalg.norm(taps), QPSK, 256, 224)
     arguments = sent.received, taps / np.linalg.norm(taps), sent.noise_var, QPSK, 224

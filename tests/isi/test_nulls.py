@@ -74,7 +74,7 @@ def test_little_noise_leaves_no_errors_on_a_triple_null(dtype, snr_db):
 
 
 def test_a_cyclic_block_s_first_symbols_are_as_good_as_the_others():
-    link = Link(PROAKIS_C, CONSTELLATIONS["64qam"], 34, 128, 128)
+    link = Link(PROAKIS_C, CONSTELLATIONS["64qam"], 34, 256, 256)
     assert link.errors(link.equalize().llr) < 30
 
 

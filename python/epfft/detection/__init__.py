@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Symbols through a known channel: expectation propagation, the trellis, and the rule of `auto`."""
+"""Symbols through a known channel: EP, the trellis, the beam search, and the rule of `auto`."""

@@ -23,8 +23,9 @@ from .problem import Beliefs, Problem
 
 MAX_POINTS = 256
 """The result holds a number for each point and symbol."""
-_WIDTH = 32
-"""Four times as many states take three times as long, and spare a tenth to a quarter of the errors."""
+_WIDTH, _WIDE = 32, 128
+"""The states kept. The wide beam takes up to three times as long, and spares at most a quarter of the errors
+once it has found the true path. It serves for finding that."""
 _NEGLIGIBLE = 1e-7
 """A path this far behind the best is dropped even if there is room, which makes clean blocks cheap."""
 _RECOVERY = 0.05
@@ -38,9 +39,9 @@ _MAX_ORDER = 128
 """A longer channel gets the best filter of this order, which bounds the work."""
 _SETTLING = 24
 """The symbols, beyond the filter's order, in which the search forgets the unknown ends of a segment."""
-_UNSETTLED, _LONG_RUN_IN = 1e-3, 512
-"""A search from unknown symbols that has this chance of being lost at first begins again, so much earlier. On
-a deep null, a wrong path may fit for some hundred symbols."""
+_UNSETTLED, _LONG_RUN_IN = 1e-3, 256
+"""A search from unknown symbols that has this chance of being lost at first begins again, wide and so much
+earlier. On a deep null, a wrong path may fit for some hundred symbols."""
 _SEGMENT = 2048
 _LEAST_VAR = 1e-3
 """Of the Gaussian prior, so that the scores of sure symbols stay within single precision."""
@@ -105,16 +106,16 @@ def _segment(problem: Problem, linear: _Linear, filters: Array, start: int) -> t
     n, order = problem.absent.shape[1], filters.shape[1] - 1
     margin, count = order + _SETTLING, min(_SEGMENT, n - start)
 
-    def after(run_in: int, rows: Array) -> tuple[Array, Array]:
+    def after(run_in: int, width: int, rows: Array) -> tuple[Array, Array]:
         steps = np.arange(start - run_in, start + count + margin) % n
-        return _posteriors(problem.of_rows(rows), pick(linear, rows), pick(filters, rows), steps)
+        return _posteriors(problem.of_rows(rows), pick(linear, rows), pick(filters, rows), steps, width)
 
-    found, lost = after(margin, np.arange(len(linear.estimate)))
+    found, lost = after(margin, _WIDTH, np.arange(len(linear.estimate)))
     padded = problem.absent[:, np.arange(start - order, start) % n].all(axis=1)
     late = np.flatnonzero(~padded & (lost[:, : 2 * margin].max(axis=1) > _UNSETTLED))
     if len(late):
-        extra = min(_LONG_RUN_IN, 2 * n)
-        found[late], lost[late] = (part[:, extra:] for part in after(margin + extra, late))
+        extra = min(_LONG_RUN_IN, n)
+        found[late], lost[late] = (part[:, extra:] for part in after(margin + extra, _WIDE, late))
     return found[:, margin:-margin], lost[:, margin:-margin]
 
 
@@ -137,7 +138,9 @@ def _prediction_filters(lags: Array, order: int) -> Array:
     return np.tril(whitening[:, np.arange(order + 1)[:, None], apart])
 
 
-def _posteriors(problem: Problem, linear: _Linear, filters: Array, steps: Array) -> tuple[Array, Array]:
+def _posteriors(
+    problem: Problem, linear: _Linear, filters: Array, steps: Array, width: int
+) -> tuple[Array, Array]:
     """Return the log probabilities [B, steps, M] at consecutive steps, and the chance of being lost there."""
     real, order = problem.likelihood.precision.dtype, filters.shape[1] - 1
     kind, weight = np.result_type(real, np.complex64), problem.weight
@@ -149,7 +152,7 @@ def _posteriors(problem: Problem, linear: _Linear, filters: Array, steps: Array)
     scores += energy(points - mean[..., None]) * (weight / linear.var).astype(real)[..., None]
     scores = np.broadcast_to(scores, (len(estimate), *scores.shape[1:]))
     found = beam_posteriors(
-        scores, estimate, (filters * weight**0.5).astype(kind), points, _WIDTH, _NEGLIGIBLE, _RECOVERY
+        scores, estimate, (filters * weight**0.5).astype(kind), points, width, _NEGLIGIBLE, _RECOVERY
     )
     found -= log_sum(found, 2)[..., None]
     sharpness = (weight / linear.lags[:, :1, None].real).astype(real)
