@@ -20,7 +20,7 @@ decisions form: a first limit of 8 still lets blocks with more than their share 
 The last one stays, and is as good as none."""
 _REFUTED = 4.0
 """A block's matched means lie at most one cavity variance from the cavities' own, in mean square, if those
-are honest. Chance gives four times that to one block of 4 in 10 000, and to longer ones never."""
+are honest. Even at N = 4, chance gives four times that to only one block in 10 000."""
 _WEAKEST = 1e-6
 """The least precision of a site over its cavity's. With the last limit, it keeps a site's two axes within a
 ratio that leaves its determinant five digits."""
