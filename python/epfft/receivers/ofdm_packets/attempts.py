@@ -111,6 +111,6 @@ class Attempts:
         for row in np.flatnonzero(mended.damage.any(axis=(1, 2))):
             packet = batch[row]
             packet.channel, packet.noise_var = mended.channel[row], float(mended.noise_var[row])
-            packet.dc, packet.damage = complex(mended.dc[row]), mended.damage[row]
+            packet.damage = mended.damage[row]
         _keep(batch, payloads, mended.noise_var)
         return mended.grid

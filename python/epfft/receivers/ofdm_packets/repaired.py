@@ -53,7 +53,6 @@ class Mended(NamedTuple):
     grid: Array
     channel: Array
     noise_var: Array
-    dc: Array
     damage: Array
 
 
@@ -117,7 +116,6 @@ class Mender:
             self._on_band(cells).astype(complex),
             channel.copy(),
             noise_var.copy(),
-            at.dc.astype(complex),
             undamaged(len(cells)),
         )
         turns = np.ones((*cells.shape[:2], 1))
@@ -151,7 +149,6 @@ class Mender:
             going, channel, error_var, turns = going[left], channel[left], error_var[left], turns[left]
             if not len(going):
                 break
-        mended.dc[rows] += repair.faults.dc.value * at.gain[rows] / form.fft_len**0.5
         mended.noise_var[rows], mended.damage[rows] = repair.noise_var, repair.damage()
         return mended
 
