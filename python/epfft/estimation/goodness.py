@@ -18,6 +18,8 @@ from ..kernels.messages import Array
 MOST_HIDDEN = 0.7
 """The share of the noise that soft symbols are taken to hide at most. The correction for it is made for
 Gaussian symbols, so it stays within 3 times the plain estimate."""
+SLIGHT = 0.02
+"""Steady damage with this share of what is left unexplained costs under 0.1 dB, and is let be."""
 _FALSE_EXCESS = 1e-6
 """How often noise alone passes for a burst of errors, in a chunk."""
 _LEAST_SNR = 1e-10

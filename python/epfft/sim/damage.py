@@ -72,7 +72,7 @@ def notched(samples: Array, width: float, frequency: float | None = None) -> Arr
     """
     flat = samples.ravel()
     if frequency is None:
-        frequency = np.abs(np.fft.fft(flat, 4 * flat.size)).argmax() / (4 * flat.size)
+        frequency = int(np.abs(np.fft.fft(flat, 4 * flat.size)).argmax()) / (4 * flat.size)
     turn, pole = np.exp(2j * np.pi * frequency), np.exp(-np.pi * width)
     # The filter starts as if the tone had always been there.
     start = np.mean(flat * np.exp(-2j * np.pi * frequency * np.arange(flat.size)))
