@@ -75,6 +75,14 @@ parameters:
     dtype: int
     default: '1'
     hide: part
+-   id: repair
+    label: Repair Damage
+    category: Tuning
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -143,7 +151,8 @@ templates:
             iterations=${iterations},
             damping=${damping},
             tolerance=${tolerance},
-            threads=${threads})
+            threads=${threads},
+            repair=${repair})
     callbacks:
     - set_taps(${taps})
     - set_noise_var(${noise_var})
@@ -161,6 +170,7 @@ documentation: |-
         Solver: auto suits nearly all cases. gabp, flooding and layered need a block length that is a power of two.
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
+        Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports, a vector for each block
         in: received samples.

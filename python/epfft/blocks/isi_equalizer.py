@@ -16,8 +16,10 @@ from ..core.solvers import MAX_LENGTH
 from ..kernels.messages import Array
 from ..model.checks import numeric, whole
 from ..model.constellation import Constellation
+from ..model.damage import undamaged
 from ..receivers.isi import CHUNK, Link, receive
 from ._base import NOT_CONVERGED, Block, setting
+from ._damage import DAMAGE, damage_pmt
 
 
 class isi_equalizer(Block, gr.sync_block):
@@ -45,6 +47,7 @@ class isi_equalizer(Block, gr.sync_block):
         damping: The share of the new site in an update.
         tolerance: When EP stops; see `infer`.
         threads: The threads that share the work. The output does not depend on it.
+        repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
     """
 
     _changeable = ("taps", "noise_var")
@@ -68,12 +71,18 @@ class isi_equalizer(Block, gr.sync_block):
         damping: float | None = None,
         tolerance: float | None = None,
         threads: int = 1,
+        repair: bool = True,
     ) -> None:
         length = whole("fft_len", fft_len, 1, MAX_LENGTH)
         count = whole("n_symbols", n_symbols, 1, length)
         symbols = Constellation.of(constellation)
         self._link = partial(
-            Link, length, count, constellation=symbols, tuning=Tuning(iterations, damping, tolerance)
+            Link,
+            length,
+            count,
+            constellation=symbols,
+            tuning=Tuning(iterations, damping, tolerance),
+            repair=repair,
         )
         self._set_up(taps=taps, noise_var=noise_var, solver=solver)
 
@@ -118,6 +127,7 @@ class isi_equalizer(Block, gr.sync_block):
         """Equalize every vector on offer."""
         count = len(output_items[0])
         faults, solved = np.zeros(count, np.int8), np.ones(count, bool)
+        damage = undamaged(count)
 
         def job(link: Link, items: slice) -> None:
             samples, *prior = (stream[items] for stream in input_items)
@@ -125,10 +135,14 @@ class isi_equalizer(Block, gr.sync_block):
             for name, stream in zip(self._results, output_items, strict=True):
                 stream[items] = getattr(result, name).reshape(len(samples), -1)
             faults[items], solved[items] = result._faults, result._solved
+            if result._damage is not None:
+                damage[items] = result._damage
 
         for items in self._stretches(count):
             self._in_parallel(partial(job, self._config), items)
         self._mark_faults(faults, len(output_items))
+        for index in np.flatnonzero(damage.any(axis=(1, 2))):
+            self._mark(index, DAMAGE, damage_pmt(damage[index]), len(output_items))
         for index in np.flatnonzero(~solved):
             self._mark(index, NOT_CONVERGED, pmt.PMT_T, len(output_items))
             self._warn(

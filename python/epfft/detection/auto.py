@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -88,15 +88,32 @@ def unit_symbols(constellation: Constellation, solver: str) -> tuple[complex, Co
     return complex(gain), Constellation(constellation.points / gain)
 
 
-def solve(problem: Problem, solver: str, tuning: Tuning, rows: slice, gain: complex) -> list[Part]:
-    """Detect the blocks that are `rows` of a larger batch."""
+def solve(
+    problem: Problem,
+    solver: str,
+    tuning: Tuning,
+    rows: slice,
+    gain: complex,
+    final: Callable[[Part], Array | bool] = lambda first: True,
+) -> list[Part]:
+    """Detect the blocks that are `rows` of a larger batch.
+
+    `final` sees the first result, and marks the blocks on which "auto" may spend more.
+    """
     if solver in PUBLISHED_SOLVERS:
         log_prior = None if problem.log_prior is None else problem.log_prior.astype(float)
         problem = problem._replace(likelihood=widened(problem.likelihood), log_prior=log_prior)
     with np.errstate(all="ignore"):
         first = iterate(problem, "uniform" if solver == "auto" else solver, tuning)
-        retries = _retry(problem, _plan(problem, first), tuning) if solver == "auto" else ()
-        found = [(rows, first), *((rows.start + some, beliefs) for some, beliefs in retries)]
+        found: list[tuple[Array | slice, Beliefs]] = [(rows, first)]
+        now = np.flatnonzero(
+            np.broadcast_to(final(Part(rows, first, problem.symbols, gain)), len(first.cavity.shift))
+        )
+        if solver == "auto" and len(now):
+            if len(now) < len(first.cavity.shift):
+                problem, first = problem.of_rows(now), first.of_rows(now)
+            retries = _retry(problem, _plan(problem, first), tuning)
+            found += [(rows.start + now[some], beliefs) for some, beliefs in retries]
     return [Part(where, beliefs, problem.symbols, gain) for where, beliefs in found]
 
 

@@ -18,7 +18,7 @@ from ..model.constellation import Constellation
 
 GAUSSIAN = 0
 """The kind of a symbol that is no point. Kind k is a point of the k-th constellation."""
-_SCHEDULE = Schedule(iterations=12, damping=0.6, tolerance=2e-2, stiffness=300, caution=5)
+SCHEDULE = Schedule(iterations=12, damping=0.6, tolerance=2e-2, stiffness=300, caution=5)
 """Stiffer sites would cost their cavities the digits of single precision, and cancel no better."""
 
 
@@ -75,7 +75,7 @@ def detect_moving(channel: MovingChannel, samples: Array, unknowns: Unknowns) ->
         out.mean[own] = cavity.shift[own] * var
 
     side = Side(_prior(len(samples), len(unknowns.places)), tilt, np.full((1, 1), CLIP_SHARE, np.float32))
-    propagate(side, Side(_prior(0, 0)), _Banded(channel, samples, unknowns), _SCHEDULE)
+    propagate(side, Side(_prior(0, 0)), _Banded(channel, samples, unknowns), SCHEDULE)
     return side.cavity, side.moments
 
 

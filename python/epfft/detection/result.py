@@ -11,9 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.medians import median_where
 from ..kernels.messages import Array
 from ..model.constellation import Constellation
+from ..model.damage import Damage, described
 from .problem import Beliefs
+
+_MOST_MARGIN = 1e6
+"""Stands in where no symbol has a margin."""
 
 
 class Part(NamedTuple):
@@ -23,6 +28,26 @@ class Part(NamedTuple):
     beliefs: Beliefs
     symbols: Constellation
     gain: complex
+
+    def precision(self) -> Array:
+        """Return what the samples tell of each symbol, as a cavity's precision [B, n or 1]."""
+        cavity, log_prior = self.beliefs[:2]
+        if log_prior is None or cavity.precision.any():
+            return cavity.precision
+        # A trellis has no cavity. A Gaussian one would give the same usual margin to the best point.
+        second, best = np.moveaxis(np.partition(log_prior, -2, axis=1)[:, -2:], 1, 0)
+        scale = (1 if np.iscomplexobj(cavity.shift) else 2) / self.symbols.least_distance**2
+        return scale * median_where(best - second, best > second)[:, None].clip(0, _MOST_MARGIN)
+
+    def misfit(self) -> tuple[Array, float]:
+        """Return how far the symbols lie from their cavities, [B] over what those claim, and in how many
+        complex errors. It is infinite where the cavities cannot tell."""
+        (shift, precision, skew), (mean, var, _) = self.beliefs.cavity, self.beliefs.moments
+        if skew is not None or precision.shape[1] > 1 or not precision.all():
+            return np.full(len(shift), np.inf), 1
+        errors = (shift * (1 / precision) - mean).view(precision.dtype)
+        total = np.einsum("bn,bn->b", errors, errors) + np.einsum("bn->b", var)
+        return total * precision[:, 0] / shift.shape[1], errors.shape[1] / 2
 
 
 @dataclass
@@ -36,6 +61,7 @@ class Equalized:
         llr: Extrinsic log P(bit = 1) / P(bit = 0), [..., n_symbols, bits], most significant bit first.
         converged: For each block, whether the solver and EP both settled. On hard channels EP may keep
             wavering over a few symbols while the rest of the block is sound.
+        damage: A `Finding` for each kind of damage that was repaired, with a value for each block.
     """
 
     _parts: list[Part]
@@ -45,6 +71,14 @@ class Equalized:
     _prior_llr: Array | None = None
     _erased: Array | None = None
     _faults: Array = field(default_factory=lambda: np.zeros(0, np.int8))
+    _damage: Array | None = None
+    _trust: Array | None = None
+
+    @cached_property
+    def damage(self) -> Damage:
+        """What was repaired."""
+        found = self._damage
+        return {} if found is None else described(found.reshape(self._shape[:-1] + found.shape[1:]))
 
     @cached_property
     def mean(self) -> Array:
@@ -74,6 +108,8 @@ class Equalized:
         llr = self._gather(real, lambda part: part.symbols.llrs(*part.beliefs[:2]), bits)
         if self._prior_llr is not None:
             llr -= self._prior_llr[:, : self._shape[-1]]
+        if self._trust is not None:
+            llr *= self._trust[:, : self._shape[-1], None]
         return self._shaped(llr, 0)
 
     @cached_property
@@ -106,3 +142,23 @@ class Equalized:
         if self._erased is not None:
             values[self._erased[:, : self._shape[-1]]] = unknown
         return values.reshape(self._shape + values.shape[2:])
+
+
+def fitted_freedom(result: Equalized) -> Array:
+    """Return the real degrees of freedom [B] that the posterior means have taken from the samples."""
+    freedom = np.zeros(len(result._solved))
+    for part in result._parts:
+        taken = np.minimum(part.beliefs.moments.var * part.precision(), 1).sum(axis=1)
+        freedom[part.rows] = np.nan_to_num(taken) * (1 + np.iscomplexobj(part.beliefs.cavity.shift))
+    return freedom
+
+
+def means_of(result: Equalized, rows: Array) -> Array:
+    """Return the posterior means of all N symbols of some blocks, without gathering those of the others."""
+    places = np.full(result._shape[0], -1)
+    places[rows] = np.arange(len(rows))
+    means = np.empty((len(rows), result._parts[0].beliefs.moments.mean.shape[1]), result._dtype)
+    for part in result._parts:
+        own = places[part.rows]
+        means[own[own >= 0]] = part.beliefs.moments.mean[own >= 0] * part.gain
+    return means

@@ -5,8 +5,9 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,24 @@ from ..core.solvers import banded, check_solver, dense
 from ..detection.auto import solve, unit_symbols
 from ..detection.problem import Problem
 from ..detection.result import Equalized, Part
+from ..detection.weighted import MOST_TAPS, detect_weighted
 from ..estimation.screening import Fault, screen, unusable
 from ..kernels.messages import Array, Message, pick
 from ..kernels.spectral import adjoint, fold, transform, weighted_spectrum
-from ..model.checks import flat_batch, noise_variance, numeric
+from ..model.checks import flat_batch, noise_variance, numeric, switch
 from ..model.constellation import Constellation, usable_llrs
+from ..model.damage import undamaged
+from .repair.known_channel import Blocks, BlockTest, repaired_blocks
+from .repair.loop import Repair
+from .repair.symptoms import HARMLESS
 
 CHUNK = 1 << 17
 """About how many samples are worked on together, to spread Python's overhead and still stay in cache."""
 _REFITS = 3
+_SOFT = 200.0
+"""In harmless powers: noise under which decisions are too soft to take up a tone or an image."""
+_FIRST_NOISE = 1e-2
+"""Over the signal's power: where an estimate of the noise starts."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +49,11 @@ class Link:
     constellation: Constellation
     solver: str
     tuning: Tuning
+    repair: bool = True
 
     def __post_init__(self) -> None:
         check_solver(self.solver, self.length)
+        switch("repair", self.repair)
         self.tuning.over(Schedule())
         if not isinstance(self.n_symbols, numbers.Integral) or not 1 <= self.n_symbols <= self.length:
             raise ValueError(
@@ -63,6 +75,15 @@ class Link:
         """Return the mean power of the received symbols, [B or 1, 1]."""
         return self.constellation.energy * np.sum(np.abs(self.taps) ** 2, axis=1, keepdims=True)
 
+    def first_noise(self) -> Array:
+        """Return `noise_var`, or where that is 0 what its estimate starts from."""
+        return np.where(self.noise_var > 0, self.noise_var, _FIRST_NOISE * self.signal_power())
+
+    @property
+    def harmless(self) -> float:
+        """The power of errors that do not matter, over the signal's."""
+        return HARMLESS * self.constellation.least_distance**2 / self.constellation.energy
+
 
 def equalize(
     received: npt.ArrayLike,
@@ -77,6 +98,7 @@ def equalize(
     damping: float | None = None,
     tolerance: float | None = None,
     update: str | None = None,
+    repair: bool = True,
 ) -> Equalized:
     """Detect the symbols in blocks that went through a known channel.
 
@@ -93,6 +115,7 @@ def equalize(
         damping: See `infer`.
         tolerance: See `infer`.
         update: See `infer`.
+        repair: Undo impulses, clipping, DC, tones and an I/Q image in the blocks that show them.
 
     Warns:
         RuntimeWarning: If samples are not finite, 40 dB too large or all zero. Their symbols get LLRs of 0.
@@ -114,6 +137,7 @@ def equalize(
         Constellation.of(points),
         solver,
         Tuning(iterations, damping, tolerance, update),
+        repair,
     )
     if prior_llr is not None:
         tail = (link.n_symbols, link.constellation.bits)
@@ -143,17 +167,41 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
         given, prior_llr = prior_llr, np.zeros((*samples.shape, link.constellation.bits), samples.real.dtype)
         prior_llr[:, : link.n_symbols] = usable_llrs(given)
 
-    noise_var, erased = link.noise_var, None
-    rows = np.flatnonzero(_erases(faults) | (noise_var[:, 0] == 0))
-    if len(rows):
+    noise_var, erased, received = link.noise_var, None, samples
+    refitted = _erases(faults) | (noise_var[:, 0] == 0)
+    if len(rows := np.flatnonzero(refitted)):
         missing = np.zeros(samples.shape, bool)
         missing[rows] = unusable(samples[rows], pick(power, rows))
         samples, noise_var = samples.copy(), np.broadcast_to(noise_var, (len(samples), 1)).copy()
         samples[rows], noise_var[rows] = _refit(link, rows, samples[rows], missing[rows])
-        erased = _touching(missing, link.taps.shape[1])
-    parts = _detect(link, samples, link.taps, noise_var, prior_llr)
+        erased, received = _touching(missing, link.taps.shape[1]), np.where(missing, np.nan, samples)
+    blocks = Blocks(received, link.taps, link.signal_power()[:, 0], link.noise_var[:, 0])
+    suspected = refitted | (faults == Fault.CLIPPED.value)
+    test = BlockTest(blocks, suspected, link.harmless, partial(_soft_means, link, samples))
+    parts = _detect(link, samples, link.taps, noise_var, prior_llr, test.is_sound if link.repair else _always)
     shape = (len(samples), link.n_symbols)
-    return Equalized(parts, shape, samples.dtype, link.constellation, prior_llr, erased, faults)
+    result = Equalized(parts, shape, samples.dtype, link.constellation, prior_llr, erased, faults)
+    if link.repair:
+        test.finish(result)
+    if len(damaged := np.flatnonzero(test.seen.damaged)):
+        table, trust = undamaged(len(samples)), np.ones(samples.shape, np.float32)
+        for rows in (damaged[some] for some in _chunks(len(damaged), link.length)):
+            lines = test.seen.lines[rows]
+            found, trust[rows], table[rows] = _repaired(link, rows, blocks.of_rows(rows), lines, prior_llr)
+            parts += _placed(found._parts, rows)
+        if len(sound := damaged[~table[damaged].any(axis=(1, 2))]):  # False alarms.
+            parts += _placed(_detect(link, *_picked(sound, samples, link.taps, noise_var, prior_llr)), sound)
+            trust[sound] = 1
+        result._damage, result._trust = table, trust
+    return result
+
+
+def _picked(rows: Array | slice, *arrays: Array | None) -> list[Any]:
+    return [pick(array, rows) for array in arrays]
+
+
+def _always(first: Part) -> bool:
+    return True
 
 
 def _erases(faults: Array) -> Array:
@@ -167,7 +215,14 @@ def _chunks(batch: int, n: int) -> Iterator[slice]:
     return (slice(batch * i // count, batch * (i + 1) // count) for i in range(count))
 
 
-def _detect(link: Link, samples: Array, taps: Array, noise_var: Array, prior_llr: Array | None) -> list[Part]:
+def _detect(
+    link: Link,
+    samples: Array,
+    taps: Array,
+    noise_var: Array,
+    prior_llr: Array | None,
+    final: Callable[[Part], Array | bool] = _always,
+) -> list[Part]:
     n, real = link.length, samples.real.dtype
     gain, symbols = unit_symbols(link.constellation, link.solver)
     folded = not np.iscomplexobj(symbols.points)
@@ -188,8 +243,50 @@ def _detect(link: Link, samples: Array, taps: Array, noise_var: Array, prior_llr
             link.tuning,
             rows,
             gain,
+            final,
         )
     return parts
+
+
+def _soft_means(link: Link, samples: Array, rows: Array) -> Array:
+    """Return the means of all N symbols of some blocks, under far more noise than is stated."""
+    noise_var = pick(link.noise_var + _SOFT * link.harmless * link.signal_power(), rows)
+    parts = _detect(replace(link, solver="uniform"), samples[rows], pick(link.taps, rows), noise_var, None)
+    return Equalized(parts, (len(rows), link.length), samples.dtype, link.constellation).mean
+
+
+def _repaired(
+    link: Link, rows: Array, blocks: Blocks, lines: Array, prior_llr: Array | None
+) -> tuple[Equalized, Array, Array]:
+    """Return the symbols of some damaged blocks, the factors on their LLRs, and the table of their damage."""
+    erases, absent = link.taps.shape[1] <= MOST_TAPS, np.arange(link.length)[None] >= link.n_symbols
+    repair = Repair(blocks.received, not np.nan_to_num(blocks.received).imag.any(), 1, link.harmless, erases)
+    points = unit_symbols(link.constellation, link.solver)
+
+    def detect(some: Array, noise_var: Array, final: bool) -> Equalized:
+        samples, parts = repair.samples(some), []
+        struck = repair.impulsive[some] & erases
+        if len(own := np.flatnonzero(struck)):
+            taps, prior = _picked(rows[some[own]], link.taps, prior_llr)
+            weights = repair.weights(some[own]) / noise_var[own, None]
+            part = detect_weighted(samples[own], weights, taps, points, absent, prior, final)
+            parts += _placed([part], own)
+        if len(own := np.flatnonzero(~struck)):
+            taps, prior = _picked(rows[some[own]], link.taps, prior_llr)
+            thorough = final or blocks.is_short
+            found = _detect(link, samples[own], taps, noise_var[own, None], prior, lambda _: thorough)
+            parts += _placed(found, own)
+        return Equalized(parts, samples.shape, samples.dtype, link.constellation)
+
+    repair.blind(lines)
+    first = np.broadcast_to(pick(link.first_noise(), rows)[:, 0], len(rows))
+    found = repaired_blocks(repair, blocks, first, slice(link.n_symbols), detect)
+    return *found, repair.table()
+
+
+def _placed(parts: list[Part], rows: Array) -> list[Part]:
+    """Return the parts of some blocks as those of the whole batch."""
+    return [part._replace(rows=rows[part.rows]) for part in parts]
 
 
 def _refit(link: Link, rows: Array, samples: Array, missing: Array) -> tuple[Array, Array]:
@@ -197,7 +294,7 @@ def _refit(link: Link, rows: Array, samples: Array, missing: Array) -> tuple[Arr
     taps, given = pick(link.taps, rows), pick(link.noise_var, rows)
     response = np.fft.fft(taps, link.length)
     samples[missing] = 0
-    noise_var = np.where(given > 0, given, 1e-2 * pick(link.signal_power(), rows))
+    noise_var = pick(link.first_noise(), rows)
     for _ in range(_REFITS):
         parts = _detect(link, samples, taps, noise_var, None)
         result = Equalized(parts, samples.shape, samples.dtype, link.constellation)

@@ -101,12 +101,23 @@ class FrontEnd:
             taps = np.sinc(time) * np.cos(np.pi / 2 * time / self.reach) ** 2
         return taps.astype(np.float32)
 
+    def response(self, frequency: Array) -> Array:
+        """Return the filter's gain at frequencies from the centre, in cycles a raw sample."""
+        if self.rolloff is None and self._period == 1:
+            return np.ones_like(frequency)
+        beyond = (np.abs(frequency) * self._period - 0.5) / max(self._rolloff, 1e-9)
+        return np.cos(np.pi / 2 * np.clip(beyond + 0.5, 0, 1))
+
+    def extent(self, size: int, step: float) -> int:
+        """Return the raw samples that `size` of baseband need, from `reach` before the first on."""
+        return math.ceil(size * step) + 2 * self.reach + 2 * self.filters
+
     def mixed(self, samples: Array, first: int) -> Array:
         """Return raw samples, which begin at position `first` of their stream, at 0 Hz and as complex64."""
         with np.errstate(all="ignore"):
             if not self.center:
                 return samples.astype(np.complex64, copy=False)
-            cycles = self.center * np.arange(first, first + len(samples))
+            cycles = self.center * np.arange(first, first + samples.shape[-1])
             angles = (2 * np.pi * (np.rint(cycles) - cycles)).astype(np.float32)
             return samples.astype(np.complex64) * (np.cos(angles) + 1j * np.sin(angles))
 
@@ -119,6 +130,10 @@ class FrontEnd:
         phases = len(self._bank)
         places = np.rint(instants * phases).astype(np.int64) - (first + self.reach - 1) * phases
         return polyphase_filter(mixed, self._bank, places)
+
+
+INTERPOLATOR = FrontEnd(2, interpolates=True)
+"""Its `at` gives a signal between its samples."""
 
 
 class Resampler:
