@@ -97,6 +97,14 @@ parameters:
     options: ['"auto"', '"uniform"', '"gabp"']
     option_labels: [auto, uniform, gabp]
     hide: part
+-   id: repair
+    label: Repair Damage
+    category: Tuning
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -156,7 +164,8 @@ templates:
             center=${center},
             max_clock_offset=${max_clock_offset},
             real_input=${real_input},
-            output_symbols=${output_symbols})
+            output_symbols=${output_symbols},
+            repair=${repair})
     callbacks:
     - set_payload_len(${payload_len})
     - set_training_sequence(${training_sequence})
@@ -182,6 +191,7 @@ documentation: |-
         Window: the most symbols detected at a time; 0 chooses about 16000. Fewer lag less, and cost more CPU time.
         Solver: auto suits nearly all cases; uniform never spends extra time on hard channels.
         Length Tag Key: of the tag that gives each output burst's length.
+        Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports
         in: samples.

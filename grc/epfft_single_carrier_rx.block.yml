@@ -80,6 +80,14 @@ parameters:
     dtype: real
     default: 1e-4
     hide: part
+-   id: repair
+    label: Repair Damage
+    category: Tuning
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -133,7 +141,8 @@ templates:
             delay_spread=${delay_spread},
             output_symbols=True,
             real_input=${type == 'float'},
-            length_tag_key=${length_tag_key})
+            length_tag_key=${length_tag_key},
+            repair=${repair})
 
 documentation: |-
     Finds and receives frames in raw samples from a radio or a sound card, through echoes and fading. It needs no filter, correlator, AGC or loop in front.
@@ -149,6 +158,7 @@ documentation: |-
         Longest Echo: how long after the first path the last may come.
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Max Clock Offset: the largest relative error of Samples per Symbol.
+        Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports
         in: samples.

@@ -92,6 +92,14 @@ parameters:
     options: ['"auto"', '"uniform"', '"gabp"']
     option_labels: [auto, uniform, gabp]
     hide: part
+-   id: repair
+    label: Repair Damage
+    category: Tuning
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 
 inputs:
 -   label: in
@@ -149,7 +157,8 @@ templates:
             center=${center},
             max_clock_offset=${max_clock_offset},
             real_input=${real_input},
-            output_symbols=${output_symbols})
+            output_symbols=${output_symbols},
+            repair=${repair})
     callbacks:
     - set_taps(${taps})
 
@@ -173,6 +182,7 @@ documentation: |-
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Window: the most symbols detected at a time; 0 chooses about 16000. Fewer lag less, and cost more CPU time.
         Solver: auto suits nearly all cases; uniform never spends extra time on hard channels.
+        Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
 
     Ports
         in: samples.

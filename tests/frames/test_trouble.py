@@ -108,7 +108,7 @@ def test_a_bad_sample_spoils_only_the_symbols_around_it(value, symbol):
     wrong = np.argwhere(found.indices != sent.indices)
     assert set(wrong[:, 0]) <= {2, 11} and np.abs(wrong[:, 1] - symbol).max(initial=0) < 12
     assert np.abs(found.llr[tuple(wrong.T)]).min(axis=1).max(initial=0) < 4
-    assert all(np.isfinite(part).all() for part in vars(found).values())
+    assert all(np.isfinite(part).all() for name, part in vars(found).items() if name != "damage")
 
 
 @pytest.mark.parametrize("gain", [1e-12, 1e12])

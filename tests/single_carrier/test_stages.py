@@ -224,7 +224,7 @@ def test_the_llrs_of_a_detector_that_has_diverged_are_not_sure():
     request, window = locked(transmission(), 300)
     fit, found, trust = settle(request, window)
     found.llr[:] *= 1e4
-    (segment,) = judged(request, window, fit, found, trust * 1e-4)
+    (segment,) = judged(request, window, fit, found, trust * 1e-4, np.zeros(1, bool))
     assert np.abs(segment.symbols.llr[96:]).max() < 1
 
 

@@ -15,6 +15,7 @@ from ..receivers.single_carrier.segment import Segment, symbol_of
 from ._base import BAD_INPUT, CONFIG_PORT
 from ._blas import one_blas_thread
 from ._collector import Collecting, Collector, tag_key
+from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, complex_vector
 
 PATIENCE = 1 << 20
@@ -107,6 +108,8 @@ class Worker(Collector):
         framed = self._length_key is not None
         if framed and not segment.start:
             add(port, first, self._length_key, pmt.from_long(segment.total * rate), source)
+        if segment.damage is not None:
+            add(port, first, DAMAGE, damage_pmt(segment.damage), source)
         for at, cause in segment.located_faults():
             add(
                 port,
@@ -131,6 +134,8 @@ class Worker(Collector):
         meta = pmt.dict_add(pmt.make_dict(), pmt.intern("offset"), offset)
         for name, value in zip(segment.estimate._fields[1:], figures, strict=True):
             meta = pmt.dict_add(meta, pmt.intern(name), pmt.from_double(value))
+        if segment.damage is not None:
+            meta = pmt.dict_add(meta, DAMAGE, damage_pmt(segment.damage))
         self._gr.message_port_pub(CHANNEL_PORT, pmt.cons(meta, complex_vector(taps)))
 
     def _miss_training(self) -> None:

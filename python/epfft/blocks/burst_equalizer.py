@@ -65,6 +65,7 @@ class burst_equalizer(Equalizer):
         max_clock_offset: The largest relative offset of the symbol clock to follow.
         real_input: Take floats, as from a sound card.
         output_symbols: Add the last output: symbols that are equalized but not drawn to the points.
+        repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
     """
 
     payload_len = forwarded("payload_len")
@@ -89,6 +90,7 @@ class burst_equalizer(Equalizer):
         max_clock_offset: float = 0,
         real_input: bool = False,
         output_symbols: bool = False,
+        repair: bool = True,
     ) -> None:
         fixed: dict[str, Any] = {
             "sps": sps,
@@ -100,6 +102,7 @@ class burst_equalizer(Equalizer):
             "max_clock_offset": max_clock_offset,
             "real_input": real_input,
             "output_symbols": output_symbols,
+            "repair": repair,
         }
         worker = _BurstWorker(
             partial(Settings, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),

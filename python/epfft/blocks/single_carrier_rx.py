@@ -20,6 +20,7 @@ from ..sync.front_end import FrontEnd
 from ._base import BAD_INPUT
 from ._blas import one_blas_thread
 from ._collector import Collecting, Collector, tag_key
+from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, complex_vector
 
 _BATCH = 1 << 18
@@ -81,13 +82,15 @@ class _Worker(Collector):
         return outputs and [part.ravel() for part in outputs]
 
     def _tag(self, frames: Frames, firsts: list[int], lengths: list[int]) -> None:
-        """Put each frame's length, its fault and the tags among its samples on its first item."""
+        """Put each frame's length, its fault, its damage and the tags among its samples on its first item."""
         add, source, sps = self._gr.add_item_tag, self._gr.alias_pmt(), self._fixed.front.sps
         tags = []
         for row in np.flatnonzero(frames.fault).tolist():
             cause = Fault(frames.fault[row]).name.lower()
             tags.append((row, BAD_INPUT, pmt.intern(cause), source))
             self._warn_of_fault(cause)
+        for row in np.flatnonzero(frames.damage.any(axis=(1, 2))).tolist():
+            tags.append((row, DAMAGE, damage_pmt(frames.damage[row]), source))
         for row, start in enumerate((frames.starts - sps / 2).tolist() if self._tags else ()):
             while self._tags and self._tags[0][0] < start + len(self._fixed.frame) * sps:
                 at, tag = self._tags.popleft()
@@ -113,6 +116,8 @@ class _Worker(Collector):
             about = pmt.make_dict()
             for name, value in zip(_FIGURES, values, strict=True):
                 about = pmt.dict_add(about, name, value)
+            if frames.damage[row].any():
+                about = pmt.dict_add(about, DAMAGE, damage_pmt(frames.damage[row]))
             self._gr.message_port_pub(CHANNEL_PORT, pmt.cons(about, complex_vector(frames.taps[row])))
 
     def _miss_frames(self, symbols: int) -> None:
@@ -153,9 +158,10 @@ class single_carrier_rx(Collecting):
         output_symbols: bool = False,
         real_input: bool = False,
         length_tag_key: str = "packet_len",
+        repair: bool = True,
     ) -> None:
         front = FrontEnd(sps, rolloff, center, bool(real_input))
-        settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread)
+        settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair)
         ports = ["mean", *["llr"] * bool(output_llrs), *["symbols"] * bool(output_symbols)]
         super().__init__("single_carrier_rx", _Worker(settings, ports, length_tag_key))
         for port, size in enumerate(self._worker.sizes[2:], 1):

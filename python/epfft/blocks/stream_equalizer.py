@@ -75,10 +75,13 @@ class stream_equalizer(Equalizer):
         max_clock_offset: float = 0,
         real_input: bool = False,
         output_symbols: bool = False,
+        repair: bool = True,
     ) -> None:
         length = stream_length(n_taps, taps, training_sequence, sps)
         link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
-        settings = Settings(constellation, training_sequence, length, *link, real_input, output_symbols)
+        settings = Settings(
+            constellation, training_sequence, length, *link, real_input, output_symbols, repair
+        )
         worker = _StreamWorker(
             settings, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps
         )

@@ -40,6 +40,7 @@ class Part(NamedTuple):
     Args:
         start: The sample where its frame or burst begins, or None if it begins none.
         delays, taps: The channel, in input samples. Both are None, and the figures 0, if nothing fitted.
+        damage: The table of what was repaired, or None.
     """
 
     mean: Array
@@ -52,6 +53,7 @@ class Part(NamedTuple):
     frequency_offset: float = 0.0
     delays: Array | None = None
     taps: Array | None = None
+    damage: Array | None = None
 
 
 class Rates(NamedTuple):
@@ -106,7 +108,7 @@ class FrameJob:
         front = FrontEnd(rates.sps, args.rolloff, rates.center, recording.is_real)
         clock = _CLOCK_OFFSET if args.max_clock_offset is None else args.max_clock_offset
         spread = _SPAN if args.delay_spread is None else args.delay_spread
-        self._settings = FrameSettings(frame, front, args.max_offset, clock, spread)
+        self._settings = FrameSettings(frame, front, args.max_offset, clock, spread, not args.no_repair)
         self.points, self.bits = np.concatenate(frame.points), self._settings.bits
 
     def parts(self, pieces: Iterator[Array]) -> Iterator[Part]:
@@ -128,7 +130,8 @@ class FrameJob:
                 round(frames.starts[i]),
                 bool(frames.reliable[i]),
             )
-            yield Part(*values, *about, frames.snr_db[i], frames.frequency_offset[i], delays, frames.taps[i])
+            channel = frames.snr_db[i], frames.frequency_offset[i], delays, frames.taps[i]
+            yield Part(*values, *about, *channel, frames.damage[i])
 
 
 class TrainingJob:
@@ -156,7 +159,9 @@ class TrainingJob:
         self._searching = args.training and args.start is None
         link = sps, 0 if self._searching else args.n_precursors, args.max_offset, args.window, args.solver
         front = args.rolloff, rates.center, args.max_clock_offset or 0, recording.is_real
-        self._settings = settings = Settings(_points(args), training, n_taps, *link, *front, True)
+        self._settings = settings = Settings(
+            _points(args), training, n_taps, *link, *front, True, not args.no_repair
+        )
         self._start, self._period = args.start, args.period or recording.length
         self._receiver = (
             StreamReceiver(settings, taps)
@@ -190,7 +195,7 @@ class TrainingJob:
         found, estimate, faults = segment.symbols, segment.estimate, list(segment.faults)
         assert found.equalized is not None
         start = round(segment.origin - segment.lead) if self.unit and not segment.start else None
-        part = Part(found.mean, found.equalized, found.llr, faults, start, not faults)
+        part = Part(found.mean, found.equalized, found.llr, faults, start, not faults, damage=segment.damage)
         if estimate is None or "no_training" in faults:
             return part
         delays = np.arange(len(estimate.taps)) - self._settings.n_precursors

@@ -11,6 +11,7 @@ from typing import TextIO
 import numpy as np
 
 from ..kernels.messages import Array
+from ..model.damage import described, pooled, undamaged
 from ..sim.files import atomic
 from ._receiving import Part, Rates
 
@@ -28,6 +29,7 @@ class Report:
         self._rates, self._table = rates, table and csv.writer(table, lineterminator="\n")
         self._snr_sum = self._estimated = 0.0
         self._recent = np.zeros(0, np.complex64)
+        self._damage = undamaged()
         self._opening: tuple[int, Part] | None = None
         if self._table:
             self._table.writerow(_COLUMNS)
@@ -41,6 +43,8 @@ class Report:
             at, first = self._opening
             faults = list(dict.fromkeys(first.faults + part.faults))
             self._opening = at, first._replace(faults=faults, reliable=first.reliable and part.reliable)
+        damage = undamaged() if part.damage is None else part.damage
+        self._damage = pooled(np.array([self._damage, damage]), [self.symbols, len(part.mean)])
         self.symbols += len(part.mean)
         self.faults.update(part.faults)
         if part.taps is not None:
@@ -74,6 +78,17 @@ class Report:
             f"{output}: {self.symbols} symbols{frames}, mean SNR {self._snr_sum / self._estimated:.1f} dB, "
             f"last carrier offset {self.last.frequency_offset:.2g} cycles a symbol"
         )
+
+    def describe_damage(self) -> list[str]:
+        """Return a line for each kind of damage that was repaired."""
+        lines, rate = [], self._rates.sample_rate
+        for kind, (share, level_db, frequency) in described(self._damage).items():
+            level = f"{level_db:+.1f} dB over the {'RMS of a rail' if kind == 'clipping' else 'signal'}"
+            place = f" at {frequency * rate:.6g} Hz" if rate else f" at {frequency:.4g} cycles a sample"
+            lines.append(
+                f"repaired {kind}{place * (kind == 'tone')}: {100 * share:.3g} % of the samples, {level}"
+            )
+        return lines
 
     def plot(self, path: Path, points: Array) -> None:
         """Draw the last symbols and taps."""

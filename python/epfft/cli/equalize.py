@@ -50,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="of the symbol clock (1e-4 for frames, else 0)",
     )
+    add("--no-repair", action="store_true", help="leave impulses, clipping, DC, tones and I/Q images alone")
 
     add = parser.add_argument_group("frames").add_argument
     add(
@@ -117,7 +118,7 @@ def run(args: argparse.Namespace) -> None:
         if args.plot:
             report.plot(args.plot, job.points)
     if not args.quiet:
-        print(report.describe(args.output, job.unit))
+        print(report.describe(args.output, job.unit), *report.describe_damage(), sep="\n")
     for cause, count in report.faults.items():
         where = "frame" if args.frame else "window"
         print(f"epfft equalize: warning: bad input ({cause}) in {count} {where}(s)", file=sys.stderr)

@@ -5,9 +5,9 @@
 `state` from the `training`, and `blind` without it. A window then goes through `locking` (a linear equalizer,
 the carrier, and which symbols are points at all), `passes` of `detection` and `learning`, and the `verdict`.
 `tracker` joins these, and ends a window early at `changes` or at `marks` that do not fit. The next one may
-try other `levels`. One that is `fading` is tried again by `smoothing`. `bursts` and `stream` (with its
-`timeline`) make each `request`, `arrays` runs them on whole arrays, and `search` finds training where no
-correlator has.
+try other `levels`. One that is `fading` is tried again by `smoothing`, and one that shows `damage` by
+`repairing`. `bursts` and `stream` (with its `timeline`) make each `request`, `arrays` runs them on whole
+arrays, and `search` finds training where no correlator has.
 
 Samples are [B, S, n] and taps [B, S, L], with a branch for each of the S samples of a symbol period.
 Symbols have unit energy, and samples are scaled to about unit power.

@@ -13,14 +13,16 @@ from ...estimation.screening import Fault, screen_periods
 from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
 from ...sync.clock import Clock
+from ..repair.symptoms import Symptoms, sample_symptoms
 from .buffer import SampleBuffer
-from .channel import Channel, power_of, respond
+from .channel import Channel, interleaved, power_of, respond
 from .correlation import COLOUR_LAGS, autocorrelation
+from .damage import as_repaired, is_repairable, stretches_of
 from .locking import lock
 from .request import Request, placed
-from .sampling import Places
+from .sampling import Places, tamed
 from .settings import Settings
-from .state import State, rows_of
+from .state import State, rows_of, with_rows
 from .training import Heard, fit_training, scan
 
 _PLAUSIBLE = 20.0
@@ -53,9 +55,35 @@ def acquire(
     settings: Settings, buffer: SampleBuffer, places: Places, clock_var: Array | float = 0.0
 ) -> tuple[State, Array]:
     """Learn from the training at these places. Give a Fault where it is not there."""
-    count, span = len(settings.opening), settings.span
+    request = Request(settings, buffer, places, 2 * len(settings.opening), np.zeros(0))
+    state, faults = acquired(request, clock_var)
+    if not is_repairable(request) or not len(
+        rows := np.flatnonzero(np.isin(faults, (Fault.NO_TRAINING, Fault.HUGE)))
+    ):
+        return state, faults
+    # Damage may hide it. There are no symbols yet, so the samples themselves must show that.
+    damaged, lines = sample_symptoms(interleaved(tamed(request.of_rows(rows).samples(extent(settings)))[0]))
+    if damaged.any():
+        rows, again = rows[damaged], np.zeros(len(faults), bool)
+        stretches = stretches_of(request := request.of_rows(rows))
+        stretches.repair.blind(lines[damaged])
+        request = as_repaired(request, stretches, np.arange(len(rows)))
+        second, faults[rows] = acquired(request, np.broadcast_to(clock_var, len(faults))[rows])
+        again[rows] = True
+        state = with_rows(state, again, second._replace(symptoms=Symptoms.of(stretches.repair.table())))
+    return state, faults
+
+
+def acquired(windows: Request, clock_var: Array | float) -> tuple[State, Array]:
+    """Do so with the samples of any windows that begin with the training, as they are."""
+    settings, places, count, span = (
+        windows.settings,
+        windows.places,
+        len(windows.settings.opening),
+        windows.settings.span,
+    )
     known = placed(2 * count + settings.overlap, settings.training, [0])
-    request = Request(settings, buffer, places, 2 * count, known)
+    request = Request(settings, windows.buffer, places, 2 * count, known, repaired=windows.repaired)
     raw = request.samples(span + count, -span)
     before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
     # The upper quartile, since a delayed channel begins with silence.

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import numpy.typing as npt
 
 from ...kernels.messages import Array
 from ...model.checks import whole
+from ...model.damage import Damage, described
 from .bursts import BurstReceiver
 from .framing import Receiver
-from .segment import Symbols
+from .segment import Symbols, pooled_damage
 from .settings import Settings, stream_length
 from .stream import StreamReceiver
 
@@ -33,6 +34,7 @@ class Reception:
         indices: The most probable points.
         llr: The extrinsic log P(1) / P(0) of each bit, most significant first, [symbols, bits].
         symbols: Equalized but not drawn to the points: for plots, and the error vector magnitude.
+        damage: A `Finding` for each kind of damage that was repaired.
     """
 
     taps: Array
@@ -45,6 +47,7 @@ class Reception:
     indices: Array
     llr: Array
     symbols: Array
+    damage: Damage = field(default_factory=dict)
 
 
 def equalize_burst(
@@ -64,6 +67,7 @@ def equalize_burst(
     rolloff: float | None = None,
     center: float = 0.0,
     max_clock_offset: float = 0,
+    repair: bool = True,
 ) -> Reception:
     """Receive the payload of one burst over an unknown channel.
 
@@ -83,9 +87,10 @@ def equalize_burst(
         rolloff: The root-raised-cosine filter that the samples need. None: the pulse is part of the channel.
         center: The signal's nominal frequency, in cycles a sample.
         max_clock_offset: The largest relative offset of the symbol clock to follow.
+        repair: Undo impulses, clipping, DC, tones and an I/Q image where the fit shows them.
     """
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
-    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True)
+    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True, repair)
     prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
     receiver = BurstReceiver(settings, payload_len, prior)
     if prior is not None and (
@@ -113,6 +118,7 @@ def equalize_stream(
     rolloff: float | None = None,
     center: float = 0.0,
     max_clock_offset: float = 0,
+    repair: bool = True,
 ) -> Reception:
     """Receive a stream without guard intervals: len(received) // sps symbols, training included.
 
@@ -128,7 +134,7 @@ def equalize_stream(
     """
     n_taps = stream_length(n_taps, taps, training_sequence, sps)
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
-    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True)
+    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True, repair)
     return _receive(StreamReceiver(settings, taps), received, starts)
 
 
@@ -148,4 +154,7 @@ def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int])
     assert symbols.equalized is not None
     last = estimates[-1] if estimates else (np.zeros(settings.n_taps, complex), np.inf, -np.inf, 0.0)
     faults = [fault for segment in segments for fault in segment.located_faults()]
-    return Reception(*last, faults, *symbols[:4], symbols.equalized)
+    table = pooled_damage(segments)
+    return Reception(
+        *last, faults, *symbols[:4], symbols.equalized, {} if table is None else described(table)
+    )

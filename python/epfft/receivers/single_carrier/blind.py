@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...estimation.cancellation import has_steady_tones, without_tones
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
 from ...sync.blind import Opened, cumulant, decide, follow, open_eye
@@ -21,7 +22,7 @@ from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
 from ...sync.clock import Clock
 from .buffer import SampleBuffer
-from .channel import LEAST_NOISE, Channel, power_of
+from .channel import LEAST_NOISE, Channel, interleaved, power_of
 from .correlation import COLOUR_LAGS, noise_colour
 from .sampling import Places, tamed
 from .settings import MAX_OFFSET, Settings
@@ -95,8 +96,14 @@ class BlindSearch:
 
     def find(self, time: float) -> Start | None:
         """Return the earliest start from this sample on."""
-        settings, starts = self._settings, []
-        stretch = tamed(settings.sampler.take(self._buffer, Places.at([time]), self._extent))[0]
+        settings, buffer, starts = self._settings, self._buffer, []
+        stretch = tamed(settings.sampler.take(buffer, Places.at([time]), self._extent))[0]
+        if settings.repair and has_steady_tones(interleaved(stretch))[0]:
+            before = math.ceil((4 * settings.span + CHUNK) * settings.sps) + settings.lookahead
+            buffer = SampleBuffer(math.floor(time) - before)
+            count = before + math.ceil(self.needed * settings.sps) + settings.lookahead
+            buffer.push(without_tones(self._buffer.read(buffer.first, count)))
+            stretch = tamed(settings.sampler.take(buffer, Places.at([time]), self._extent))[0]
         smoothed = _windows(stretch, 1) @ _first_weights(settings, 1).T
         until = self._stretch
         for length in self._lengths:
@@ -106,7 +113,7 @@ class BlindSearch:
             probes = sliding_window_view(np.pad(smoothed[0].T, ((0, 0), (1, 1))), length, axis=1)[:, firsts]
             cumulants = cumulant(probes.reshape(-1, length), settings.constellation).reshape(probes.shape[:2])
             if (promising := cumulants.min(axis=0) < _PROMISING).any() and (
-                start := self._first_open(time, time + firsts[promising] * settings.sps, length)
+                start := self._first_open(buffer, time, time + firsts[promising] * settings.sps, length)
             ):
                 starts.append(start)
                 ample = length >= _AMPLE and start.quality > _CLEAR
@@ -118,9 +125,9 @@ class BlindSearch:
         good = _AS_GOOD * max(start.quality for start in starts)
         return next(start for start in reversed(starts) if start.quality >= good)
 
-    def _first_open(self, time: float, origins: Array, length: int) -> Start | None:
+    def _first_open(self, buffer: SampleBuffer, time: float, origins: Array, length: int) -> Start | None:
         """Equalize probes, and start from the first that holds a signal."""
-        settings, buffer = self._settings, self._buffer
+        settings = self._settings
         reach = min(1 + length // _SYMBOLS_A_TAP, 2 * settings.span)
         offsets, spreads = first_clock(settings, buffer, Places.at(origins), length)
         places = Places.at(origins, offsets)

@@ -13,9 +13,9 @@ from ...kernels.messages import Array
 class SampleBuffer:
     """Samples by their position in the stream, from `first` to before `end`."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: int = 0) -> None:
         self._held = np.zeros(0, np.complex64)
-        self.first = self.end = 0
+        self.first = self.end = first
         self.ended = False
 
     def push(self, samples: Array) -> None:

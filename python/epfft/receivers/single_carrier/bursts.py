@@ -20,14 +20,13 @@ from .buffer import SampleBuffer
 from .changes import is_followed
 from .fading import REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
 from .framing import Receiver
-from .levels import reconsidered
+from .repairing import receive
 from .request import Request, placed
 from .sampling import Places
 from .segment import Segment, Symbols
 from .settings import MAX_PAYLOAD, Settings
 from .state import State, first_length, rows_of
 from .timing import CLOCK_OFFSET, first_clock, is_troubled, off_clock
-from .tracker import advance
 
 BATCH = 5 << 15
 """About how many samples are worked on together: a block's full input buffer, and the margins."""
@@ -124,7 +123,7 @@ class _Burst:
         origin = self.mark + self.handed + skipped * period + (1 - period / 2) * self.settings.front.filters
         self.waiting, self.sent, self.handed = None, self.done, self.elapsed
         place = start, origin, period, 0 if start else origin - self.mark, self.payload_len
-        return Segment(rows_of(found.symbols, np.s_[skipped:]), faults, found.estimate, *place)
+        return Segment(rows_of(found.symbols, np.s_[skipped:]), faults, found.estimate, *place, found.damage)
 
 
 class BurstReceiver(Receiver):
@@ -230,12 +229,11 @@ class BurstReceiver(Receiver):
             burst.add(Segment(Symbols.erased(settings, count), {} if state is None else {"truncated": 0}))
             burst.state = None
         else:
-            request = self._request([burst], count)
-            self._receive([burst], request, reconsidered(request, state))
+            self._receive([burst], self._request([burst], count), state)
         return True
 
     def _receive(self, bursts: list[_Burst], request: Request, state: State) -> None:
-        for row, (first, forecast) in advance(request, state).items():
+        for row, (first, forecast) in receive(request, state).items():
             burst, segment = bursts[row], first
             doubted = self._prior_llr is None and may_be_fading(request.settings, first)
             later = forecast() if doubted or len(first) < burst.left else None

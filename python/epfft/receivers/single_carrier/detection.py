@@ -7,9 +7,12 @@ import numpy as np
 
 from ...core.ep import CLIP_SHARE
 from ...detection.auto import Detected, detect
+from ...detection.result import Equalized
+from ...detection.weighted import detect_weighted
 from ...kernels.messages import Array, Message, energy
 from ...kernels.spectral import fast_length, opposite, weighted_samples, weighted_spectrum
-from .channel import Channel, Spectrum
+from ...model.constellation import usable_llrs
+from .channel import Channel, Spectrum, respond
 from .correlation import with_coupling
 from .request import Request
 
@@ -45,6 +48,31 @@ def detect_symbols(
         prior_llr = np.tile(np.pad(prior_llr[-count:], ((0, n - count), (0, 0))), (batch, 1, 1))
     likelihood, reach = Message(shift, precision), kept.sum(axis=1) - 1
     return detect(likelihood, settings.constellation, absent, prior_llr, settings.solver, final, reach)
+
+
+def detect_among_impulses(
+    request: Request,
+    channel: Channel,
+    residual: Array,
+    weights: Array,
+    symbols: Array,
+    wanted: Array,
+    final: bool,
+) -> Detected:
+    """Do the same for one branch, whose periods have these `weights` [B, n + memory]."""
+    settings, prior_llr, (batch, count) = request.settings, request.prior_llr, wanted.shape
+    points, memory, after = settings.constellation, settings.memory, ((0, 0), (0, settings.memory))
+    present = np.pad(symbols * wanted, ((0, 0), (memory, memory)))
+    samples, absent = (residual + respond(channel.taps, present))[:, 0], ~np.pad(wanted, after)
+    if prior_llr is not None:
+        prior_llr = usable_llrs(np.pad(prior_llr[None, -count:], (*after, (0, 0))))
+    taps, weights = channel.taps[:, 0], weights / channel.working_noise[:, None]
+    part = detect_weighted(samples, weights, taps, points.canonical, absent, prior_llr, final)
+    result, nothing = (
+        Equalized([part], samples.shape, samples.dtype, points, prior_llr),
+        np.zeros(batch, bool),
+    )
+    return Detected(result, np.ones(batch), nothing, nothing, nothing)
 
 
 def error_correlation(channel: Channel, is_real: bool, var: Array) -> Array:

@@ -66,7 +66,7 @@ def recalled(before: Symbols, segment: Segment) -> Symbols:
 def may_be_fading(settings: Settings, segment: Segment) -> bool:
     """Tell whether a window is unsure, for no cause but its fit."""
     unsure = segment.doubt > _UNSURE * settings.spacing * settings.amplitude**2
-    plain = segment.faults.keys() <= {"poor_fit"} and settings.span <= _MOST_SPAN
+    plain = segment.faults.keys() <= {"poor_fit"} and settings.span <= _MOST_SPAN and segment.damage is None
     return plain and bool(unsure or segment.faults)
 
 

@@ -80,6 +80,8 @@ def first_fit(request: Request, window: Window) -> Fit:
     data[:, :n] = (window.labels == POINT) & request.unknown
     common = window.track.gains[:, np.minimum(time[::CHUNK], n - 1) // CHUNK]
     parts = undo_gains(window.samples, common), window.symbols, counts.astype(np.float32)
+    if (weights := request.weights(len(time))) is not None:
+        parts[2][:] *= weights
     signal = History(*(np.concatenate(pair, axis=-1) for pair in zip(history, parts, strict=True)))
     channel = channel.with_taps(channel.taps + channel.slope * (request.count / 2))
     return Fit(channel, gains, common, signal, data, _residual(window, gains, signal), np.ones(common.shape))

@@ -68,9 +68,7 @@ def lock(request: Request, state: State) -> Window:
     raw, m = request.samples(request.count + settings.margin), n + settings.memory
     samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present)
     samples, faults = _without_louder(samples, faults, request.count)
-    centres = np.arange((CHUNK - 1) / 2, raw.shape[2] + CHUNK, CHUNK)
-    frequencies = carrier.frequency[:, None] + state.chirp[:, None] * centres / 2
-    samples = undo_gains(samples, 1j * (carrier.gain.imag[:, None] + frequencies * centres))
+    samples = undo_gains(samples, forecast_phases(state, raw.shape[2]))
     lost = np.zeros((len(raw), n), np.float32)
     if faults.any():
         shares = energy(channel.taps[..., ::-1]).mean(axis=1, keepdims=True) / channel.power[:, None, None]
@@ -96,6 +94,13 @@ def lock(request: Request, state: State) -> Window:
     np.copyto(symbols[:, :n], 0, where=labels == SILENT)
     is_real = ~raw.imag.any(axis=(1, 2)) if settings.is_real else np.zeros(len(raw), bool)
     return Window(state, samples[..., :m], is_real, faults[:, :m], lost, symbols, labels, followed)
+
+
+def forecast_phases(state: State, periods: int) -> Array:
+    """Return j times the carrier's forecast phase in each chunk of so many periods."""
+    centres = np.arange((CHUNK - 1) / 2, periods + CHUNK, CHUNK)
+    frequencies = state.carrier.frequency[:, None] + state.chirp[:, None] * centres / 2
+    return 1j * (state.carrier.gain.imag[:, None] + frequencies * centres)
 
 
 def _without_louder(samples: Array, faults: Array, count: int) -> tuple[Array, Array]:

@@ -3,14 +3,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ...detection.auto import Detected
 from ...kernels.chunks import chunk_summary
 from ...kernels.gaps import adopt_moments
 from ...kernels.messages import Array, Moments
 from ...kernels.tracking import CHUNK
-from .detection import detect_symbols
+from .detection import detect_among_impulses, detect_symbols
 from .learning import Fit, first_fit, learn
 from .locking import POINT, Window
 from .request import Request
@@ -20,6 +23,8 @@ from .state import rows_of, with_rows
 MAX_PASSES = 6
 """The bound on a window's work. A pass of the trellis or a slower EP counts twice. One that was put off
 comes on top."""
+_USUAL_PASSES = 2
+"""Most sound windows need no more."""
 _STABLE = 0.05
 """Symbols whose change in a pass is less than this share of the noise would teach nothing new."""
 _SOUND, _ERROR_EVENT = 0.5, 5
@@ -27,22 +32,29 @@ _SOUND, _ERROR_EVENT = 0.5, 5
 few symbols. Both are measured: on 3000 bursts of the survey, no event is then far surer than its LLRs say."""
 
 
-def settle(request: Request, window: Window) -> tuple[Fit, Symbols, Array]:
-    """Return the fit, the window's symbols [B, n] as detected, and a factor [B, chunks] for their LLRs."""
+def settle(
+    request: Request, window: Window, is_damaged: Callable[[Array, Fit], Array] | None = None
+) -> tuple[Fit, Symbols, Array]:
+    """Return the fit, the window's symbols [B, n] as detected, and a factor [B, chunks] for their LLRs.
+
+    `is_damaged(marked, fit)` tests the windows that turn out costly. No more is spent on those that it finds.
+    """
     fit, (batch, n), m = first_fit(request, window), window.labels.shape, window.samples.shape[2]
     first, out = int(request.unknown.argmax()), Symbols.erased(request.settings, batch, n)
     out.mean[:], out.var[:] = window.symbols[:, :n], 0
     trust, spent, final = np.ones(fit.trust.shape), np.zeros(batch, int), np.zeros(batch, bool)
     going = (window.labels[:, : request.count] == POINT).any(axis=1)
+    tested = np.zeros(batch, bool)
     while going.any():
+        if is_damaged and (costly := going & ~tested & (final | (spent >= _USUAL_PASSES))).any():
+            tested |= costly
+            going[costly] = ~is_damaged(costly, rows_of(fit, costly))
+            continue
         rows, old = np.flatnonzero(going), rows_of(fit, going)
-        symbols, wanted, channel = old.signal.symbols.copy(), old.data[:, first:n], old.channel
-        present, var = symbols[:, first - m :][:, : n - first], np.zeros((len(rows), m), np.float32)
-        # All of the noise of real samples lies along a real signal.
-        doubled = channel._replace(noise_var=channel.noise_var * (1 + window.is_real[rows]))
-        found = detect_symbols(request, doubled, old.residual[..., first:], present, wanted, final[rows])
-        moments = Moments(found.result.mean[:, : n - first], found.result.var[:, : n - first])
-        change = adopt_moments(moments, Moments(present, var[:, first:n]), wanted)
+        found, (symbols, var, _), change = detected(
+            request.of_rows(going), window.is_real[rows], old, final[rows]
+        )
+        channel, present = old.channel, symbols[:, first - m :][:, : n - first]
         snr = channel.power / (working := channel.working_noise)
 
         going[rows] = again = (spent[rows] == 0) | (change * snr > _STABLE)
@@ -62,3 +74,30 @@ def settle(request: Request, window: Window) -> tuple[Fit, Symbols, Array]:
             assumed = np.minimum(working / fit.channel.working_noise[rows], 1)
             trust[rows[done]] = (assumed[:, None] / (1 + (exposure * ~found.searched)[:, None] * doubt))[done]
     return fit, out, trust * fit.trust
+
+
+def detected(
+    request: Request, is_real: Array, fit: Fit, final: Array, rough: bool = False
+) -> tuple[Detected, Moments, Array]:
+    """Detect the data. Also return the signal's symbols with the window's variances, and their change [B].
+
+    Args:
+        rough: Whether the pass only serves a repair.
+    """
+    first, n, m = int(request.unknown.argmax()), len(request.known), fit.data.shape[1]
+    symbols, var, wanted = (
+        fit.signal.symbols.copy(),
+        np.zeros(fit.data.shape, np.float32),
+        fit.data[:, first:n],
+    )
+    present, residual = symbols[:, first - m :][:, : n - first], fit.residual[..., first:]
+    # All of the noise of real samples lies along a real signal.
+    noise_var = fit.channel.noise_var * (1 + is_real)
+    channel, weights = fit.channel._replace(noise_var=noise_var), request.weights(m)
+    if weights is not None and request.settings.erases:
+        given = residual, weights[:, first:], present, wanted
+        found = detect_among_impulses(request, channel, *given, not rough)
+    else:
+        found = detect_symbols(request, channel, residual, present, wanted, final)
+    moments = Moments(found.result.mean[:, : n - first], found.result.var[:, : n - first])
+    return found, Moments(symbols, var), adopt_moments(moments, Moments(present, var[:, first:n]), wanted)

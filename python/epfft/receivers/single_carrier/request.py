@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,22 @@ from .buffer import SampleBuffer
 from .sampling import Places
 from .settings import Settings
 from .state import rows_of
+
+
+class Repaired(NamedTuple):
+    """Windows as their repair has left them, from a span before their origins on.
+
+    Args:
+        samples: [B, S, periods].
+        weights: [B, periods]: the precision of each, over that of one without an impulse.
+        rarity: [B]: as that of `Repair`.
+        table: [B, kinds, 3]: what was found.
+    """
+
+    samples: Array
+    weights: Array
+    rarity: Array
+    table: Array
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,7 @@ class Request:
         marks: Where training begins that has yet to be recognised.
         lasting: Symbols that do not fit for so long end a window. They may be the same signal at another
             level, which fewer than the default could not show.
+        repaired: Stands in for the buffer, if the samples were damaged.
     """
 
     settings: Settings
@@ -40,6 +58,7 @@ class Request:
     last: bool = False
     marks: tuple[int, ...] = ()
     lasting: int = 256
+    repaired: Repaired | None = None
 
     def __len__(self) -> int:
         return len(self.places.origins)
@@ -62,18 +81,31 @@ class Request:
     def of_rows(self, rows: Array) -> Request:
         """Return these of the windows."""
         places = rows_of(self.places, rows)
-        return self if places is self.places else replace(self, places=places)
+        return (
+            self
+            if places is self.places
+            else replace(self, places=places, repaired=rows_of(self.repaired, rows))
+        )
 
     def samples(self, periods: int, ahead: int = 0) -> Array:
         """Return the samples [B, S, periods] from so many periods after the origins on."""
+        first = self.settings.span + ahead
+        if self.repaired is not None and 0 <= first <= self.repaired.samples.shape[2] - periods:
+            return self.repaired.samples[..., first : first + periods]
         return self.settings.sampler.take(self.buffer, self.places, periods, ahead)
+
+    def weights(self, periods: int) -> Array | None:
+        """Return the weights [B, periods] from the origins on, or None if there are no impulses."""
+        if self.repaired is None or np.isinf(self.repaired.rarity).all():
+            return None
+        return self.repaired.weights[:, self.settings.span :][:, :periods]
 
     def cut(self, count: int, rows: Array | list[int]) -> Request:
         """Return some of the windows, ending early where the transmission may change."""
         known = np.append(self.known[:count], placed(self.settings.overlap, self.known, ()))
         prior_llr = None if self.prior_llr is None else self.prior_llr[: len(known)]
         marks = tuple(mark for mark in self.marks if mark + len(self.settings.training) <= count)
-        layout = count, known, prior_llr, True, False, marks, self.lasting
+        layout = count, known, prior_llr, True, False, marks, self.lasting, rows_of(self.repaired, rows)
         return Request(self.settings, self.buffer, rows_of(self.places, rows), *layout)
 
 

@@ -65,8 +65,7 @@ class Sampler:
             zip(starts.tolist(), steps.tolist(), ends.tolist(), strict=True)
         ):
             first = math.floor(start) - front.reach
-            count = math.ceil(size * step) + 2 * front.reach + 2 * front.filters
-            raw = buffer.read(first, count, end)
+            raw = buffer.read(first, front.extent(size, step), end)
             mixed = front.mixed(raw, first) if front.center else raw
             out[row] = front.at(mixed, first, start + step * np.arange(size)) if front.filters else mixed
         return np.ascontiguousarray(out.reshape(len(out), periods, front.branches).swapaxes(1, 2))

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 from scipy.signal import oaconvolve
 
+from ...estimation.cancellation import has_steady_tones, without_tones
 from ...estimation.goodness import chance_of_fit
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy
@@ -62,8 +63,14 @@ class TrainingSearch:
         ):
             first = self._position - reach
             places = Places.at([first * settings.sps])
-            piece = settings.sampler.take(buffer, places, _STEP + 3 * reach)[0].T.astype(complex)
+            piece = settings.sampler.take(buffer, places, _STEP + 3 * reach)[0].T.astype(complex, order="C")
             piece[~np.isfinite(piece)] = 0
+            if (
+                settings.repair
+                and len(heard := np.trim_zeros(piece.reshape(-1)))
+                and has_steady_tones(heard[None])
+            ):
+                heard[:] = without_tones(heard)
             for at, way in self._propose(piece):
                 start = self._confirm(piece, at, way) if reach <= at < reach + _STEP else None
                 if start is not None and first + start >= self._latest + len(self._symbols) // 2:

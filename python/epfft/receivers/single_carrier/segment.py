@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.messages import Array
+from ...model.damage import pooled, undamaged
 from .settings import Settings
 
 
@@ -69,6 +70,7 @@ class Segment:
         origin, period: The first of the input samples that belong to the first symbol, and their number.
         lead: The samples before that whose tags it takes as well: in a burst, the training's.
         total: The length of its burst's payload.
+        damage: The table of what was repaired, or None.
     """
 
     symbols: Symbols
@@ -79,6 +81,7 @@ class Segment:
     period: float = 1.0
     lead: float = 0.0
     total: int = 0
+    damage: Array | None = None
 
     def __len__(self) -> int:
         return len(self.symbols.mean)
@@ -91,8 +94,18 @@ class Segment:
     def joined(self, later: Segment) -> Segment:
         """Return both in one, with the first of each fault and the first estimate."""
         faults = {cause: len(self) + at for cause, at in later.faults.items()} | self.faults
-        return Segment(Symbols.joined([self.symbols, later.symbols]), faults, self.estimate or later.estimate)
+        both = Segment(Symbols.joined([self.symbols, later.symbols]), faults, self.estimate or later.estimate)
+        both.damage = pooled_damage([self, later])
+        return both
 
     def located_faults(self) -> list[tuple[int, str]]:
         """Return each cause of bad input with its place in the payload or stream."""
         return sorted((self.start + at, cause) for cause, at in self.faults.items())
+
+
+def pooled_damage(segments: Sequence[Segment]) -> Array | None:
+    """Return one table for the damage of all of these, or None if they have none."""
+    if all(segment.damage is None for segment in segments):
+        return None
+    tables = [undamaged() if segment.damage is None else segment.damage for segment in segments]
+    return pooled(np.array(tables), [len(segment) for segment in segments])

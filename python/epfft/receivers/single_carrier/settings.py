@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ...detection.weighted import MOST_TAPS as MOST_WEIGHTED_TAPS
 from ...kernels.messages import Array
-from ...model.checks import between, whole
+from ...model.checks import between, switch, whole
 from ...model.constellation import Constellation
 from ...sync.clock import MAX_CLOCK_OFFSET
 from ...sync.front_end import FrontEnd
+from ..repair.symptoms import HARMLESS
 from .sampling import Sampler
 
 MAX_TAPS, _MOST_RAW_TAPS = 1024, 1 << 14
@@ -58,6 +60,8 @@ class Settings:
         lookahead, history: The input samples that are needed after a window, and kept before a mark.
         has_zero: Whether a point lies at 0, or nearer to it than a quarter of the least distance.
         spacing: The squared least distance between points.
+        harmless: The power of errors that do not matter, over the signal's.
+        erases: Whether the detector heeds the weight of each single sample among impulses.
         overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
         padding: Zeros after the overlap, which keep its edge from wrapping around to the window's start.
         margin: Symbols that must have arrived beyond a window: the overlap, and more to cancel linearly.
@@ -81,7 +85,9 @@ class Settings:
         max_clock_offset: float = 0,
         real_input: bool = False,
         output_symbols: bool = False,
+        repair: bool = True,
     ) -> None:
+        self.repair = switch("repair", repair)
         self.max_clock_offset = between("max_clock_offset", max_clock_offset, 0, MAX_CLOCK_OFFSET)
         self.front = FrontEnd(sps, rolloff, center, bool(real_input), bool(self.max_clock_offset))
         self.sps, self.branches, self.output_symbols = (
@@ -113,6 +119,8 @@ class Settings:
         self.history = math.ceil(4 * MAX_TAPS * self.front.step) + self.lookahead
         self.memory, self.opening = self.span - 1, self.training[: max(512, 6 * self.span)]
         self.spacing = self.constellation.least_distance**2
+        self.harmless = HARMLESS * self.spacing
+        self.erases = self.branches == 1 and self.span <= MOST_WEIGHTED_TAPS
         self.is_real = not np.iscomplexobj(self.constellation.canonical[1].points)
         self.has_zero = np.abs(self.constellation.points).min() < self.constellation.least_distance / 4
         self.overlap = max(self.span * int(np.clip(np.ceil(3 / np.sqrt(self.spacing) - 0.2), 2, 12)), 48)

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels.messages import Array
 from ...sync.carrier import Carrier
 from ...sync.clock import Clock
+from ..repair.symptoms import Symptoms
 from .channel import Channel
 
 _LEAST_LENGTH = 128
@@ -38,6 +39,7 @@ class State(NamedTuple):
         skipped: Its first periods, which hold the echoes of unknown symbols.
         length: The most symbols that it should hold.
         doubtful: Whether the signal may have changed its level, or its noise.
+        symptoms: Of damage that was repaired just before, and is likely to go on.
     """
 
     channel: Channel
@@ -48,6 +50,7 @@ class State(NamedTuple):
     skipped: Array
     length: Array
     doubtful: Array
+    symptoms: Symptoms
 
     @classmethod
     def fresh(
@@ -68,6 +71,7 @@ class State(NamedTuple):
             crowded * (span - 1),
             length,
             np.full(batch, doubtful),
+            Symptoms.none(batch),
         )
 
 

@@ -21,6 +21,7 @@ from .fading import FADING_FOR, REACH, STEP, may_be_fading, recalled, shows_moti
 from .framing import Receiver
 from .levels import reconsidered
 from .locking import CONVINCING, POINT, SILENT, lock
+from .repairing import receive
 from .request import Request, placed
 from .sampling import Places
 from .segment import Segment, Symbols
@@ -28,7 +29,6 @@ from .settings import Settings, sequence
 from .state import State
 from .timeline import Timeline
 from .timing import CLOCK_OFFSET, LINE_SYMBOLS, first_clock, is_troubled, off_clock
-from .tracker import advance
 
 _TRIAL = 256
 """The symbols on which a blind stream compares the channel that it has with one that it has found anew."""
@@ -220,7 +220,7 @@ class StreamReceiver(Receiver):
             fade = through_fade(self._request(state, self._origin, length), state, self._recent)
         if not fade:
             request = self._request(state, self._origin, count)
-            if not (step := advance(request, reconsidered(request, state)).get(0)):
+            if not (step := receive(request, state).get(0)):
                 return None
             segment, later = step[0], step[1]()
             if may_be_fading(self.settings, segment) and shows_motion(segment, state, later):

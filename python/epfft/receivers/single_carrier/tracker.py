@@ -16,8 +16,10 @@ from ...kernels.tracking import CHUNK
 from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
 from ...sync.clock import derivative
+from ..repair.symptoms import Symptoms, is_clipped
 from .changes import first_change, sound_part
 from .channel import power_of, respond
+from .damage import locked_symptoms, raw_samples, window_symptoms
 from .learning import Fit
 from .locking import POINT, Window, lock
 from .passes import settle
@@ -48,27 +50,50 @@ _MEMORY = 64
 Step = tuple[Segment, Callable[[], State]]
 
 
-def advance(request: Request, state: State, tries: int = _TRIES) -> dict[int, Step]:
+def advance(
+    request: Request, state: State, seen: Symptoms | None = None, tries: int = _TRIES
+) -> dict[int, Step]:
     """Return for each row its symbols, and how to get the state after them.
 
     A window whose signal changes is done again, by itself and shorter. One that begins with training which
-    does not fit is left out.
+    does not fit is left out. So is one that shows damage, if that can be noted in `seen`.
     """
     window, count = lock(request, state), request.count
     steps: dict[int, Step] = {}
     stops = first_change(request, window) if tries else np.full(len(request), count)
+    if seen is not None and (cut := stops < count).any():  # Damage passes for a change.
+        seen.damaged[cut], seen.lines[cut] = locked_symptoms(request.of_rows(cut), rows_of(window, cut))
+        stops[seen.damaged] = 0
     if len(rows := np.flatnonzero(whole := stops == count)):
         some, window = request.of_rows(whole), rows_of(window, whole)
-        fit, found, trust = settle(some, window)
-        # In a doubtful window, the noise that the loops assumed was a guess.
-        rise = fit.channel.working_noise / window.state.channel.working_noise
-        window = window._replace(track=window.track.in_more_noise(np.where(window.state.doubtful, 1, rise)))
-        stops[whole] = sound_part(some, window, fit) if tries else count
-        for i, segment in enumerate(judged(some, window, fit, found, trust)):
-            if stops[rows[i]] == count:
-                steps[rows[i]] = segment, functools.partial(_forecast, some, window, fit, i)
+        clipped = is_clipped(raw := raw_samples(some, window))
+
+        def is_damaged(marked: Array, fit: Fit) -> Array:
+            assert seen is not None
+            found = window_symptoms(
+                some.of_rows(marked), rows_of(window, marked), fit, rows_of(raw, marked), clipped[marked]
+            )
+            seen.damaged[rows[marked]], seen.lines[rows[marked]] = found
+            return found.damaged
+
+        fit, found, trust = settle(some, window, None if seen is None else is_damaged)
+        if seen is not None:
+            if (sound := ~seen.damaged[rows]).any():
+                is_damaged(sound, rows_of(fit, sound))
+            stops[seen.damaged] = 0
+        if (stops[rows] == count).any():
+            # In a doubtful window, the noise that the loops assumed was a guess.
+            rise = fit.channel.working_noise / window.state.channel.working_noise
+            window = window._replace(
+                track=window.track.in_more_noise(np.where(window.state.doubtful, 1, rise))
+            )
+            stops[whole] = np.minimum(stops[whole], sound_part(some, window, fit) if tries else count)
+            for i, segment in enumerate(judged(some, window, fit, found, trust, clipped)):
+                if stops[rows[i]] == count:
+                    steps[rows[i]] = segment, functools.partial(_forecast, some, window, fit, i)
     for row in np.flatnonzero((stops > 0) & (stops < count)):
-        if shorter := advance(request.cut(int(stops[row]), [row]), rows_of(state, [row]), tries - 1):
+        part, own = request.cut(int(stops[row]), [row]), rows_of(seen, np.s_[row : row + 1])
+        if shorter := advance(part, rows_of(state, [row]), own, tries - 1):
             steps[row] = shorter[0]
     return steps
 
@@ -118,7 +143,8 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     carrier, chirp, horizon = _chirped(request, window, fit, carrier)
     foreseen = _rounded(min(clock.horizon[0], horizon) + settings.beyond)
     lengths = np.array([max(int(min(steady, grown, foreseen)) - settings.beyond, settings.shortest)])
-    return State(channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful)
+    seen = Symptoms.none(1) if request.repaired is None else Symptoms.of(request.repaired.table[own])
+    return State(channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful, seen)
 
 
 def _timing_error(fit: Fit, drift: Array, past: int, count: int) -> float:

@@ -6,7 +6,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ...estimation.screening import QUIET_RUN, Fault, long_runs, screen
+from ...estimation.screening import QUIET_RUN, Fault, long_runs
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array
 from ...kernels.spectral import fast_length, weighted_samples
@@ -14,6 +14,7 @@ from ...kernels.tracking import CHUNK
 from ...model.constellation import Constellation
 from ...sync.carrier import llr_ceiling
 from .channel import Spectrum, interleaved
+from .damage import repair_trust
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
 from .request import Request
@@ -26,11 +27,11 @@ LEAST_TRUST, MOST_SLIP = 1 / 16, 0.02
 """A poor fit is a residual 6 dB above the noise, or a slip of the carrier that is as likely as this."""
 _MOST_LLR = 16.0
 """Over the SNR: four times what opposite points of unit energy give."""
-_CLEAN_SNR = 100.0
-"""Above it, samples may sit at their peak only because the signal is discrete."""
 
 
-def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Array) -> list[Segment]:
+def judged(
+    request: Request, window: Window, fit: Fit, found: Symbols, trust: Array, clipped: Array
+) -> list[Segment]:
     """Return each window's output, with LLRs that are no surer than the fit allows."""
     settings, count, points = request.settings, request.count, request.settings.constellation
     mean, var, indices, llr = (part[:, :count] for part in found[:4])
@@ -38,6 +39,8 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
     most = (CERTAIN + _MOST_LLR * fit.channel.power / fit.channel.working_noise).astype(np.float32)
     llr = llr.clip(-most[:, None, None], most[:, None, None])
     llr = scale_chunks(llr.reshape(len(llr), -1), trust, CHUNK * points.bits).reshape(llr.shape)
+    if (factors := repair_trust(request, fit)) is not None:
+        llr *= factors[..., None]
     mean, var, indices = mean.copy(), var.copy(), indices.copy()
     if len(given := request.given[request.given < count]):
         indices[:, given], llr[:, given] = known_bits(points, request.known[given])
@@ -54,10 +57,15 @@ def judged(request: Request, window: Window, fit: Fit, found: Symbols, trust: Ar
         indices[row, others] = points.nearest(mean[row, others]) * (mean[row, others] != 0)
     mean *= np.complex64(settings.amplitude)
     var *= np.float32(settings.amplitude**2)
-    rest = _faults(request, window, fit), _estimates(request, window, fit)
+    rest = _faults(request, window, fit, clipped), _estimates(request, window, fit)
     equalized = _equalized(request, fit, found) if settings.output_symbols else [None] * len(mean)
     rows = zip(mean, var, indices, llr, equalized, *rest, strict=True)
-    return [Segment(Symbols(*row[:5]), *row[5:]) for row in rows]
+    segments = [Segment(Symbols(*row[:5]), *row[5:]) for row in rows]
+    for segment, table in zip(
+        segments, () if request.repaired is None else request.repaired.table, strict=False
+    ):
+        segment.damage = table
+    return segments
 
 
 def known_bits(points: Constellation, known: Array) -> tuple[Array, Array]:
@@ -81,7 +89,7 @@ def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
     return (fit.signal.symbols[:, -m:][:, :count] + errors[:, :count]) * np.complex64(settings.amplitude)
 
 
-def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
+def _faults(request: Request, window: Window, fit: Fit, clipped: Array) -> list[dict[str, int]]:
     """Return for each window the causes of bad input, each with the first symbol that it touches."""
     settings, count, labels, slips = request.settings, request.count, window.labels, window.track.slips
     # Bad samples after the kept symbols are the next window's, if there is one.
@@ -90,12 +98,6 @@ def _faults(request: Request, window: Window, fit: Fit) -> list[dict[str, int]]:
     causes = window.faults[:, : count + settings.memory].copy()
     causes[~echoed, count:] = 0
     doubted = (fit.trust[:, : slips.shape[1]] < LEAST_TRUST) | (slips > MOST_SLIP)
-    raw = request.buffer.take(request.places.origins.astype(int), int(count * settings.sps), 1)[:, 0]
-    if causes[:, :count].any():
-        np.copyto(raw, 0, where=causes[:, (np.arange(raw.shape[1]) / settings.sps).astype(int)] != 0)
-    clipped = screen(raw, np.inf) == Fault.CLIPPED
-    for row in np.flatnonzero(clipped & (fit.channel.power > _CLEAN_SNR * fit.channel.noise_var)):
-        clipped[row] = len(np.unique(raw[row])) > raw[row].size / 4
     faults: list[dict[str, int]] = [{"clipped": 0} if each else {} for each in clipped]
     for row in np.flatnonzero(causes.any(axis=1) | labels[:, :count].any(axis=1) | doubted.any(axis=1)):
         bad = maximum_filter1d(window.faults[row] != 0, 2 * settings.span + 1)[: labels.shape[1]]

@@ -4,7 +4,8 @@
 `receiver` joins the front end, the search and the rhythm of `sync`, and hands batches of frames to
 `attempts`. Each is a `walk` along them, a `window` of some `layout` at a time. Its `channel` comes from the
 `link` or the `pilots`, and its `carrier` and `timing` are followed. `passes` of detection and learning lead
-to the `verdict`, the `decisions` and the `results`. `arrays` runs all that on a whole array.
+to its `solution`, which `repairing` finds again from the `buffer`'s raw samples if they are damaged. Then
+come the `verdict`, the `decisions` and the `results`. `arrays` runs all that on a whole array.
 
 Samples are [B, S, m], with a branch for each of the S samples of a symbol period, and have about unit power.
 So have the m + L - 1 symbols that reach them.

@@ -3,12 +3,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from ...kernels.messages import Array
+from ...model.damage import Damage, described, undamaged
 from ...model.frame import Frame
 from ...sync.front_end import FrontEnd
 from .decisions import Symbols
@@ -34,6 +36,7 @@ class ReceivedFrames:
         indices: The most probable points.
         symbols: Equalized, but not drawn to the points.
         llr: [F, n, bits]: log P(1) / P(0), most significant bit first, and 0 beyond a constellation's own.
+        damage: A `Finding` for each kind of damage that was repaired, with a value for each frame.
     """
 
     starts: Array
@@ -45,6 +48,7 @@ class ReceivedFrames:
     indices: Array
     symbols: Array
     llr: Array
+    damage: Damage = field(default_factory=dict)
 
 
 def receive_frames(
@@ -57,6 +61,7 @@ def receive_frames(
     max_offset: float = 0.01,
     max_clock_offset: float = 1e-4,
     delay_spread: float = 8,
+    repair: bool = True,
 ) -> ReceivedFrames:
     """Find and receive all the whole frames in raw samples, through an unknown channel that may fade.
 
@@ -70,13 +75,14 @@ def receive_frames(
         max_offset: The largest carrier offset to look for, in cycles a symbol.
         max_clock_offset: The largest relative error of `sps`.
         delay_spread: The longest echo, in symbols.
+        repair: Undo impulses, clipping, DC, tones and an I/Q image where the fit shows them.
     """
     raw = np.asarray(samples)
     if raw.ndim != 1 or raw.dtype.kind not in "iufc":
         raise ValueError(f"samples must be a vector of numbers, not {raw.dtype} of shape {raw.shape}")
     front = FrontEnd(sps, rolloff, center, raw.dtype.kind != "c")
     receiver = FrameReceiver(
-        settings := FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread)
+        settings := FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair)
     )
     batches: list[Frames] = []
     for first in range(0, len(raw), _PIECE):
@@ -91,4 +97,6 @@ def receive_frames(
         (np.rint(one.starts).astype(np.int64), one.snr_db, one.frequency_offset, one.reliable, *one.symbols)
         for one in batches
     ]
-    return ReceivedFrames(*map(np.concatenate, zip(*parts, strict=True)))
+    fields: list[Any] = [np.concatenate(each) for each in zip(*parts, strict=True)]
+    fields.append(described(np.concatenate([undamaged(0), *(one.damage for one in batches)])))
+    return ReceivedFrames(*fields)

@@ -14,12 +14,12 @@ import numpy as np
 from ...estimation.screening import Fault
 from ...kernels.messages import Array
 from ...sync.rhythm import Placed
-from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.state import rows_of, with_rows
+from .buffer import FrameBuffer
 from .layout import layouts
 from .link import Link
-from .settings import FrameSettings
-from .timing import MOST_DRIFT, first_tuning, is_off_clock
+from .settings import MOST_DRIFT, FrameSettings
+from .timing import first_tuning, is_off_clock
 from .walk import Received, walk
 
 _LONG_STEP, _SHORT_STEP = 2048, 192
@@ -31,7 +31,7 @@ _BETTER = 0.1
 
 
 def receive(
-    settings: FrameSettings, buffer: SampleBuffer, placed: Placed, link: Link | None
+    settings: FrameSettings, buffer: FrameBuffer, placed: Placed, link: Link | None
 ) -> tuple[Received, Array]:
     """Return the best attempt at each frame, and whether that was the link's. `placed` holds arrays [B]."""
     long = int(np.clip(MOST_DRIFT / max(settings.max_clock_offset, 1e-9), _SHORT_STEP / 2, _LONG_STEP))
@@ -65,7 +65,7 @@ class _Attempts:
 
     best: Received
 
-    def __init__(self, settings: FrameSettings, buffer: SampleBuffer, placed: Placed) -> None:
+    def __init__(self, settings: FrameSettings, buffer: FrameBuffer, placed: Placed) -> None:
         self._settings, self._buffer, self._begun = settings, buffer, False
         self._positions = placed.position
         self.made = np.zeros(len(self._positions), bool)

@@ -11,12 +11,10 @@ import numpy as np
 
 from ...detection.moving import GAUSSIAN
 from ...kernels.messages import Array
-from .settings import FrameSettings
+from .settings import CONTEXT, FrameSettings
 
 KNOWN = -1
 """The kind of a pilot, of silence, and of a symbol that an earlier window has found."""
-_CONTEXT = 96
-"""Symbols beyond a window's own in which pilots are looked for, also among a neighbour's."""
 _HISTORY = 192
 """Symbols of the window before that serve as pilots. They leave the taps an error of a twentieth of the
 noise."""
@@ -81,7 +79,7 @@ def layouts(
     is_pilot = settings.pilots != 0
     lowest = -max(_useful(is_pilot[::-1], is_pilot) * before * context, margin)
     highest = n + max(_useful(is_pilot, is_pilot[::-1]) * after * context, margin)
-    found, beyond, history = [], min(_CONTEXT, step // 2), min(_HISTORY, step)
+    found, beyond, history = [], min(CONTEXT, step // 2), min(_HISTORY, step)
     for tile in [*range(middle, len(tiles)), *reversed(range(middle))]:
         start, stop = tiles[tile]
         anchor = pattern.start, pattern.stop
@@ -105,12 +103,12 @@ def layouts(
 
 def read_around(settings: FrameSettings) -> int:
     """Return the most symbols beyond a frame that its windows read, also on another strongest path."""
-    return max(_CONTEXT, 2 * settings.reach) + settings.reach
+    return max(CONTEXT, 2 * settings.reach) + settings.reach
 
 
 def _useful(neighbour: Array, own: Array) -> int:
     """Return how far into a neighbour its near pilots reach. Both masks begin where the frames meet."""
-    return 0 if own[:_AMPLE].all() else int(np.flatnonzero(neighbour[:_CONTEXT]).max(initial=-1)) + 1
+    return 0 if own[:_AMPLE].all() else int(np.flatnonzero(neighbour[:CONTEXT]).max(initial=-1)) + 1
 
 
 def _symbols(settings: FrameSettings, places: Array, before: bool, after: bool) -> tuple[Array, Array, Array]:

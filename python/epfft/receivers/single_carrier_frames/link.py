@@ -42,6 +42,7 @@ class Link(NamedTuple):
         error: Their error's variance, summed over the taps.
         frequency: In radians a symbol.
         wanders: Whether the phase has left a straight line.
+        damaged: Whether the frame had to be repaired.
     """
 
     gains: Array
@@ -50,6 +51,7 @@ class Link(NamedTuple):
     colour: Array
     frequency: Array
     wanders: Array
+    damaged: Array
 
 
 def from_link(settings: FrameSettings, layout: Layout, window: Window, link: Link) -> Channel:

@@ -41,16 +41,29 @@ class Beliefs(NamedTuple):
 
 
 def settle(
-    settings: FrameSettings, layout: Layout, window: Window, channel: Channel, learn_paths: bool
+    settings: FrameSettings,
+    layout: Layout,
+    window: Window,
+    channel: Channel,
+    learn_paths: bool,
+    caution: Array | None = None,
 ) -> tuple[Channel, Beliefs]:
-    """Return the last belief in the channel, and in the symbols that are not KNOWN."""
+    """Return the last belief in the channel, and in the symbols that are not KNOWN.
+
+    Args:
+        caution: [B]: the least noise over the energy of a symbol, for beliefs that only serve a repair.
+    """
     places = np.flatnonzero(layout.kinds != KNOWN)
     unknowns = Unknowns(places, window.scales[:, places], layout.kinds[places], settings.constellations)
     going, data = np.ones(len(window.samples), bool), unknowns.kinds > 0
     for pass_ in range(MAX_PASSES):
         old, some = rows_of(channel, going), rows_of(window, going)
         scales = rows_of(unknowns.scales, going)
-        found = _detect(settings, some, old, unknowns._replace(scales=scales))
+        assumed = old
+        if caution is not None:
+            least = caution[going] * energy(old.paths.taps(settings.shapes)).sum(axis=(1, 2, 3)) / old.colour
+            assumed = old._replace(noise_var=np.maximum(old.noise_var, least))
+        found = _detect(settings, some, assumed, unknowns._replace(scales=scales))
         beliefs: Beliefs = with_rows(beliefs, going, found) if pass_ else found  # noqa: F821
         means = found.mean * scales
         change = (energy(means - old.symbols[:, places]) * found.precision)[:, data].mean(axis=1)

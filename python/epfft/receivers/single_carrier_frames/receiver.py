@@ -12,11 +12,10 @@ import numpy as np
 
 from ...kernels.messages import Array
 from ...sync.frame_search import CELL, FrameSearch
-from ...sync.front_end import Resampler
 from ...sync.rhythm import Placed, Rhythm
-from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.state import rows_of
 from .attempts import receive
+from .buffer import FrameBuffer
 from .layout import read_around
 from .link import Link
 from .results import Frames, results
@@ -29,6 +28,8 @@ _FIRST_EPOCHS = 1, 8
 """In frames. At first it is renewed sooner."""
 _SCAN = 1 << 15
 """The most symbols searched at a time."""
+_RAW_SLACK = 8
+"""In baseband samples: what the raw ones of a repair may reach further, by rounding."""
 _OVERHANG = 2
 """In symbols. A frame that reaches further beyond the stream's ends is not whole, and is left out."""
 
@@ -60,7 +61,7 @@ class FrameReceiver:
     """Call `push` and `finish`, and after each of them `pull` until it returns None."""
 
     def __init__(self, settings: FrameSettings) -> None:
-        self.settings, self.resampler, self.buffer = settings, Resampler(settings.front), SampleBuffer()
+        self.settings, self.buffer = settings, FrameBuffer(settings)
         branches, n, pattern = settings.front.branches, len(settings.frame), settings.pilots[settings.pattern]
         self._search = FrameSearch(
             pattern,
@@ -77,17 +78,17 @@ class FrameReceiver:
         # The samples that a frame may read before and after its pattern's first, with paths that the clock
         # moves.
         around = (read_around(settings) + math.ceil(2 * n * settings.max_clock_offset)) * branches
+        around += settings.repair * (settings.raw_front.reach * (not settings.front.filters) + _RAW_SLACK)
         self._before = settings.pattern.start * branches + around
         self._after = (n - settings.pattern.start) * branches + around
 
     def push(self, samples: Array) -> None:
         """Add raw samples."""
-        self.buffer.push(self.resampler.push(samples))
+        self.buffer.receive(samples)
 
     def finish(self) -> None:
         """Say that no more samples will come."""
-        self.buffer.push(self.resampler.push(np.zeros(0, np.complex64), last=True))
-        self.buffer.ended = True
+        self.buffer.receive(np.zeros(0, np.complex64), last=True)
 
     def drain(self) -> Iterator[Frames]:
         """Yield every batch that is ready."""
@@ -125,7 +126,7 @@ class FrameReceiver:
 
     def _scan(self) -> bool:
         """Search on, and tell whether there was anything to search."""
-        buffer, search, branches = self.buffer, self._search, self.settings.front.branches
+        buffer, search, branches = self.buffer.searched, self._search, self.settings.front.branches
         cell = CELL * branches
         left = buffer.end - self._searched + (cell - 1 if buffer.ended else -search.after)
         count = min(max(left, 0) // cell * cell, _SCAN * branches)

@@ -24,7 +24,9 @@ _CREEP = 0.05
 
 
 class Frames(NamedTuple):
-    """As `receive_frames` describes them, but `starts` lie between the samples. `fault` is a Fault."""
+    """As `receive_frames` describes them, but `starts` lie between the samples. `fault` is a Fault,
+    and `damage` a table.
+    """
 
     starts: Array
     symbols: Symbols
@@ -34,6 +36,7 @@ class Frames(NamedTuple):
     taps: Array
     reliable: Array
     fault: Array
+    damage: Array
 
     def data(self, settings: FrameSettings, name: str) -> Array:
         """Return a field of `symbols` for the data alone, [B, items]. LLRs are not padded."""
@@ -47,7 +50,7 @@ class Frames(NamedTuple):
 
 def results(settings: FrameSettings, placed: Placed, found: Received, last_start: float) -> Frames:
     """Return the frames that follow the one at `last_start`."""
-    (symbols, verdict, response), frame, front = found, settings.frame, settings.front
+    (symbols, verdict, response, damage), frame, front = found, settings.frame, settings.front
     spacings = np.append(np.inf, settings.spacings * settings.sizes**2)[frame.data_mask]
     doubt = symbols.var @ (1 / spacings / np.count_nonzero(frame.data_mask)).astype(np.float32)
     reliable = verdict.fits & ~placed.slipped & (doubt < _MOST_DOUBT)
@@ -65,4 +68,4 @@ def results(settings: FrameSettings, placed: Placed, found: Received, last_start
         held = min(start, last_start + period + slack) if sighted else last_start + period
         starts[i] = last_start = held if joined else start
     figures = decibels(verdict.signal / verdict.noise), verdict.frequency / (2 * np.pi), verdict.noise
-    return Frames(starts, symbols, *figures, response.taps, reliable, fault)
+    return Frames(starts, symbols, *figures, response.taps, reliable, fault, damage)

@@ -15,12 +15,8 @@ from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.sampling import tamed
 from .channel import Channel
 from .layout import Layout
-from .settings import FrameSettings
+from .settings import MOST_DRIFT, FrameSettings
 from .window import Tuning, Window
-
-MOST_DRIFT = 0.25
-"""In symbols. Paths that may move no further within a window follow the clock by themselves."""
-
 
 _LINE_SYMBOLS = 2048
 """The most that the clock's spectral line is looked for in."""

@@ -85,6 +85,7 @@ def judge(
     frequency: Array,
     most_noise: Array,
     slips: Array,
+    damaged: Array,
 ) -> tuple[Verdict, Response, Array]:
     """Also return the excess [B, chunks] that lowers LLRs. `frequency` was taken out of the window.
 
@@ -128,6 +129,7 @@ def judge(
         channel.colour,
         frequency,
         wanders,
+        damaged,
     )
     mean, profile = (part.swapaxes(1, 2).reshape(len(part), -1) for part in (taps[:, 0], power.sum(axis=1)))
     delay = _first_path(profile, settings.reach * taps.shape[2])

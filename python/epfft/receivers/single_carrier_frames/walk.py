@@ -9,41 +9,40 @@ import numpy as np
 
 from ...kernels.messages import Array, Moments
 from ...kernels.tracking import CHUNK
-from ..single_carrier.buffer import SampleBuffer
+from ...model.damage import pooled
 from ..single_carrier.state import rows_of, with_rows
-from .carrier import follow_carrier
-from .channel import Channel
+from .buffer import FrameBuffer
 from .decisions import Symbols, decide
 from .layout import Layout
-from .link import Link, from_link, has_changed
-from .passes import Beliefs, settle
-from .pilots import from_pilots
+from .link import Link
+from .repairing import Task, solve_or_repair
 from .settings import FrameSettings
-from .timing import is_mistimed, retimed
+from .timing import retimed
 from .verdict import Response, Verdict, judge
-from .window import Tuning, Window, take_window
+from .window import Tuning
 
 _RETIMINGS, _TIMED = 4, 0.15
 """A window is taken up to so many times, until its paths move by less than this share of a symbol."""
 
 
 class Received(NamedTuple):
-    """A batch of frames."""
+    """A batch of frames, and the table of their `damage`."""
 
     symbols: Symbols
     verdict: Verdict
     response: Response
+    damage: Array
 
 
 def walk(
     settings: FrameSettings,
-    buffer: SampleBuffer,
+    buffer: FrameBuffer,
     windows: list[Layout],
     tuning: Tuning,
     link: Link | None = None,
 ) -> Received:
     """Receive frames with the channel of the `link`, or else with one that is learned."""
-    out, verdicts, responses = Symbols.blank(settings, len(tuning.position)), [], []
+    out, verdicts, responses, tables = Symbols.blank(settings, len(tuning.position)), [], [], []
     # What a window hands on across each of its edges: the tuning, and the chance that the phase has slipped.
     handed: dict[int, tuple[Tuning, Array]] = {}
     for layout in windows:
@@ -56,8 +55,8 @@ def walk(
         if layout.recalled:
             start, slip = handed[own.start if layout.anchor.start < layout.own.start else own.stop]
         for _ in range(_RETIMINGS):
-            window = take_window(settings, buffer, layout, start, Moments(*out[:2]))
-            channel, beliefs, slips, most_noise = _solve(settings, layout, window, link)
+            task = Task(settings, buffer, layout, link, start, Moments(*out[:2]))
+            (window, channel, beliefs, slips, most_noise, _), table, lowered = solve_or_repair(task)
             later, drift = retimed(settings, layout, channel, start)
             if not (drifting := drift > _TIMED).any():
                 break
@@ -68,33 +67,14 @@ def walk(
         # Only pilots show that a slip is over.
         slips = np.maximum(slips, slip[:, None] * (not settings.pilots[own].any()))
         verdict, response, excess = judge(
-            settings, layout, window, channel, start.frequency, most_noise, slips
+            settings, layout, window, channel, start.frequency, most_noise, slips, table.any(axis=(1, 2))
         )
-        if beliefs is not None:
+        if (layout.kinds > 0).any():
             trust = np.minimum(beliefs.noise / (channel.colour * channel.noise_var), 1)[:, None] / excess
-            decide(settings, layout, beliefs, trust, slips, out)
+            decide(settings, layout, beliefs, trust * lowered[:, None], slips, out)
         verdicts.append(verdict)
+        tables.append(table)
         responses.append(response._replace(delay=response.delay + start.position))
         for edge, period in ((own.start, periods.start), (own.stop, periods.stop - 1)):
             handed[edge] = later._replace(frequency=verdict.frequency), slips[:, period // CHUNK]
-    return Received(out, Verdict.joined(verdicts), responses[0])
-
-
-def _solve(
-    settings: FrameSettings, layout: Layout, window: Window, link: Link | None
-) -> tuple[Channel, Beliefs | None, Array, Array]:
-    """Return the channel, the symbols if any are data, the chance of a slip, and the most noise that fits."""
-    if link is None:
-        first, most_noise = from_pilots(settings, layout, window)
-    else:
-        first = from_link(settings, layout, window, link)
-    channel, slips, beliefs = first, np.zeros(first.phase.shape), None
-    if link is None or link.wanders:
-        channel, slips = follow_carrier(settings, layout, window, first)
-    if (layout.kinds > 0).any():
-        channel, beliefs = settle(settings, layout, window, channel, learn_paths=link is None)
-    if link is None:
-        most_noise[is_mistimed(settings, window, channel)] = 0
-    else:
-        most_noise = np.where(has_changed(settings, window, link, first, channel), 0, np.inf)
-    return channel, beliefs, slips, most_noise
+    return Received(out, Verdict.joined(verdicts), responses[0], pooled(np.stack(tables, axis=1)))

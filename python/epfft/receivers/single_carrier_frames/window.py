@@ -12,12 +12,11 @@ from ...estimation.phase import phasors
 from ...estimation.screening import screen_periods
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import CHUNK, undo_gains
-from ...sync.front_end import FrontEnd
+from ...sync.front_end import INTERPOLATOR
 from ..single_carrier.buffer import SampleBuffer
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
 
-_INTERPOLATOR = FrontEnd(2, interpolates=True)
 _EDGE = 4
 """The outermost periods of a window, which hear only what lies outside the frames."""
 _LEVEL_SAMPLES = 64
@@ -43,7 +42,7 @@ class Window(NamedTuple):
 
     Args:
         samples: [B, S, m], over their `level` [B]. Bad ones are 0: their periods have `faults` [B, m], and
-            are not `usable`.
+            are not `usable`. Those with an impulse are so in part.
         is_real: [B]: whether they came without an imaginary part.
         means, var: [B, n]: of the symbols, before this window is looked at.
         scales: [B, n]: those of the layout, with the level of what lies outside the frames.
@@ -76,30 +75,28 @@ def take_window(
     layout: Layout,
     tuning: Tuning,
     found: Moments,
+    repaired: tuple[Array, Array] | None = None,
 ) -> Window:
     """Return the windows with the frequency and the clock's offset taken out.
 
     Args:
         found: The frames' symbols so far, as the user gets them.
+        repaired: Samples [B, S, m] and their weights [B, m], in place of the buffer's.
     """
     branches, periods = settings.front.branches, len(layout.kinds) - 2 * settings.reach
-    (position, frequency, clock), own = tuning, layout.periods(layout.own)
-    first = position + (layout.first + settings.reach) * branches * (1 + clock)
+    frequency, own, first = (
+        tuning.frequency,
+        layout.periods(layout.own),
+        first_sample(settings, layout, tuning),
+    )
     origins = np.rint(first).astype(np.int64)
-    raw = buffer.take(origins, periods, branches)
-    for row in np.flatnonzero(clock):
-        instants, start = (
-            first[row] + np.arange(periods * branches) * (1 + clock[row]),
-            origins[row] - _INTERPOLATOR.reach - 1,
-        )
-        heard = buffer.read(start, int(instants[-1]) + _INTERPOLATOR.reach + 2 - start)
-        raw[row] = _INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
+    raw, weights = repaired or (_resampled(buffer, first, tuning.clock, periods, branches), np.float32(1))
     sent = np.flatnonzero(((layout.kinds > 0) | (layout.means != 0))[settings.reach : -settings.reach])
     level = _level(raw[:, 0, sent[:: max(len(sent) // _LEVEL_SAMPLES, 1)] if len(sent) else [0]])
     samples, faults = screen_periods(raw, 1 / level, (buffer.end - origins) // branches)
     samples = undo_gains(samples, 1j * frequency[:, None] * chunk_centres(periods))
     samples[:, 1:] *= phasors(-frequency / branches)[:, None, None]
-    usable = (faults == 0).astype(np.float32)
+    usable = ((faults == 0) * weights).astype(np.float32)
     for row in np.flatnonzero(origins < 0):
         usable[row, : -(origins[row] // branches)] = 0
 
@@ -128,6 +125,23 @@ def take_window(
         var,
         scales,
     )
+
+
+def first_sample(settings: FrameSettings, layout: Layout, tuning: Tuning) -> Array:
+    """Return where each window begins: on a baseband sample, unless its clock has an offset."""
+    first = tuning.position + (layout.first + settings.reach) * settings.front.branches * (1 + tuning.clock)
+    return np.where(tuning.clock, first, np.rint(first))
+
+
+def _resampled(buffer: SampleBuffer, first: Array, clock: Array, periods: int, branches: int) -> Array:
+    origins = np.rint(first).astype(np.int64)
+    raw = buffer.take(origins, periods, branches)
+    for row in np.flatnonzero(clock):
+        instants = first[row] + np.arange(periods * branches) * (1 + clock[row])
+        start = origins[row] - INTERPOLATOR.reach - 1
+        heard = buffer.read(start, int(instants[-1]) + INTERPOLATOR.reach + 2 - start)
+        raw[row] = INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
+    return raw
 
 
 def chunk_centres(periods: int) -> Array:
