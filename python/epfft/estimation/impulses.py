@@ -4,7 +4,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy import fft
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..kernels.messages import Array, energy, pick
 
@@ -14,6 +15,8 @@ passes in about one of 2000 rows. The least is that of impulses with a few per c
 _STRETCH, _SCATTER = 32, 2.0
 """A fade or a jammer lasts for so many samples at least. Their median is higher by this factor than that of
 all in one of 1000 stretches of noise."""
+_SMOOTHING, _LEAST_DENSITY = 32, 1e-4
+"""The bins that estimate a spectrum to a fifth, and its least share of the power that is believed."""
 _LOUD = 2.5
 """Wrong symbols leave a heavy tail too, on a null or at the edge of a pause. But none of their errors has so
 many times the signal's power."""
@@ -56,3 +59,13 @@ def _local_rise(power: Array, counted: Array) -> Array:
     usual = np.sort(medians, axis=1)[np.arange(batch), heard.sum(axis=1) // 3, None] + 1e-30
     rise = maximum_filter1d(np.where(heard & (medians > _SCATTER * usual), medians / usual, 1), 3)
     return np.repeat(rise, _STRETCH, axis=1)[:, :n]
+
+
+def interpolation_errors(signal: Array) -> tuple[Array, Array]:
+    """Return what Wiener interpolation from all others leaves of samples [B, n], and its variance [B]."""
+    spectrum = fft.fft(signal)
+    density = uniform_filter1d(energy(spectrum), _SMOOTHING, mode="wrap")
+    weights = 1 / (density + np.float32(_LEAST_DENSITY) * density.mean(axis=1, keepdims=True) + 1e-20)
+    harmonic = 1 / weights.mean(axis=1, keepdims=True)
+    innovation = fft.ifft(spectrum * (weights * harmonic))
+    return innovation if np.iscomplexobj(signal) else innovation.real, harmonic[:, 0] / signal.shape[1]

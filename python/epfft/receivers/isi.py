@@ -182,7 +182,8 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
     shape = (len(samples), link.n_symbols)
     result = Equalized(parts, shape, samples.dtype, link.constellation, prior_llr, erased, faults)
     if link.repair:
-        test.finish(result)
+        with np.errstate(all="ignore"):  # A solver may have diverged.
+            test.finish(result)
     if len(damaged := np.flatnonzero(test.seen.damaged)):
         table, trust = undamaged(len(samples)), np.ones(samples.shape, np.float32)
         for rows in (damaged[some] for some in _chunks(len(damaged), link.length)):

@@ -15,7 +15,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import expit
 
@@ -24,7 +23,7 @@ from ...core.medians import median_where
 from ...estimation.damage import DamagedSamples, find_rails
 from ...estimation.goodness import MOST_HIDDEN, SLIGHT
 from ...estimation.image import image_gains, without_image
-from ...estimation.impulses import has_impulses
+from ...estimation.impulses import has_impulses, interpolation_errors
 from ...estimation.screening import HUGE
 from ...estimation.tones import Tones, fit_tones
 from ...kernels.messages import Array, Message, Moments, energy
@@ -35,14 +34,14 @@ from .symptoms import Prediction
 _BLIND = Schedule(iterations=4, damping=1, tolerance=5e-3)
 _GUIDED = Schedule(iterations=6, damping=1, tolerance=1.5e-3)
 """The bounds on the work. A round of the second costs one pass of the receiver."""
-_SMOOTHING, _LEAST_DENSITY = 32, 1e-4
-"""The bins that estimate a spectrum to a fifth, and its least share of the power that is believed."""
 _BLIND_NOISE = 0.02
 """Of what the other samples cannot predict. Without symbols, noise is just part of the signal."""
 _LEAST_HIDDEN = 0.02
 """The share of the noise that a prediction holds even if all symbols are sure: the error of the taps."""
 _LEAST_NOISE = 1e-2
 """Of the harmless power. It keeps the cavities of noiseless samples finite."""
+_LARGEST = 1e30
+"""Larger samples leave single precision no room for a repair."""
 _FLOOR = 1e-3
 """The least precision of a site, for samples whose median size is 1."""
 _OUTLIER = 8.0
@@ -96,7 +95,9 @@ class Repair:
         self._near = 2 * max(int(sps // 2), 1) + 1
         with np.errstate(all="ignore"):
             sizes = np.abs(received)
-            typical = median_where(sizes, (sizes > 0) & (sizes < HUGE**2 * np.reshape(level, (-1, 1))))
+            typical = median_where(
+                sizes, (sizes > 0) & (sizes < np.minimum(HUGE**2 * np.reshape(level, (-1, 1)), _LARGEST))
+            )
             self._scale = np.where(np.isfinite(typical), typical, 1).astype(sizes.dtype)[:, None]
             self.missing = ~(sizes <= HUGE * self._scale)
             scaled = np.where(self.missing, 0, received / self._scale)
@@ -150,12 +151,12 @@ class Repair:
             if len(some := rows[lines[rows]]):
                 self._fit_tones(some, self._observed[some], self._present[some], certain=True)
             signal = (self._observed[rows] - self._tones.wave[rows]) * self._present[rows]
-            innovation, var = _innovation(signal)
+            innovation, var = interpolation_errors(signal)
             # An impulse spoils the interpolation of its neighbours, which wait until it is repaired.
             worst = maximum_filter1d(surprise := energy(innovation), self._near)
             known = self._present[rows] & ((surprise == worst) | (worst < _OUTLIER * var[:, None]))
             var *= 1 + self.is_real
-            self._signal_power[rows] = energy(signal).mean(axis=1)
+            self._signal_power[rows] = energy(signal).mean(axis=1) + 1e-30
             self._factor.noise[rows, 0] = _BLIND_NOISE * var
             return signal - innovation + self._tones.wave[rows], var, known
 
@@ -302,7 +303,7 @@ class Repair:
         """Weigh the samples of some rows, and interpolate those where that errs less. `noise_var` is [B]."""
         extra = self._hits[rows] * self._errors[rows]
         if len(rows) and not self._erases:
-            innovation, var = _innovation(self._repaired[rows] * self._present[rows])
+            innovation, var = interpolation_errors(self._repaired[rows] * self._present[rows])
             # Neighbours cannot be told from each other, so only the worst of them is.
             alone = (extra > var[:, None]) & (extra == maximum_filter1d(extra, self._near))
             self._repaired[rows] -= innovation * alone
@@ -355,13 +356,3 @@ class Repair:
 
 def _mean(values: Array, counted: Array) -> Array:
     return (values * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
-
-
-def _innovation(signal: Array) -> tuple[Array, Array]:
-    """Return what Wiener interpolation from all others leaves of samples [B, n], and its variance [B]."""
-    spectrum = fft.fft(signal)
-    density = uniform_filter1d(energy(spectrum), _SMOOTHING, mode="wrap")
-    weights = 1 / (density + np.float32(_LEAST_DENSITY) * density.mean(axis=1, keepdims=True) + 1e-20)
-    harmonic = 1 / weights.mean(axis=1, keepdims=True)
-    innovation = fft.ifft(spectrum * (weights * harmonic))
-    return innovation if np.iscomplexobj(signal) else innovation.real, harmonic[:, 0] / signal.shape[1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...estimation.damage import find_rails
 from ...estimation.image import image_gains
-from ...estimation.impulses import has_impulses
+from ...estimation.impulses import has_impulses, interpolation_errors
 from ...estimation.phase import phasors
 from ...estimation.screening import Fault, screen
 from ...estimation.tones import strongest_line
@@ -30,6 +30,8 @@ _TOWERING, _NARROW = 40.0, 10.0
 its neighbours."""
 _HUGE_EVENTS = 3
 """Fewer are bad samples, which erase a few symbols at far less cost."""
+_RAW_SAMPLES, _RAW_EDGE = 1024, 4
+"""So many hold enough of the impulses that a filter would blur into noise. The outermost lack neighbours."""
 IMAGE_SAMPLES = 2048
 """So many show the slightest image that matters."""
 
@@ -103,8 +105,8 @@ def symptoms(
     if len(rows := np.flatnonzero(~lines & ((left := np.maximum(level, known_noise)) > _UNSURE * floor))):
         seen = sample_symptoms((residual[rows] + prediction.expected[rows]) * counted[rows], left[rows])
         lines[rows], damaged[rows] = seen.lines, damaged[rows] | seen.damaged
-        if raw is not None:
-            damaged[rows] |= _has_raw_impulses(raw[rows])
+    if raw is not None and len(rows := np.flatnonzero(~damaged & (level > floor))):
+        damaged[rows] = _has_raw_impulses(raw[rows, :_RAW_SAMPLES])
     return Symptoms(damaged | lines, lines)
 
 
@@ -128,7 +130,9 @@ def _has_raw_impulses(raw: Array) -> Array:
     with np.errstate(all="ignore"):
         raw = np.where(np.isfinite(raw), raw, 0)
         raw *= 1 / np.maximum(np.abs(raw).max(axis=1, keepdims=True), np.float32(1e-30))
-        return has_impulses(raw, raw != 0, energy(raw).mean(axis=1), 0)
+        errors, counted = interpolation_errors(raw)[0], raw != 0
+        counted[:, :_RAW_EDGE] = counted[:, -_RAW_EDGE:] = False
+        return has_impulses(errors * counted, counted, energy(raw).mean(axis=1), 0)
 
 
 def has_huge_impulses(faults: Array) -> Array:

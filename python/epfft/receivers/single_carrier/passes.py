@@ -37,7 +37,7 @@ def settle(
 ) -> tuple[Fit, Symbols, Array]:
     """Return the fit, the window's symbols [B, n] as detected, and a factor [B, chunks] for their LLRs.
 
-    `is_damaged(marked, fit)` tests the windows that turn out costly. No more is spent on those that it finds.
+    `is_damaged(marked, fit)` tests each window once: at the end, or as soon as it turns out costly.
     """
     fit, (batch, n), m = first_fit(request, window), window.labels.shape, window.samples.shape[2]
     first, out = int(request.unknown.argmax()), Symbols.erased(request.settings, batch, n)
@@ -73,6 +73,8 @@ def settle(
             exposure = np.maximum(_SOUND / found.efficiency - 1, 0) * snr * channel.shape.mean(axis=1)
             assumed = np.minimum(working / fit.channel.working_noise[rows], 1)
             trust[rows[done]] = (assumed[:, None] / (1 + (exposure * ~found.searched)[:, None] * doubt))[done]
+    if is_damaged and not tested.all():
+        is_damaged(~tested, rows_of(fit, ~tested))
     return fit, out, trust * fit.trust
 
 

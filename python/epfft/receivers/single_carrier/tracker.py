@@ -78,8 +78,6 @@ def advance(
 
         fit, found, trust = settle(some, window, None if seen is None else is_damaged)
         if seen is not None:
-            if (sound := ~seen.damaged[rows]).any():
-                is_damaged(sound, rows_of(fit, sound))
             stops[seen.damaged] = 0
         if (stops[rows] == count).any():
             # In a doubtful window, the noise that the loops assumed was a guess.
