@@ -53,6 +53,12 @@ class Blocks(NamedTuple):
         """Return some of them."""
         return Blocks(self.received[rows], *(pick(part, rows) for part in self[1:]))
 
+    def normalized(self) -> Blocks:
+        """Return them with a signal of unit power, whose squares single precision can hold."""
+        scale = self.power[:, None] ** -0.5
+        received = self.received * scale.astype(self.received.real.dtype)
+        return Blocks(received, self.taps * scale, np.ones(1), self.noise_var / self.power)
+
 
 class BlockTest:
     """The test of fit on a batch, in steps that each cost more and take fewer blocks.
@@ -101,7 +107,7 @@ class BlockTest:
 
     def _left(self, rows: Array, means: Array) -> Array:
         """Return the residual's power over the noise, or NaN where that is not known."""
-        received, taps, _, noise_var = self._blocks.of_rows(rows)
+        received, taps, _, noise_var = self._blocks.of_rows(rows).normalized()
         power = energy(received - _through(taps, means.astype(received.dtype))).mean(axis=1)
         return power / np.where(noise_var > 0, noise_var, np.nan)
 
@@ -110,7 +116,7 @@ class BlockTest:
             self._test(rows, self._soft_means(rows))
 
     def _test(self, rows: Array, means: Array, is_tail_telling: Array | bool = True) -> None:
-        received, taps, power, _ = self._blocks.of_rows(rows)
+        received, taps, power, _ = self._blocks.of_rows(rows).normalized()
         prediction, counted = _predicted(taps, means, np.zeros(0)), ~np.isnan(received)
         residual, clipped = np.where(counted, received - prediction.expected, 0), is_clipped(received)
         self.seen.damaged[rows], self.seen.lines[rows] = symptoms(
@@ -148,9 +154,10 @@ def repaired_blocks(
     if taps.shape[1] > MOST_TAPS:
         trust = trust / response_means(np.pad(1 / weights, ((0, 0), (0, taps.shape[1] - 1)), "wrap"), power)
     # Wrong decisions that are sure of themselves leave more than noise around them.
-    left = energy(repair.samples(rows) - _through(taps, found.mean))
+    deviation = np.sqrt(noise() / (1 + repair.is_real))[:, None]
+    left = energy((repair.samples(rows) - _through(taps, found.mean)) / deviation)
     sizes, sums, _ = chunk_summary(left.astype(np.float32), weights.astype(np.float32), CHUNK)
-    excess = local_excess(sums, sizes, noise() / (1 + repair.is_real), CHUNK, taps.shape[1])
+    excess = local_excess(sums, sizes, np.ones(len(rows)), CHUNK, taps.shape[1])
     return found, trust / np.repeat(excess**2, CHUNK, axis=1)[:, : left.shape[1]]
 
 
