@@ -178,11 +178,10 @@ class Repair:
                 self._weigh(rows[self.impulsive[rows]], self._site_var)
             found, scale = predict(rows), 1 / self._scale[rows]
             heard = np.isfinite(found.freedom)
-            known = np.pad(np.isfinite(found.expected) & heard[:, None], padding)
-            expected, mirrored = (
-                np.where(known, np.pad((part.real if self.is_real else part) * scale, padding), 0)
-                for part in found[:2]
-            )
+            with np.errstate(all="ignore"):  # A receiver may have locked to samples that are missing here.
+                parts = [(part.real if self.is_real else part) * scale for part in found[:2]]
+                known = np.pad((np.abs(parts[0]) + np.abs(parts[1]) < HUGE**2) & heard[:, None], padding)
+            expected, mirrored = (np.where(known, np.pad(part, padding), 0) for part in parts)
             counted = known & self._present[rows] & ~self._dense[rows]
             hidden = np.clip(found.freedom / (2 - self.is_real), _LEAST_HIDDEN, MOST_HIDDEN)
             self._hidden[rows] = hidden

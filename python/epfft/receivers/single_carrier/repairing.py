@@ -111,6 +111,7 @@ def _predict(request: Request, state: State, stretches: Stretches, rows: Array) 
             fit = with_rows(fit, heard, learn(asked, part, old, moments, found.efficiency)[0])
             taken[heard] += fitted_freedom(found.result)
         level = np.exp(window.state.carrier.gain.real).astype(np.float32)[:, None]
-        parts[:, own] = [part * level for part in predicted(window, fit, periods, periods)[1:]]
+        with np.errstate(over="ignore"):
+            parts[:, own] = [part * level for part in predicted(window, fit, periods, periods)[1:]]
         freedom[own] = np.where(heard, taken, np.inf) / parts.shape[2]
     return stretches.raw(rows, Prediction(parts[0], parts[1], freedom), settings.span)
