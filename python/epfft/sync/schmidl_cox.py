@@ -125,21 +125,27 @@ class SchmidlCox:
 
         A hop's level is that of the half window before it, or of that after it if a packet begins there.
         """
-        inside, sums = slice(self._margin, -self._margin), self._sums(powers)
+        inside, hops = slice(self._margin, -self._margin), self._by_hop(powers)
+        sums = _moving_sums(hops, self._hops)
         level = np.maximum(sums[: -self._hops - 1], sums[self._hops + 1 :]) * (1 / self._width)
-        samples, powers = samples[inside], powers[inside]
-        count = len(level) * self.hop
-        loud = np.flatnonzero(powers[:count] > np.repeat(self._towering * level, self.hop))
+        samples, powers, most = samples[inside], powers[inside], self._towering * level
+        # Only the few hops that hold so much are looked into.
+        loud = np.flatnonzero(hops[self._hops :][: len(level)] > most)
+        loud = (loud[:, None] * self.hop + np.arange(self.hop)).ravel()
+        loud = loud[powers[loud] > most[loud // self.hop]]
         samples[loud] *= np.sqrt(level[loud // self.hop] / powers[loud])
         powers[loud] = level[loud // self.hop]
         return samples, powers
 
-    def _sums(self, values: Array) -> Array:
-        """Return the sum over half a window, at each hop."""
+    def _by_hop(self, values: Array) -> Array:
         values = values[: len(values) // self.hop * self.hop]
         for _ in range(self.hop.bit_length() - 1):
             values = values[::2] + values[1::2]
-        return _moving_sums(values, self._hops)
+        return values
+
+    def _sums(self, values: Array) -> Array:
+        """Return the sum over half a window, at each hop."""
+        return _moving_sums(self._by_hop(values), self._hops)
 
     def _halves(self, values: Array, count: int) -> tuple[Array, Array]:
         hops, rest = divmod(self._lag, self.hop)

@@ -131,7 +131,7 @@ def _is_impulsive(samples: Array, count: Array, false_alarm: float) -> Array:
 
 
 def _has_line(left: Array, used: Array, false_alarm: float) -> Array:
-    """Tell whether a few carriers have far more error than the rest, and not in just one of several symbols."""
+    """Tell whether a few carriers have far more error than the rest, in more than one of the symbols."""
     _, length, size = left.shape
     powers, counts = energy(left), used.sum(axis=1)
     total = np.einsum("ftn->fn", powers) - (length > 1) * powers.max(axis=1)

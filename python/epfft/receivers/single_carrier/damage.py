@@ -57,7 +57,11 @@ def as_repaired(request: Request, stretches: Stretches, rows: Array) -> Request:
     """Return some of the windows with their samples as they are now repaired."""
     repair = stretches.repair
     found = Repaired(
-        stretches.baseband(rows), stretches.weights(rows), repair.rarity[rows], repair.table()[rows]
+        stretches.baseband(rows),
+        stretches.weights(rows),
+        repair.rarity[rows],
+        repair.clipping_trust[rows],
+        repair.table()[rows],
     )
     return replace(request.of_rows(rows), repaired=found)
 
@@ -131,12 +135,16 @@ def _known_noise(request: Request, window: Window) -> Array:
 
 
 def repair_trust(request: Request, fit: Fit) -> Array | None:
-    """Return the factors [B, count or 1] that impulses put on the LLRs, or None if there are none."""
+    """Return the factors [B, count or 1] that a repair puts on the LLRs, or None if there was none."""
     settings, channel = request.settings, fit.channel
-    if request.repaired is None or (weights := request.weights(request.count + settings.memory)) is None:
+    if request.repaired is None:
         return None
+    clipped = request.repaired.clipping_trust[:, None].astype(np.float32)
+    if (weights := request.weights(request.count + settings.memory)) is None:
+        return clipped
     power = energy(channel.taps).sum(axis=1)
     margin = settings.spacing * channel.shape.mean(axis=1) * channel.power / channel.working_noise
     strongest = power.max(axis=1) / power.sum(axis=1) / settings.sps
     trust = trust_among_impulses(strongest, margin, request.repaired.rarity)[:, None].astype(np.float32)
+    trust *= clipped
     return trust if settings.erases else trust / response_means(1 / weights, power)

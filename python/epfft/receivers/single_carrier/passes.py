@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter1d
 from ...detection.auto import Detected
 from ...kernels.chunks import chunk_summary
 from ...kernels.gaps import adopt_moments
-from ...kernels.messages import Array, Moments
+from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import CHUNK
 from .detection import detect_among_impulses, detect_symbols
 from .learning import Fit, first_fit, learn
@@ -30,6 +30,8 @@ _STABLE = 0.05
 _SOUND, _ERROR_EVENT = 0.5, 5
 """Below this linear efficiency, EP's errors come in events of about so many chunks, in which it doubts only a
 few symbols. Both are measured: on 3000 bursts of the survey, no event is then far surer than its LLRs say."""
+_MANY_PATHS, _SOUND_IF_MANY = 5.0, 0.37
+"""With so many paths of equal power in effect, the notches are narrow, and events begin at a lower one."""
 
 
 def settle(
@@ -70,7 +72,10 @@ def settle(
             for whole, part in zip(out[:4], parts, strict=True):
                 whole[rows[done], first:] = rows_of(part[:, : n - first], done)
             doubt = maximum_filter1d(chunk_summary(var, var, CHUNK)[2], _ERROR_EVENT)
-            exposure = np.maximum(_SOUND / found.efficiency - 1, 0) * snr * channel.shape.mean(axis=1)
+            paths = energy(channel.taps).sum(axis=1)
+            many = paths.sum(axis=1) ** 2 > _MANY_PATHS * (paths**2).sum(axis=1)
+            sound = np.where(many, _SOUND_IF_MANY, _SOUND)
+            exposure = np.maximum(sound / found.efficiency - 1, 0) * snr * channel.shape.mean(axis=1)
             assumed = np.minimum(working / fit.channel.working_noise[rows], 1)
             trust[rows[done]] = (assumed[:, None] / (1 + (exposure * ~found.searched)[:, None] * doubt))[done]
     if is_damaged and not tested.all():

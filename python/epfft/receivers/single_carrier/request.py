@@ -23,13 +23,14 @@ class Repaired(NamedTuple):
     Args:
         samples: [B, S, periods].
         weights: [B, periods]: the precision of each, over that of one without an impulse.
-        rarity: [B]: as that of `Repair`.
+        rarity, clipping_trust: [B]: as those of `Repair`.
         table: [B, kinds, 3]: what was found.
     """
 
     samples: Array
     weights: Array
     rarity: Array
+    clipping_trust: Array
     table: Array
 
 
