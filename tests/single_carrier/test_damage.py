@@ -73,6 +73,14 @@ def test_an_image_is_undone(place, offset):
     assert found.damage["iq_image"].level_db == pytest.approx(-20, abs=1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_edges_of_square_pulses_are_no_impulses(seed):
+    rng, time = np.random.default_rng(seed), np.arange(12000)
+    baseband = rng.choice([-1.0, 1.0], 2400)[(time / 5.01).astype(int)]
+    audio = baseband * np.cos(2 * np.pi * 0.251 * time) + 0.3 * rng.standard_normal(len(time))
+    assert epfft.equalize_stream(audio, [-1, 1], sps=5, center=0.25, max_clock_offset=0.005).damage == {}
+
+
 def test_llrs_among_impulses_predict_their_errors():
     tx = transmission(4, taps=16, payload_len=12000, gap=0, snr_db=9)
     tx.samples = damage.with_impulses(tx.samples, 0.02, 10, tx.rng)

@@ -60,6 +60,9 @@ _GUESSED_NOISE = 0.2
 """The same share as `_BLIND_NOISE`, as it is at about 10 dB. It sets the first weights."""
 _REPEATED = 0.8
 """The share of the LLRs that is lost for each share of the rails that is clipped, as measured on QPSK."""
+_EDGE, _EDGES = 2.0, 0.15
+"""The edges of unshaped pulses lie beyond the receiver's band, and look like impulses. But each has less than
+so many symbols' energy, and all together less than this share of the noise."""
 _DENSE, _DENSE_RUN = 0.6, 32
 """Where this share of so many symbols is hit, it is the model that fails: another signal, or a step in level.
 Those samples are left for the receiver to judge."""
@@ -90,7 +93,7 @@ class Repair:
         erases: bool,
         level: Array | float = np.inf,
     ) -> None:
-        self.is_real, self._erases = is_real, erases
+        self.is_real, self._erases, self._sps = is_real, erases, sps
         self._n, self._run, self._harmless = received.shape[1], round(_DENSE_RUN * sps), harmless
         self._near = 2 * max(int(sps // 2), 1) + 1
         with np.errstate(all="ignore"):
@@ -202,6 +205,9 @@ class Repair:
             return mean, level * hidden / (1 - hidden), known
 
         self._run_ep(cavities, _GUIDED, False, rows)
+        noise_var, share, impulse_var = self._factor.noise.T
+        is_weak = impulse_var < _EDGE * self._sps * self._signal_power
+        self.impulsive &= ~(is_weak & (share * impulse_var < _EDGES * noise_var))
         self._weigh(np.flatnonzero(self.impulsive), self._site_var)
 
     def table(self) -> Array:
