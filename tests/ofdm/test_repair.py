@@ -11,7 +11,7 @@ from _damaged_links import Grids, Harm, Packets, clipping, image, impulses, in_t
 from _stock_pair import receive, wide
 from gnuradio import blocks, epfft, gr
 from gnuradio.epfft.sim import damage
-from gnuradio.epfft.sim.channels import square_qam
+from gnuradio.epfft.sim.channels import complex_noise, square_qam
 from ofdm.scenes import scene, through
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnuradio.epfft.core.ep.ConvergenceWarning")
@@ -101,6 +101,14 @@ def test_sound_frames_get_what_they_get_without_the_repair(seed):
     on, off = (estimate(link, link.received(), repair=repair) for repair in (True, False))
     assert on.damage == {}
     np.testing.assert_allclose(on.llr, off.llr, rtol=1e-3, atol=1e-3)
+
+
+def test_phase_noise_is_no_impulse_and_a_burst_is():
+    link = Grids(4, 4, 2048, snr_db=28)
+    wander = Harm(receiver=lambda x, rng: x * np.exp(1j * rng.normal(0, 2.4e-3, x.shape).cumsum(axis=-1)))
+    assert estimate(link, link.received(wander)).damage == {}
+    burst = Harm(receiver=lambda x, rng: x + (np.arange(2048) // 80 == 9) * complex_noise(rng, x.shape, 3))
+    assert estimate(link, link.received(burst)).damage["impulses"].share == pytest.approx(80 / 2048, rel=0.1)
 
 
 def test_a_few_loud_cells_are_no_tone():

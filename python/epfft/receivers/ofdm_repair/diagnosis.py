@@ -27,6 +27,8 @@ _KURTOSIS_TAIL = 1.3
 about each step of this over √n."""
 _UNEXPLAINED = 4.0
 """Over the mean error. Noise has that at one sample in 50."""
+_STRETCH, _MOST_SWELL = 64, 16.0
+"""So many samples show the errors' local level to a sixth. A rise by more than the second is a burst."""
 _LEAKAGE = 1 / 4
 """The share of the carriers that a tone may raise. The next one shows the noise."""
 _PILE, _SAME_LEVEL = 3, 1e-5
@@ -89,7 +91,9 @@ def diagnose(
         signs[:, Suspect.SENDER_CLIPPING] &= _total(cells * ~used) < _MOST_UNDECLARED * _total(cells)
     signs[:, Suspect.IMPULSES] = peaked = _is_impulsive(errors, count, false_alarm)
     if peaked.any():
-        signs[peaked, Suspect.IMPULSES] = _is_impulsive(_levelled(errors[peaked]), count[peaked], false_alarm)
+        signs[peaked, Suspect.IMPULSES] = _is_impulsive(
+            _steadied(_levelled(errors[peaked])), count[peaked], false_alarm
+        )
     # Wrong decisions hide most of a strong impulse. But the data may have a peak of their own.
     if (peaked := _is_impulsive(received, count, false_alarm)).any():
         signs[peaked, Suspect.IMPULSES] |= _is_unexplained(received[peaked], errors[peaked])
@@ -158,6 +162,16 @@ def _levelled(errors: Array) -> Array:
     )
     rise = np.maximum(outer / inner_level - 1, 0)[:, None] / (far - near + _TINY)
     return errors / np.sqrt(1 + rise * squares)[:, None]
+
+
+def _steadied(errors: Array) -> Array:
+    """Return them without the slow swell that phase noise leaves in long symbols, by the same means."""
+    size = errors.shape[2]
+    logs, count = np.log(energy(errors) + _TINY), max(size // _STRETCH, 1)
+    starts = np.arange(count) * size // count
+    sizes = np.diff(starts, append=size)
+    swell = np.add.reduceat(logs, starts, axis=2) / sizes - logs.mean(axis=2, keepdims=True)
+    return errors * np.exp(-np.clip(swell, 0, math.log(_MOST_SWELL)) / 2).repeat(sizes, axis=2)
 
 
 def _is_unexplained(samples: Array, errors: Array) -> Array:
