@@ -202,17 +202,26 @@ def test_data_and_noise_on_few_carriers_count_as_no_packets():
 
 
 @pytest.mark.parametrize("settings", [NARROW, {"bps_payload": 2}], ids=["narrow", "default"])
-def test_the_output_does_not_depend_on_the_cuts(settings):
+@pytest.mark.parametrize("repair", [False, True])
+def test_the_output_does_not_depend_on_the_cuts(settings, repair):
     rng = np.random.default_rng(4)
     samples = on_air(stock_packets(rng.integers(1, 60, 16).tolist(), **settings)[1], 16, 3, 1.4)
     samples += 40 * np.exp(1e-4j * np.arange(len(samples)))
     samples[rng.integers(len(samples), size=3)] = np.nan, np.inf, 1e30
     (data, messages), (cut_data, cut_messages) = (
-        with_messages(samples, epfft.ofdm_rx(**settings, threshold=0.3), most) for most in (10**7, 97)
+        with_messages(samples, epfft.ofdm_rx(**settings, threshold=0.3, repair=repair), most)
+        for most in (10**7, 97)
     )
     assert data == cut_data
     assert {about["crc_ok"] for about, _ in messages} == {True, False}
-    np.testing.assert_equal(messages, cut_messages)
+    if not repair:
+        np.testing.assert_equal(messages, cut_messages)
+    # The repair works in single precision, where NumPy's last digit depends on a number's place in the batch.
+    for (about, response), (cut_about, cut_response) in zip(messages, cut_messages, strict=True):
+        found, cut_found = about.pop("damage", {}), cut_about.pop("damage", {})
+        assert about == pytest.approx(cut_about, rel=1e-4)
+        assert found == {kind: pytest.approx(x, rel=1e-4, abs=1e-4) for kind, x in cut_found.items()}
+        np.testing.assert_allclose(response, cut_response, atol=1e-4 * np.abs(response).max())
 
 
 def test_a_sampling_clock_offset_needs_no_estimator(monkeypatch):
