@@ -19,8 +19,7 @@ from ..kernels.damage import damaged_moments, rail_sides
 from ..kernels.messages import Array, Message, Moments, energy
 from ..model.damage import Kind, note
 
-NO_RAILS = np.array([-np.inf, np.inf, -np.inf, np.inf])
-_SAME_LEVEL = 1e-5
+SAME_LEVEL = 1e-5
 """Of a limit. Samples that went through an FFT and back in single precision still agree so well."""
 _LEAST_PILE, _PILE_RATIO = 4, 3
 """A limit holds so many samples, and so many times those of the next level. A quantised tail has fewer."""
@@ -37,6 +36,8 @@ _INERTIA = 1.0
 _MOST_STEP = 1.5
 """The factor by which a parameter may change in a round. One row that has lost its way then does not mislead
 the others, nor does the noise collapse under a cavity that is too modest."""
+_LEAST_HITS = 0.5
+"""Impulses are reported where so many are expected in a frame: a single one is then likelier than none."""
 _FLOOR = 1e-2
 """The least precision of a site, over that of the signal."""
 
@@ -45,7 +46,7 @@ def find_rails(samples: Array) -> Array:
     """Return the limits at which samples [B, n] pile up, as `damaged_moments` takes them: [B, 4]."""
     parts = np.nan_to_num(np.stack([-samples.real, samples.real, -samples.imag, samples.imag], axis=1))
     top = parts.max(axis=2, keepdims=True)
-    slack = _SAME_LEVEL * top.max(axis=1, keepdims=True)
+    slack = SAME_LEVEL * top.max(axis=1, keepdims=True)
     piled = parts >= top - slack
     count = np.count_nonzero(piled, axis=2)
     found = (count >= _LEAST_PILE) & (top > slack)[..., 0]
@@ -55,7 +56,7 @@ def find_rails(samples: Array) -> Array:
         found &= count >= _PILE_RATIO * np.count_nonzero(next_level, axis=2)
         # A converter has one limit, so a rail that reaches another's is clipped as well.
         found = np.any((np.abs(top - top.swapaxes(1, 2)) <= slack) & found[:, None], axis=2)
-    return np.where(found, (top - slack)[..., 0], np.inf) * np.sign(NO_RAILS).astype(top.dtype)
+    return np.where(found, (top - slack)[..., 0], np.inf) * np.array([-1, 1, -1, 1], top.dtype)
 
 
 class DamagedSamples:
@@ -113,13 +114,13 @@ class DamagedSamples:
         clipped = rail_sides(self.received.reshape(len(self.rails), -1), self.rails) != 0
         return np.stack([clipped.mean(axis=(0, 2)), clipped.any(axis=0).mean(axis=1)])
 
-    def side(self, pooled: bool = True) -> Side:
+    def side(self) -> Side:
         """Return the side, with its sites where a cavity that knows only the signal's power leads."""
         batch, n = self.received.shape
         precision = self.by_row(1 / self._power)[:, None]
         out = Moments(np.empty_like(self.received), np.empty((batch, n), self._real))
         self.tilt(Message(np.zeros_like(self.received), precision), out, np.arange(batch))
-        whole = 1 / (out.var.mean(axis=1, keepdims=True) if pooled else out.var)
+        whole = 1 / out.var.mean(axis=1, keepdims=True)
         own = np.maximum(whole - precision, _FLOOR * precision)
         return Side(Message(out.mean * (own + precision), own), self.tilt, _FLOOR * precision)
 
@@ -151,7 +152,7 @@ class DamagedSamples:
         """Enter what was found in a table [F, kinds, 3], given the power [F] of the undamaged signal."""
         frames, (_, share, impulse_var) = len(power), self.noise.T
         hits = self._sums[:, 1, 0].reshape(frames, -1).sum(axis=1)
-        note(table, Kind.IMPULSES, share * (hits > 0.5), impulse_var / power)
+        note(table, Kind.IMPULSES, share * (hits > _LEAST_HITS), impulse_var / power)
         limited = np.isfinite(self.rails)
         limit = np.sum(np.where(limited, np.abs(self.rails), 0), axis=1) / np.maximum(limited.sum(axis=1), 1)
         note(table, Kind.CLIPPING, self.clipped_shares[1], 2 * limit**2 / power)

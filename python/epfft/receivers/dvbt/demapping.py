@@ -25,8 +25,7 @@ class Demapper:
     def __init__(self, mode: Mode, constellation: Constellation, llrs: bool) -> None:
         self._mode, self._constellation, self._llrs = mode, constellation, llrs
         most = segment_length(mode)
-        known = np.hstack([mode.scattered, np.tile(mode.continual, (len(mode.scattered), 1))])
-        self._pilots = mode.pilots(known, most)
+        self._pilots = mode.all_pilots(most)
         self._axis = Constellation(axis_levels(constellation.points))
         self._places = repeated(mode.data, most) + mode.carriers * np.arange(most)[:, None]
 

@@ -15,7 +15,7 @@ from ...model.damage import undamaged
 from .channel import Channel, ChannelTracker, Report
 from .demapping import Demapper
 from .framing import LOOKAHEAD, SEARCH, Lock, Segment, segment_length
-from .repaired import Mender
+from .repaired import SegmentMender
 from .standard import FRAME, SUPERFRAME, Mode
 from .tps import Parameters
 
@@ -69,7 +69,7 @@ class Receiver:
     ) -> None:
         self._mode, self._constellation, self._settings, self._warn = mode, constellation, settings, warn
         self._demapper = Demapper(mode, constellation, llrs)
-        self._mender, self._damaged = Mender(mode, constellation) if repair else None, False
+        self._mender, self._damaged = SegmentMender(mode, constellation) if repair else None, False
         self._held = np.zeros((max(SEARCH, segment_length(mode) + LOOKAHEAD), mode.fft_len), np.complex64)
         self.oldest = self.end = self._unlocked = self._opening = 0
         self._lock: Lock | None = None

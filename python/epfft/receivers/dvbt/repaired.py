@@ -11,7 +11,7 @@ from ...model.constellation import Constellation
 from ...model.damage import pooled, undamaged
 from ..ofdm_repair.cells import Contents, to_samples, unshifted, without_wild
 from ..ofdm_repair.diagnosis import diagnose
-from ..ofdm_repair.loop import Repair
+from ..ofdm_repair.loop import GridRepair
 from .channel import HARMLESS, Channel
 from .framing import Segment
 from .standard import PILOT_PERIOD, Mode
@@ -26,14 +26,12 @@ _CHANNEL_ERROR = 0.1
 """Of the noise: about what the pilots leave."""
 
 
-class Mender:
+class SegmentMender:
     """Tests segments, and begins the repair of those that need it."""
 
     def __init__(self, mode: Mode, constellation: Constellation) -> None:
         self.mode, self._band = mode, slice(mode.first, mode.first + mode.carriers)
-        known = mode.pilots(
-            np.hstack([mode.scattered, np.tile(mode.continual, (PILOT_PERIOD, 1))]), PILOT_PERIOD
-        )
+        known = mode.all_pilots(PILOT_PERIOD)
         role = np.where(known != 0, PILOT, DATA)
         role[:, mode.signalling] = DATA + 1
         known, role = (
@@ -85,14 +83,18 @@ class Mending:
         whole: Whether they are all, so that the channel has to be estimated again.
     """
 
-    def __init__(self, mender: Mender, segment: Segment, channel: Channel, rows: Array, signs: Array) -> None:
+    def __init__(
+        self, mender: SegmentMender, segment: Segment, channel: Channel, rows: Array, signs: Array
+    ) -> None:
         self._mender, self._first, self.whole = mender, segment, len(rows) == len(segment.symbols)
         self._pieces = np.array_split(rows, -(-len(rows) * mender.mode.fft_len // _PIECE))
         self._places, self._repairs = [mender.places(segment, piece) for piece in self._pieces], []
         for piece in self._pieces:
             samples, contents = to_samples(mender.cells(segment, piece))[None], mender.contents(piece[None])
             power = np.mean(energy(samples), axis=(1, 2)) * mender.mode.fft_len / mender.mode.carriers
-            self._repairs.append(Repair(samples, None, contents, power, channel.noise_var[:1], signs[None]))
+            self._repairs.append(
+                GridRepair(samples, None, contents, power, channel.noise_var[:1], signs[None])
+            )
 
     def run(self, segment: Segment, channel: Channel) -> None:
         """Go on under the channel of the segment as it now is. It must have the first one's symbols."""

@@ -88,6 +88,10 @@ class Mode:
         np.put_along_axis(pilots, carriers, _BOOST * self.reference[carriers], axis=1)
         return repeated(pilots, length)
 
+    def all_pilots(self, length: int) -> Array:
+        """Return the same of the scattered and the continual ones together."""
+        return self.pilots(np.hstack([self.scattered, np.tile(self.continual, (PILOT_PERIOD, 1))]), length)
+
 
 def repeated(pattern: Array, length: int) -> Array:
     """Return what four symbols have, [4, ...], for `length` of them."""

@@ -13,7 +13,7 @@ from ...kernels.cells import DATA, UNUSED
 from ...kernels.messages import Array, Moments, energy
 from ..ofdm_repair.cells import Contents, shifted, to_samples, unshifted, without_wild
 from ..ofdm_repair.diagnosis import FALSE_ALARM, Suspect, diagnose, worst_symbols
-from ..ofdm_repair.loop import Repair
+from ..ofdm_repair.loop import GridRepair
 from .attempts import Attempts
 from .frames import Frames
 from .interference import HARMFUL, LEAST_FLAW
@@ -24,6 +24,8 @@ _TURNS, _ROUNDS = 4, 4
 _SETTLED = 0.3
 """A turn is the last if it moved the channel by less than this share of the noise, and the cells by less than
 all of it."""
+_ROUGH = 2.0
+"""A cell with so many times the noise holds more damage than noise, so the estimator is told its variance."""
 _TESTED_CELLS = 256
 """About so many of a frame are tested for damage, in the symbols that fit worst."""
 _TESTS = (64, 2e-3), (_TESTED_CELLS, FALSE_ALARM)
@@ -120,7 +122,7 @@ class _Turns:
     def run(self, channel: Moments, noise_var: Array, signs: Array) -> list[tuple[Array, Tracked]]:
         """Start from a first estimate. A solution is `kept` only where damage was found."""
         frames, rows = self._frames, np.arange(len(self._frames))
-        repair = Repair(to_samples(self._cells), None, self._contents, frames.power, noise_var, signs)
+        repair = GridRepair(to_samples(self._cells), None, self._contents, frames.power, noise_var, signs)
         channel.mean[:] /= repair.clipping_gain()[:, None, None]
         # An estimate from below 0 dB may be of nothing but the damage.
         blind = noise_var > repair.power
@@ -150,7 +152,7 @@ class _Turns:
             )
         return self._found
 
-    def _clean(self, repair: Repair, rows: Array, channel: Moments) -> tuple[Array, Array]:
+    def _clean(self, repair: GridRepair, rows: Array, channel: Moments) -> tuple[Array, Array]:
         """Run EP on some frames. Return all their cells without the damage, and the channel of those."""
         own, columns, used = (rows, self._own), self._frames.columns, self._used[rows]
         gain = unshifted(channel.mean[own], columns, self._size) * used
@@ -169,7 +171,7 @@ class _Turns:
         received, noise = self._received[rows], noise_var[:, None, None].astype(self._noise.dtype)
         frames = _part(self._frames, rows)
         power = energy(received).sum(axis=(1, 2)) / np.count_nonzero(frames.role, axis=(1, 2))
-        self._rough[rows] = rough = self._noise[rows] > 2 * noise
+        self._rough[rows] = rough = self._noise[rows] > _ROUGH * noise
         frames = replace(frames, received=received, power=power).disturbed(
             (self._noise[rows] - noise) * rough
         )

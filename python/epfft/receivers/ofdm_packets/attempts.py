@@ -15,7 +15,7 @@ from .dc import DcTerms, without_step
 from .decoder import Payloads, decode_coherently, decode_differentially
 from .format import PacketFormat
 from .ledger import Packet
-from .repaired import Heard, Mender
+from .repaired import Heard, PacketMender
 from .retry import Retrier
 from .stream import Stream
 from .symbols import Alignment, Demodulator
@@ -44,7 +44,7 @@ def _keep(batch: list[Packet], payloads: list[bytes | None], noise: Array) -> No
 class Attempts:
     """Fills in the `payload`, `noise_var` and `fault` of packets whose samples are in the stream."""
 
-    def __init__(self, form: PacketFormat, stream: Stream, mender: Mender | None) -> None:
+    def __init__(self, form: PacketFormat, stream: Stream, mender: PacketMender | None) -> None:
         self._mender = mender
         self._form, self._stream, self._retrier = form, stream, Retrier(form)
 
@@ -103,7 +103,7 @@ class Attempts:
                 )
             _keep(some, *self._retrier.decode(layout, grid, dc))
 
-    def _mend(self, mender: Mender, batch: list[Packet], samples: Array) -> Array:
+    def _mend(self, mender: PacketMender, batch: list[Packet], samples: Array) -> Array:
         """Repair the packets that are damaged, and return the grids of all."""
         headers, channel, noise_var = (column(batch, name) for name in ("header", "channel", "noise_var"))
         heard = Heard(samples, _alignment(batch), channel, noise_var)

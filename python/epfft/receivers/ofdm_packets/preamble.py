@@ -16,7 +16,7 @@ from .dc import DcTerms, PreambleDc
 from .decoder import LEAST_NOISE
 from .format import PacketFormat
 from .header import FIELD_BITS, parse_headers
-from .repaired import Heard, Mender
+from .repaired import Heard, PacketMender
 from .smoother import Smoother
 from .symbols import Alignment, Demodulator
 from .timing import Aligner
@@ -59,10 +59,12 @@ class Preambles(NamedTuple):
 class PreambleReader:
     """Follows up a synchroniser's triggers. It looks `slack` samples beyond their first and last FFT."""
 
-    def __init__(self, form: PacketFormat, ambiguity: float, mender: Mender | None) -> None:
+    def __init__(
+        self, form: PacketFormat, ambiguity: float, smoother: Smoother, mender: PacketMender | None
+    ) -> None:
         self._mender = mender
         self._form, self._aligner = form, Aligner(form, ambiguity)
-        self._smoother, self._dc, self.slack = Smoother(form), PreambleDc(form), self._aligner.slack
+        self._smoother, self._dc, self.slack = smoother, PreambleDc(form), self._aligner.slack
         self._pilots = form.pilots(form.lead)
         # The first word's gaps show the noise, even where no data lie in them.
         self._watched = form.used | np.roll(form.words[0] != 0, 1)

@@ -20,7 +20,8 @@ from .format import PacketFormat
 from .header import length_of
 from .ledger import Ledger, Packet
 from .preamble import PreambleReader
-from .repaired import Mender
+from .repaired import PacketMender
+from .smoother import Smoother
 from .stream import Stream
 
 _SCAN_SAMPLES, _SCAN_MARGINS = 1 << 14, 16
@@ -45,8 +46,9 @@ class PacketReceiver:
 
     def __init__(self, form: PacketFormat, repair: bool) -> None:
         self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len, repair)
-        self._repair, mender = repair, Mender(form) if repair else None
-        self._preambles = PreambleReader(form, self._sync.ambiguity, mender)
+        smoother = Smoother(form)
+        self._repair, mender = repair, PacketMender(form, smoother) if repair else None
+        self._preambles = PreambleReader(form, self._sync.ambiguity, smoother, mender)
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before

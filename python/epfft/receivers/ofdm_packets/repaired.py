@@ -16,7 +16,7 @@ from ...kernels.messages import Array, Moments, energy
 from ...model.damage import undamaged
 from ..ofdm_repair.cells import Contents, shifted, to_cells, unshifted
 from ..ofdm_repair.diagnosis import diagnose, worst_symbols
-from ..ofdm_repair.loop import Repair
+from ..ofdm_repair.loop import GridRepair
 from .decoder import Payloads
 from .format import PacketFormat
 from .header import parse_headers
@@ -56,11 +56,11 @@ class Mended(NamedTuple):
     damage: Array
 
 
-class Mender:
+class PacketMender:
     """The repair for one format."""
 
-    def __init__(self, form: PacketFormat) -> None:
-        self._form, self._smoother = form, Smoother(form)
+    def __init__(self, form: PacketFormat, smoother: Smoother) -> None:
+        self._form, self._smoother = form, smoother
 
     def suits(self, symbols: int) -> bool:
         """Tell whether packets of so many symbols can be repaired."""
@@ -129,7 +129,7 @@ class Mender:
             return mended
 
         contents, mixer, turns, going = contents.of(rows), mixer[rows], turns[rows], np.arange(len(rows))
-        repair = Repair(windows[rows], mixer, contents, power[rows], noise_var[rows], signs[rows])
+        repair = GridRepair(windows[rows], mixer, contents, power[rows], noise_var[rows], signs[rows])
         repair.faults.dc.free = at.dc[rows] != 0
         loss = repair.clipping_gain()
         error_var = self._smoother.smoothed(channel[rows], noise_var[rows] / self._smoother.word_energy)[1]

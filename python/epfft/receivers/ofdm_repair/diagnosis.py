@@ -13,6 +13,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from ...estimation.damage import SAME_LEVEL
 from ...estimation.goodness import chance_level
 from ...kernels.messages import Array, Message, energy
 from ...kernels.repair import sent_moments
@@ -31,8 +32,8 @@ _STRETCH, _MOST_SWELL = 64, 16.0
 """So many samples show the errors' local level to a sixth. A rise by more than the second is a burst."""
 _LEAKAGE = 1 / 4
 """The share of the carriers that a tone may raise. The next one shows the noise."""
-_PILE, _SAME_LEVEL = 3, 1e-5
-"""So many rails within this share of the largest are clipped."""
+_PILE = 3
+"""So many rails at the level of the largest are clipped."""
 _TYPICAL_LIMIT = 1.3
 """In RMS of a rail. The distortion at any limit that matters is much like that at this one."""
 _MOST_UNDECLARED = 0.2
@@ -71,7 +72,7 @@ def diagnose(
     Args:
         gain: Their channel, with 0 on unused carriers.
         noise_var, power: [F]: of a used cell.
-        mixer: As in `Repair`.
+        mixer: As in `GridRepair`.
     """
     sent, used = _soft_symbols(cells, contents, gain, noise_var, power), gain != 0
     left = (cells - gain * sent) * used
@@ -118,7 +119,7 @@ def _rails(samples: Array) -> Array:
 
 def _piles_up(samples: Array) -> Array:
     sizes = np.abs(_rails(samples))
-    return np.count_nonzero(sizes >= (1 - _SAME_LEVEL) * sizes.max(axis=1, keepdims=True), axis=1) >= _PILE
+    return np.count_nonzero(sizes >= (1 - SAME_LEVEL) * sizes.max(axis=1, keepdims=True), axis=1) >= _PILE
 
 
 def _is_impulsive(samples: Array, count: Array, false_alarm: float) -> Array:

@@ -40,7 +40,7 @@ _SLIGHT_TONE, _SLIGHT_IMAGE = 0.25, 0.02
 """Less than these shares of the noise is what a false suspicion leaves."""
 
 
-class Repair:
+class GridRepair:
     """The state of EP on F frames. A caller takes turns with `run` and its own estimate of the channel.
 
     Args:

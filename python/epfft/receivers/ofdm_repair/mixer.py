@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...estimation.image import without_image
 from ...kernels.messages import Array, Message, energy
 from ...model.damage import Kind, note
 from .regression import Coefficient, inner
@@ -24,8 +25,7 @@ class MixerFaults:
         if self.dc.free.any():
             shift = shift - self.dc.at(rows) * precision
         if self.image.free.any():
-            image = self.image.at(rows)
-            shift = (shift - image * shift.conj()) * (1 / (1 - energy(image)))
+            shift = without_image(shift, self.image.at(rows)[:, 0])
         return shift
 
     def apply(self, cavity: Message, seen: Message, rows: Array) -> None:
