@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
@@ -16,6 +16,7 @@ from gnuradio import gr
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
 from ..model.checks import whole
+from ._antennas import Fronts, enclosed, item_size
 from ._lifetime import KeptAlive
 
 BAD_INPUT = pmt.intern("bad_input")
@@ -60,6 +61,8 @@ class Block(KeptAlive):
         self._lock = threading.Lock()
         self._warned: dict[str, tuple[float, int]] = {}
         self._pool: ThreadPoolExecutor | None = None
+        self.fronts = Fronts(0, 0)
+        self._outer: Any = None
 
     def _attach(self, batch: int = 1, threads: int = 1) -> None:
         """Open the `config` port, and ask for buffers that let a thread see `batch` output items or more."""
@@ -74,6 +77,28 @@ class Block(KeptAlive):
         # Buffers on both sides are sized by the output multiple. It goes back to 1 once they exist, so
         # that no item ever waits for others.
         self._gr.set_output_multiple(self._batch)
+
+    def _enclose(self, n_antennas: int, taken: Sequence[Any], given: Sequence[Any], *messages: Any) -> None:
+        """With several antennas, let a hierarchical block with `fronts` stand for this one, after `_attach`.
+
+        The first of the inputs `taken` are the antennas. `messages` names the message outputs.
+        """
+        if n_antennas > 1:
+            self.fronts = Fronts(n_antennas, item_size(taken[0]))
+            self._outer = enclosed(self._gr, self.fronts, taken, given, [CONFIG_PORT, *messages])
+
+    def _connected(self) -> Any:
+        return super()._connected() if self._outer is None else self._outer
+
+    def _check_lengths(self) -> None:
+        """Log inputs of unequal length. This belongs in `forecast`, which is the last call that is made."""
+        self.fronts.check_lengths(self._gr, self._log)
+
+    def _warn_of_antennas(self, noise_var: Array) -> None:
+        """Warn of the antennas that were left out, which have an infinite noise variance [..., A]."""
+        lost = np.isinf(noise_var).reshape(-1, noise_var.shape[-1])
+        for antenna in np.flatnonzero(lost[~lost.all(axis=1)].any(axis=0)):
+            self._warn(f"antenna {antenna}", f"input {antenna} has no usable samples, and is left out")
 
     def start(self) -> bool:
         """Begin to run. A subclass that overrides this should call it."""

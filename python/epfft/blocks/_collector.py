@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pmt
-from gnuradio import blocks, gr
+from gnuradio import gr
 
 from ..kernels.messages import Array
+from ._antennas import Fronts, item_size, signature
 from ._base import Block
 from ._frames import CHANNEL_PORT
 from ._lifetime import KeptAlive, pass_messages_out
@@ -27,29 +28,37 @@ class Collector(Block, gr.basic_block):
     """Takes input only when the receiver has nothing more to give. `_set_up` comes before this constructor.
 
     Args:
-        taken, given: The types of the input and of the outputs.
+        taken, given: The types of each antenna's input and of the outputs.
         batch: The samples that one call should be able to see.
+        all_tags: As for `Fronts`.
     """
 
-    def __init__(self, name: str, taken: type, given: Sequence[type], batch: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        taken: type,
+        given: Sequence[type],
+        batch: int,
+        n_antennas: int = 1,
+        all_tags: bool = False,
+    ) -> None:
+        self.fronts = Fronts(n_antennas, item_size(taken), all_tags)
         self._reset()
-        gr.basic_block.__init__(self, name, [taken], list(given))
+        gr.basic_block.__init__(self, name, [taken] * n_antennas, list(given))
         self._attach(batch)
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
-        self.sizes = [np.dtype(kind).itemsize for kind in (taken, *given)]
-        # Python cannot ask whether its own input has ended, but it can ask a block in front of it.
-        self.front = blocks.copy(self.sizes[0])
+        self.sizes = [item_size(kind) for kind in (taken, *given)]
 
     def _reset(self) -> None:
         """Begin a new stream. A subclass also makes a new receiver."""
         self._base = self._taken = 0
-        self._front_done = self._ended = False
+        self._fronts_done, self._ended = [False] * len(self.fronts), False
         self._waiting: list[Array] = []
         self._starved = True
 
     def _feed(self, samples: Array, position: int, last: bool) -> None:
-        """Give the receiver the input from item `position` on, which is its sample `position` - `_base`."""
+        """Give the receiver samples [A, n] from item `position` on, which is its `position` - `_base`."""
         raise NotImplementedError
 
     def _pull(self, firsts: list[int]) -> list[Array] | None:
@@ -58,21 +67,26 @@ class Collector(Block, gr.basic_block):
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """Ask for input only if nothing can be done without it."""
-        return [int(self._starved and (self._ended or not self.front.detail().done()))]
+        self._check_lengths()
+        return [int(self._starved and (self._ended or not done)) for done in self.fronts.done()]
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Hand out what is ready, and take in what has come."""
-        position, samples = self._gr.nitems_read(0), input_items[0]
-        if self._ended and len(samples):
+        position, count = self._gr.nitems_read(0), min(map(len, input_items))
+        if self._ended and count:
             self._reset()  # The flowgraph has run to its end, and been started anew.
         # GNU Radio counts from 0 again after a lock or a stop.
         self._base = position - self._taken
         if self._starved:
-            # Only if the front was done before this call began are these sure to be the last samples.
-            self._ended, self._front_done = self._front_done, self.front.detail().done()
-            self._taken += len(samples)
-            self._feed(samples, position, self._ended)
-            self.consume(0, len(samples))
+            # Only if a front was done before this call began are these sure to be its last samples.
+            self._ended = any(
+                done and len(items) == count
+                for done, items in zip(self._fronts_done, input_items, strict=True)
+            )
+            self._fronts_done, self._taken = self.fronts.done(), self._taken + count
+            samples = [items[:count] for items in input_items]
+            self._feed(np.stack(samples) if len(samples) > 1 else samples[0][None], position, self._ended)
+            self._gr.consume_each(count)
         done = [0] * len(output_items)
         while True:
             for port, values in enumerate(self._waiting):
@@ -94,15 +108,13 @@ class Collector(Block, gr.basic_block):
 
 
 class Collecting(KeptAlive, gr.hier_block2):
-    """A collector behind the block that tells it when the stream has ended."""
+    """A collector behind the blocks that tell it when the stream has ended."""
 
     def __init__(self, name: str, worker: Collector) -> None:
         taken, *given = worker.sizes
-        gr.hier_block2.__init__(
-            self, name, gr.io_signature(1, 1, taken), gr.io_signature.makev(len(given), len(given), given)
-        )
+        gr.hier_block2.__init__(self, name, signature([taken] * len(worker.fronts)), signature(given))
         self._worker = worker
-        self.connect(self, worker.front, worker)
+        worker.fronts.connect(self, worker)
         for port in range(len(given)):
             self.connect((worker, port), (self, port))
-        pass_messages_out(self, worker, CHANNEL_PORT)
+        pass_messages_out(self, worker.gateway, CHANNEL_PORT)

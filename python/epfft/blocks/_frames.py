@@ -41,8 +41,14 @@ def new_tag(key: Any, value: Any) -> Any:
 
 
 def complex_vector(values: Array) -> Any:
-    """Return a c32vector. From a list, this is ten times as fast as `pmt.to_pmt`."""
-    return pmt.init_c32vector(len(values), values.tolist())
+    """Return a c32vector, row after row. From a list, this is ten times as fast as `pmt.to_pmt`."""
+    return pmt.init_c32vector(values.size, values.ravel().tolist())
+
+
+def noise_pmt(noise_var: Array | float) -> Any:
+    """Return the noise variance of one antenna as a number, and those of several as an f32vector."""
+    values = np.ravel(noise_var).tolist()
+    return pmt.init_f32vector(len(values), values) if len(values) > 1 else pmt.from_double(values[0])
 
 
 def channel_pdu(

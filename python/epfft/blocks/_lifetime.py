@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import weakref
 from typing import Any
@@ -35,20 +36,38 @@ class KeptAlive:
                 vars(owner).setdefault("_epfft_blocks", set()).add(self)
         else:
             _ORPHANS.add(self)
-        return (self._impl if isinstance(self, gr.hier_block2) else self.gateway).to_basic_block()  # type: ignore[attr-defined]
+        return self._connected().to_basic_block()
+
+    def _connected(self) -> Any:
+        """Return what stands for the block in a flowgraph."""
+        return self._impl if isinstance(self, gr.hier_block2) else self.gateway  # type: ignore[attr-defined]
+
+
+def pass_messages_in(outer: Any, inner: Any, port: Any) -> None:
+    """Give a hierarchical block a message input of the gateway of a Python block within it."""
+    outer.message_port_register_hier_in(str(port))
+    _link(outer, outer._impl, inner, port)
 
 
 def pass_messages_out(outer: Any, inner: Any, port: Any) -> None:
-    """Give a hierarchical block the message port of a Python block within it.
-
-    That edge makes the outer block own itself, so it is cut when that is collected, to free the buffers.
-    """
+    """Give it a message output likewise."""
     outer.message_port_register_hier_out(str(port))
-    outer.msg_connect(inner, port, outer, port)
-    release: Any = weakref.finalize(outer, _disconnect, outer._impl, inner.gateway.to_basic_block(), port)
-    release.atexit = False
+    _link(outer, inner, outer._impl, port)
 
 
-def _disconnect(outer: Any, inner: Any, port: Any) -> None:
-    outer.primitive_msg_disconnect(inner, port, outer.to_basic_block(), port)
+def _link(outer: Any, source: Any, sink: Any, port: Any) -> None:
+    """The edge makes the outer block own itself, so it is cut when that is collected, to free the buffers."""
+    edge = source.to_basic_block(), port, sink.to_basic_block(), port
+    outer._impl.primitive_msg_connect(*edge)
+    if "_epfft_edges" not in vars(outer):
+        release: Any = weakref.finalize(outer, _cut, outer._impl, vars(outer).setdefault("_epfft_edges", []))
+        release.atexit = False
+    vars(outer)["_epfft_edges"].append(edge)
+
+
+def _cut(outer: Any, edges: list[Any]) -> None:
+    for edge in edges:
+        # GNU Radio removes an input's edge, and then fails to unsubscribe the port.
+        with contextlib.suppress(RuntimeError):
+            outer.primitive_msg_disconnect(*edge)
     outer.disconnect_all()

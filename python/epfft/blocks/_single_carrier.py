@@ -17,6 +17,7 @@ from ._blas import one_blas_thread
 from ._collector import Collecting, Collector, tag_key
 from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, complex_vector
+from ._lifetime import pass_messages_in
 
 PATIENCE = 1 << 20
 """Samples after which the lack of any training tag, or of any blind start, is reported."""
@@ -69,6 +70,7 @@ class Worker(Collector):
         return super().stop()
 
     def _feed(self, samples: Array, position: int, last: bool) -> None:
+        samples = samples[0]
         for items in self._stretches(len(samples)):
             if (config := self._config) is not self._applied:
                 self._applied = config
@@ -154,8 +156,7 @@ class Equalizer(Collecting):
 
     def __init__(self, name: str, worker: Worker) -> None:
         super().__init__(name, worker)
-        self.message_port_register_hier_in(str(CONFIG_PORT))
-        self.msg_connect(self, CONFIG_PORT, worker, CONFIG_PORT)
+        pass_messages_in(self, worker.gateway, CONFIG_PORT)
 
 
 def forwarded(name: str) -> Any:

@@ -131,7 +131,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         gr.hier_block2.__init__(self, "ofdm_rx", *signature)
         # The long buffer, which lets many packets be decoded together, is then not the user's source's.
         self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
-        pass_messages_out(self, self._packets, CHANNEL_PORT)
+        pass_messages_out(self, self._packets.gateway, CHANNEL_PORT)
 
     @property
     def crc_failures(self) -> int:

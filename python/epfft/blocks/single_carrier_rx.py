@@ -56,6 +56,7 @@ class _Worker(Collector):
         return super().stop()
 
     def _feed(self, samples: Array, position: int, last: bool) -> None:
+        samples = samples[0]
         tags = sorted(
             self._gr.get_tags_in_range(0, position, position + len(samples)), key=lambda tag: tag.offset
         )
