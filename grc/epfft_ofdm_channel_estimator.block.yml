@@ -118,12 +118,18 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
+    multiplicity: ${ n_antennas }
 -   label: llr
     domain: stream
     dtype: float
@@ -138,41 +144,41 @@ outputs:
 -   label: taps
     domain: stream
     dtype: complex
-    vlen: ${ fft_len }
+    vlen: ${ fft_len * n_antennas }
 -   label: extra1
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[0] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
+        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 0 else 1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 0 }
 -   label: extra2
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[1] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
+        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 1 else 1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 1 }
 -   label: extra3
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[2] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
+        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 2 else 1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 2 }
 -   label: extra4
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[3] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
+        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 3 else 1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 3 }
 -   label: extra5
     domain: stream
     dtype: >-
         ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[4] }
     vlen: >-
-        ${ fft_len * (1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
+        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 4 else 1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
     hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 4 }
 
 asserts:
@@ -181,6 +187,7 @@ asserts:
 - ${ len(prior_weights) == len(prior_vars) }
 - ${ fft_len & (fft_len - 1) == 0 or str(solver).strip('"') in ('auto', 'uniform', 'exact') }
 - ${ threads >= 1 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -206,7 +213,8 @@ templates:
             damping=${damping},
             tolerance=${tolerance},
             threads=${threads},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_noise_var(${noise_var})
     - set_prior(${prior_weights}, ${prior_vars})
@@ -229,6 +237,7 @@ documentation: |-
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
         Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs of subcarriers, from 1 to 8. Symbols and LLRs are those of all together. A vector of the other outputs holds the antennas one after another.
 
     Ports, a vector for each symbol
         in: received subcarriers.

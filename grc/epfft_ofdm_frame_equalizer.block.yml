@@ -108,12 +108,18 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
+    multiplicity: ${ n_antennas }
 -   id: config
     domain: message
     optional: true
@@ -139,6 +145,7 @@ asserts:
 - ${ symbols_skipped >= 0 }
 - ${ noise_var >= 0 }
 - ${ threads >= 1 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -163,7 +170,8 @@ templates:
             tolerance=${tolerance},
             threads=${threads},
             data_mask=${data_mask},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_noise_var(${noise_var})
 
@@ -184,6 +192,7 @@ documentation: |-
         Solver, Iterations, Damping, Tolerance: the defaults suit nearly all cases.
         Threads: how many share the frames. The output does not depend on it.
         Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8, each with its own channel tag if it has one. All other tags count on the first. Channels go out one after another.
 
     Ports
         in, out: subcarriers, before and after. Unused carriers come out as 0.

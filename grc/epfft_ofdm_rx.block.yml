@@ -75,6 +75,11 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   domain: stream
@@ -91,6 +96,7 @@ asserts:
 - ${ 4 <= fft_len <= 65536 }
 - ${ 0 < cp_len <= fft_len }
 - ${ 0 < threshold < 1 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -119,7 +125,8 @@ templates:
             debug_log=${debug_log},
             scramble_bits=${scramble_bits},
             threshold=${threshold},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_threshold(${threshold})
 
@@ -134,6 +141,7 @@ documentation: |-
         Sync Threshold: of the Schmidl-Cox metric. The stock receiver's 0.9 misses packets that could be decoded.
         Log Debug Info: write the synchroniser's outputs to freq-offset.dat and sync-detect.dat.
         Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. The channel PDU has their responses one after another.
 
     Ports
         in: complex samples, at any scale. A DC offset is taken out.

@@ -23,7 +23,7 @@ def scene(size, cp_len, parity, offset, noise_var):
 def test_one_trigger_in_the_prefix_with_the_offset_whatever_the_dc(size, cp_len, parity, dc):
     word, samples = scene(size, cp_len, parity, 2.7, 0.01)
     sync = SchmidlCox(word, cp_len)
-    found = sync.find((samples + dc).astype(np.complex64), 0.5)
+    found = sync.find((samples + dc).astype(np.complex64)[None], 0.5)
     assert found.start == pytest.approx([5 * size + cp_len / 2], abs=cp_len / 4 + sync.hop)
     assert found.offset == pytest.approx([0.7], abs=0.02)
     assert found.mean == pytest.approx([dc], abs=0.3)
@@ -35,7 +35,7 @@ def test_one_trigger_in_the_prefix_with_the_offset_whatever_the_dc(size, cp_len,
 def test_the_threshold_is_that_of_the_textbook_metric(snr):
     word, samples = scene(4096, 256, 1, 0, 1 / snr)
     metric = (snr / (1 + snr)) ** 2
-    counts = [len(SchmidlCox(word, 256).find(samples, metric + step).start) for step in (-0.04, 0.04)]
+    counts = [len(SchmidlCox(word, 256).find(samples[None], metric + step).start) for step in (-0.04, 0.04)]
     assert counts == [1, 0]
 
 
@@ -45,11 +45,11 @@ def test_a_wild_sample_leaves_no_trace(value):
     sync, spoilt = SchmidlCox(word, 16), samples.copy()
     spoilt[230] = value
     with np.errstate(all="ignore"):
-        np.testing.assert_equal(sync.find(spoilt, 0.5), sync.find(samples, 0.5))
+        np.testing.assert_equal(sync.find(spoilt[None], 0.5), sync.find(samples[None], 0.5))
 
 
 @pytest.mark.parametrize("level", [0, 0.1, 1e4])
 @pytest.mark.parametrize("frequency", [0, 1e-4, 0.3])
 def test_silence_and_tones_do_not_trigger(level, frequency):
     tone = (level * np.exp(1j * (frequency * np.arange(5000) + 1))).astype(np.complex64)
-    assert not len(SchmidlCox(scene(64, 16, 1, 0, 0)[0], 16).find(tone, 0.1).start)
+    assert not len(SchmidlCox(scene(64, 16, 1, 0, 0)[0], 16).find(tone[None], 0.1).start)

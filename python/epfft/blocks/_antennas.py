@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gnuradio import blocks, gr
 
+from ..kernels.messages import Array
 from ._lifetime import pass_messages_in, pass_messages_out
 
 
@@ -20,6 +21,12 @@ def item_size(kind: Any) -> int:
 def signature(sizes: Sequence[int]) -> Any:
     """Return that of so many ports, all of which must be connected."""
     return gr.io_signature.makev(len(sizes), len(sizes), list(sizes))
+
+
+def side_by_side(inputs: Sequence[Array]) -> Array:
+    """Return as many items as all these inputs have, [A, n]."""
+    count = min(map(len, inputs))
+    return np.stack([items[:count] for items in inputs]) if len(inputs) > 1 else inputs[0][None]
 
 
 class Fronts:

@@ -78,13 +78,20 @@ class Block(KeptAlive):
         # that no item ever waits for others.
         self._gr.set_output_multiple(self._batch)
 
-    def _enclose(self, n_antennas: int, taken: Sequence[Any], given: Sequence[Any], *messages: Any) -> None:
+    def _enclose(
+        self,
+        n_antennas: int,
+        taken: Sequence[Any],
+        given: Sequence[Any],
+        *messages: Any,
+        all_tags: bool = False,
+    ) -> None:
         """With several antennas, let a hierarchical block with `fronts` stand for this one, after `_attach`.
 
         The first of the inputs `taken` are the antennas. `messages` names the message outputs.
         """
         if n_antennas > 1:
-            self.fronts = Fronts(n_antennas, item_size(taken[0]))
+            self.fronts = Fronts(n_antennas, item_size(taken[0]), all_tags)
             self._outer = enclosed(self._gr, self.fronts, taken, given, [CONFIG_PORT, *messages])
 
     def _connected(self) -> Any:

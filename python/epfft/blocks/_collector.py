@@ -6,12 +6,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pmt
 from gnuradio import gr
 
 from ..kernels.messages import Array
-from ._antennas import Fronts, item_size, signature
+from ._antennas import Fronts, item_size, side_by_side, signature
 from ._base import Block
 from ._frames import CHANNEL_PORT
 from ._lifetime import KeptAlive, pass_messages_out
@@ -84,8 +83,7 @@ class Collector(Block, gr.basic_block):
                 for done, items in zip(self._fronts_done, input_items, strict=True)
             )
             self._fronts_done, self._taken = self.fronts.done(), self._taken + count
-            samples = [items[:count] for items in input_items]
-            self._feed(np.stack(samples) if len(samples) > 1 else samples[0][None], position, self._ended)
+            self._feed(side_by_side(input_items), position, self._ended)
             self._gr.consume_each(count)
         done = [0] * len(output_items)
         while True:

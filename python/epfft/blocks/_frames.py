@@ -17,6 +17,7 @@ from gnuradio import gr
 from ..estimation.screening import Fault
 from ..estimation.statistics import LinkMemory, LinkStatistics
 from ..kernels.messages import Array
+from ..model.antennas import antenna_count
 from ..receivers.ofdm.estimator import CHUNK
 from ..receivers.ofdm.result import Estimates
 from ._base import BAD_INPUT, NOT_CONVERGED, Block
@@ -47,14 +48,14 @@ def complex_vector(values: Array) -> Any:
 
 def noise_pmt(noise_var: Array | float) -> Any:
     """Return the noise variance of one antenna as a number, and those of several as an f32vector."""
-    values = np.ravel(noise_var).tolist()
+    values = [noise_var] if isinstance(noise_var, float) else np.ravel(noise_var).tolist()
     return pmt.init_f32vector(len(values), values) if len(values) > 1 else pmt.from_double(values[0])
 
 
 def channel_pdu(
     response: Array,
     snr_db: float,
-    noise_var: float,
+    noise_var: Array | float,
     length: int,
     offset: int,
     damage: Array | None = None,
@@ -67,7 +68,12 @@ def channel_pdu(
     if damage is not None and damage.any():
         more["damage"] = damage_pmt(damage)
     about = pmt.make_dict()
-    values = *map(pmt.from_double, (snr_db, noise_var)), *map(pmt.from_long, (length, offset)), *more.values()
+    values = (
+        pmt.from_double(snr_db),
+        noise_pmt(noise_var),
+        *map(pmt.from_long, (length, offset)),
+        *more.values(),
+    )
     for name, value in zip([*_FIGURES, *map(pmt.intern, more)], values, strict=True):
         about = pmt.dict_add(about, name, value)
     return pmt.cons(about, complex_vector(response))
@@ -82,6 +88,8 @@ class Frame:
     tags: list[Tag] = field(default_factory=list)
     leading: dict[str, Any] = field(default_factory=dict)
     """The tags on its first item, by name."""
+    others: dict[tuple[int, str], Any] = field(default_factory=dict)
+    """Those that `_of_antennas` names on the further antennas, by input and name."""
     place: int = 0
     """Its first item among the results that wait."""
     channel: Any = None
@@ -117,6 +125,8 @@ class FrameBlock(Block, gr.basic_block):
 
     _absorbed: tuple[str, ...] = ()
     """The tags that are not passed on."""
+    _of_antennas: tuple[str, ...] = ()
+    """Those that are read on every antenna's input. All others count only on the first."""
 
     def _open(
         self,
@@ -126,8 +136,15 @@ class FrameBlock(Block, gr.basic_block):
         fixed_length: int,
         longest: int,
         threads: int,
+        n_antennas: int,
+        *messages: Any,
     ) -> None:
-        """Make the GNU Radio block. An empty `key` means no tags, and a `fixed_length` of 0 none."""
+        """Make the GNU Radio block. An empty `key` means no tags, and a `fixed_length` of 0 none.
+
+        The first of the input `ports` stands for all antennas. `messages` names the message outputs.
+        """
+        self._antennas = antenna_count(n_antennas)
+        ports = ports[0][:1] * self._antennas + ports[0][1:], ports[1]
         if not isinstance(key, str):
             raise TypeError(f"a tag's key must be text, not {key!r}")
         gr.basic_block.__init__(self, name, *ports)
@@ -140,8 +157,12 @@ class FrameBlock(Block, gr.basic_block):
         self._held: list[list[Array]] = []
         self._first = self._end = 0
         self._tags: deque[Tag] = deque()
+        self._other_tags: dict[int, dict[tuple[int, str], Any]] = {}
         self._lengths: dict[int, int] = {}
-        self._attach(max(1, CHUNK // self._width), threads)
+        self._attach(max(1, CHUNK // self._width // self._antennas), threads)
+        for port in messages:
+            self._gr.message_port_register_out(port)
+        self._enclose(self._antennas, *ports, *messages, all_tags=True)
 
     def start(self) -> bool:
         """Begin to run, knowing nothing of the link."""
@@ -149,7 +170,10 @@ class FrameBlock(Block, gr.basic_block):
         return super().start()
 
     def _process(self, config: Any, frames: list[Frame], streams: list[Array]) -> Processed:
-        """Work on frames of one length, given each input as [B, T, ...]. It may run on any thread."""
+        """Work on frames of one length, given the antennas [B, A, T, N] and any other input [B, T, ...].
+
+        It may run on any thread.
+        """
         raise NotImplementedError
 
     def _follows(self, frame: Frame) -> bool:
@@ -158,6 +182,7 @@ class FrameBlock(Block, gr.basic_block):
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """Ask for nothing while results wait, so that the last frame of a stream comes out whole."""
+        self._check_lengths()
         return [0 if len(self._ready[0]) else 1] * ninputs
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
@@ -196,6 +221,10 @@ class FrameBlock(Block, gr.basic_block):
         for item, name, tag in placed if self._key else ():
             if name == self._key:
                 self._note_length(item, tag.value)
+        for port in range(1, self._antennas) if self._of_antennas else ():
+            for tag in self._gr.get_tags_in_range(port, read, read + count):
+                if (name := name_of(tag.key)) in self._of_antennas:
+                    self._other_tags.setdefault(tag.offset + shift, {})[port, name] = tag
         self._end += count
         frames, done = self._cut()
         streams = [stream[:count] for stream in input_items]
@@ -206,6 +235,7 @@ class FrameBlock(Block, gr.basic_block):
             self._deliver(done, None)
             streams, self._held, self._first = [stream[done - self._first :] for stream in streams], [], done
             self._lengths = {item: length for item, length in self._lengths.items() if item >= done}
+            self._other_tags = {item: tags for item, tags in self._other_tags.items() if item >= done}
         if len(streams[0]):
             self._held.append([stream.copy() for stream in streams])
         self._gr.consume_each(count)
@@ -270,6 +300,7 @@ class FrameBlock(Block, gr.basic_block):
         for frame in frames:
             frame.place, place = place, place + frame.length
             self._deliver(frame.start + frame.length, frame)
+            frame.others = self._other_tags.get(frame.start, frame.others)
             if self._follows(frame):
                 self._run(batch, streams)
                 batch = []
@@ -314,13 +345,15 @@ class FrameBlock(Block, gr.basic_block):
         shape = len(frames), frames[0].length
         items = _items([frame.start - self._first for frame in frames], shape[1])
         targets = _items([frame.place for frame in frames], shape[1])
+        given = [stream[items].reshape(*shape, -1) for stream in streams]
+        grid = np.stack(given[: self._antennas], axis=1) if self._antennas > 1 else given[0][:, None]
         with one_blas_thread, np.errstate(all="ignore"):
-            outputs, estimates = self._process(
-                config, frames, [x[items].reshape(*shape, -1) for x in streams]
-            )
+            outputs, estimates = self._process(config, frames, [grid, *given[self._antennas :]])
             for port, output in enumerate(outputs):
                 self._store(port, targets, output)
             statistics = estimates.statistics()
+        if self._antennas > 1:
+            self._warn_of_antennas(estimates.noise_var())
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):
             cause = Fault(faults[row, item]).name.lower()

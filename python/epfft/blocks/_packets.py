@@ -12,10 +12,12 @@ import pmt
 from gnuradio import gr
 
 from ..kernels.messages import Array
+from ..receivers.ofdm_packets.attempts import column
 from ..receivers.ofdm_packets.format import PacketFormat
 from ..receivers.ofdm_packets.header import LENGTH_BITS, number_of
 from ..receivers.ofdm_packets.ledger import Packet
 from ..receivers.ofdm_packets.receiver import PacketReceiver
+from ._antennas import Fronts, side_by_side
 from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
 from ._damage import DAMAGE, damage_pmt
@@ -59,6 +61,7 @@ class PacketBlock(Block, gr.basic_block):
         threshold: float,
         log: SyncLog | None,
         repair: bool,
+        n_antennas: int,
     ) -> None:
         if not (isinstance(length_key, str | bytes) and length_key and isinstance(number_key, str | bytes)):
             raise ValueError(
@@ -68,12 +71,13 @@ class PacketBlock(Block, gr.basic_block):
         self._form, self._sync_log, self._length_key = form, log, pmt.intern(length_key)
         self._numbered = form.header_bits > LENGTH_BITS
         self._number_key = pmt.intern(number_key) if number_key and self._numbered else None
-        self._receiver = PacketReceiver(form, repair)
+        self._receiver = PacketReceiver(form, repair, n_antennas)
+        self.fronts = Fronts(n_antennas, gr.sizeof_gr_complex)
         self._bytes, self._heard = bytearray(), False
         self._tags_in: deque[_PacketTag] = deque()
         self._tags_out: deque[_PacketTag] = deque()
         self._sent = self.crc_failures = 0
-        gr.basic_block.__init__(self, "ofdm_rx", [np.complex64], [np.uint8])
+        gr.basic_block.__init__(self, "ofdm_rx", [np.complex64] * n_antennas, [np.uint8])
         self._attach(_BATCH)
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
@@ -84,12 +88,13 @@ class PacketBlock(Block, gr.basic_block):
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """Ask for nothing while bytes wait, so that the last packet of a stream comes out whole."""
+        self._check_lengths()
         return [0 if self._bytes else 1] * ninputs
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Take the input on offer, unless bytes still wait, and send what there is room for."""
         if not self._bytes:
-            self._receive(input_items[0])
+            self._receive(side_by_side(input_items))
         count = min(len(self._bytes), len(output_items[0]))
         output_items[0][:count] = np.frombuffer(self._bytes[:count], np.uint8)
         del self._bytes[:count]
@@ -102,14 +107,14 @@ class PacketBlock(Block, gr.basic_block):
     def _receive(self, samples: Array) -> None:
         receiver, stream, read = self._receiver, self._receiver.stream, self._gr.nitems_read(0)
         # GNU Radio counts from 0 again after a lock or a stop. The receiver counts on.
-        shift, tags = stream.received - read, self._gr.get_tags_in_range(0, read, read + len(samples))
+        shift, tags = stream.received - read, self._gr.get_tags_in_range(0, read, read + samples.shape[1])
         self._tags_in += (
             _PacketTag(t.offset + shift, t.key, t.value) for t in sorted(tags, key=lambda t: t.offset)
         )
         if not np.isfinite(samples.view(np.float32)).all():
             self._warn("not_finite", "bad input (not_finite); such samples are left out")
         triggers = receiver.feed(samples, float(self.threshold))
-        self._gr.consume_each(len(samples))
+        self._gr.consume_each(samples.shape[1])
         if self._sync_log is not None:
             try:
                 self._sync_log.write(triggers, receiver.scanned)
@@ -130,6 +135,8 @@ class PacketBlock(Block, gr.basic_block):
 
     def _report(self, packets: list[Packet]) -> None:
         subscribed = not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT))
+        if self._receiver.antennas > 1:
+            self._warn_of_antennas(np.where(column(packets, "channel").any(axis=2), 0, np.inf))
         for packet, snr_db in zip(packets, _single(self._receiver.snr_db(packets)), strict=True):
             if packet.payload is not None:
                 self._queue(packet, packet.payload, snr_db)
@@ -149,11 +156,11 @@ class PacketBlock(Block, gr.basic_block):
         }
         if self._numbered:
             more["packet_num"] = pmt.from_long(number_of(packet.header))
-        noise_var, length = packet.gain**2 * _single(packet.noise_var), packet.symbols - self._form.lead
+        length = packet.symbols - self._form.lead
         pdu = channel_pdu(
             self._receiver.response(packet),
             snr_db,
-            noise_var,
+            packet.real_noise(),
             length,
             _even_offset(packet),
             packet.damage,

@@ -12,8 +12,10 @@ import numpy as np
 from ..core.ep import Tuning
 from ..core.factors import Mixture
 from ..kernels.messages import Array
+from ..model.antennas import antenna_count
 from ..model.checks import numeric, whole
 from ..model.constellation import Constellations
+from ..receivers.ofdm.antennas import estimate_jointly
 from ..receivers.ofdm.description import repeating_frame
 from ..receivers.ofdm.estimator import Estimator
 from ..receivers.ofdm.frames import Grids
@@ -58,6 +60,8 @@ class ofdm_channel_estimator(FrameBlock):
         tolerance: When EP stops.
         threads: The threads that share the work. The output does not depend on it.
         repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
+        n_antennas: The inputs of subcarriers, from 1 to 8. A vector of the four outputs on the channel then
+            holds one after another for each antenna, and `noise_var` may have a value for each.
     """
 
     _changeable = ("noise_var", "prior_weights", "prior_vars")
@@ -72,7 +76,7 @@ class ofdm_channel_estimator(FrameBlock):
         pilots: Sequence[Any] | Array = (),
         data_mask: Sequence[Any] | Array = (),
         constellation: Any = (-1.0, 1.0),
-        noise_var: float = 0.0,
+        noise_var: float | Sequence[float] = 0.0,
         prior_weights: Sequence[float] = (),
         prior_vars: Sequence[float] = (),
         solver: str = "auto",
@@ -89,28 +93,28 @@ class ofdm_channel_estimator(FrameBlock):
         tolerance: float | None = None,
         threads: int = 1,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
         self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, symbols, prior_llr)
+        antennas = antenna_count(n_antennas)
         self._estimator = partial(
             Estimator,
             size,
             symbols,
             delays=delays if np.size(delays) else None,
             tuning=Tuning(iterations, damping, tolerance),
+            batch=(antennas,) * (antennas > 1),
             real=np.float32,
             repair=repair,
         )
         self._set_up(noise_var=noise_var, prior_weights=prior_weights, prior_vars=prior_vars, solver=solver)
 
-        cells, variances, llrs = (
-            (np.complex64, (size,)),
-            (np.float32, (size,)),
-            (np.float32, (size * symbols.bits,)),
-        )
+        cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
+        channels, variances = (np.complex64, (antennas * size,)), (np.float32, (antennas * size,))
         outputs = [
-            ("impulse_responses", cells, True),
-            ("response", cells, output_response),
+            ("impulse_responses", channels, True),
+            ("response", channels, output_response),
             ("tap_var", variances, output_variances),
             ("response_var", variances, output_response_variances),
             ("symbols", cells, output_symbols),
@@ -118,7 +122,15 @@ class ofdm_channel_estimator(FrameBlock):
         ]
         self._results = [name for name, _, wanted in outputs if wanted]
         ports = [cells, *([llrs] if prior_llr else [])], [kind for _, kind, wanted in outputs if wanted]
-        self._open("ofdm_channel_estimator", ports, frame_tag, len(self._pilots), len(self._pilots), threads)
+        self._open(
+            "ofdm_channel_estimator",
+            ports,
+            frame_tag,
+            len(self._pilots),
+            len(self._pilots),
+            threads,
+            antennas,
+        )
 
     def _configure(self, **settings: Any) -> Estimator:
         weights, variances = (
@@ -131,7 +143,7 @@ class ofdm_channel_estimator(FrameBlock):
             raise ValueError("prior_vars must leave the taps some power")
         return self._estimator(noise_var=settings["noise_var"], prior=prior, solver=settings["solver"])
 
-    def set_noise_var(self, noise_var: float) -> None:
+    def set_noise_var(self, noise_var: float | Sequence[float]) -> None:
         """Change the noise variance."""
         self.noise_var = noise_var
 
@@ -145,11 +157,14 @@ class ofdm_channel_estimator(FrameBlock):
 
     def _process(self, config: Estimator, frames: list[Frame], streams: list[Array]) -> Processed:
         grid, *prior = streams
-        length = grid.shape[1]
-        llr = prior[0].reshape(*grid.shape, -1) if prior else None
+        count, antennas, length, size = grid.shape
+        llr = prior[0].reshape(count, length, size, -1) if prior else None
         grids = Grids(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
-        estimates = config(grids, self._memory.learned)
-        outputs = [getattr(estimates, name)() for name in self._results]
-        # What holds for the whole frame goes out with each of its symbols.
-        outputs = [x if x.ndim > 2 else np.broadcast_to(x[:, None], grid.shape) for x in outputs]
+        estimates, outputs = estimate_jointly(config, grids, self._memory.learned), []
+        for name in self._results:
+            output = getattr(estimates, name)()
+            if name not in ("symbols", "llr"):
+                # What holds for the whole frame goes out with each of its symbols.
+                output = np.broadcast_to(output.reshape(count, antennas, -1, size), grid.shape).swapaxes(1, 2)
+            outputs.append(output)
         return Processed(outputs, estimates)

@@ -3,7 +3,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
@@ -13,6 +13,7 @@ import pmt
 
 from ..core.ep import Tuning
 from ..kernels.messages import Array
+from ..model.antennas import antenna_count
 from ..model.checks import whole
 from ..model.constellation import Constellations
 from ..receivers.ofdm.description import mask_rows
@@ -26,6 +27,13 @@ CARRIER_OFFSET = "ofdm_sync_carr_offset"
 _CHANNEL = "ofdm_sync_chan_taps"
 _KEPT = object()
 """In place of a frame's channel: it is that of the frame before."""
+
+
+def _complex_reader(value: Any) -> Callable[[], Iterable[complex]] | None:
+    """Return what gives the elements of a PMT, if it is a complex vector."""
+    if pmt.is_c32vector(value):
+        return partial(pmt.c32vector_elements, value)
+    return partial(pmt.c64vector_elements, value) if pmt.is_c64vector(value) else None
 
 
 class ofdm_frame_equalizer(FrameBlock):
@@ -61,9 +69,12 @@ class ofdm_frame_equalizer(FrameBlock):
         data_mask: k for each occupied carrier of the k-th constellation, and 0 for none: [fft_len], or
             [P, fft_len] for P symbols that recur. If empty, all have the one constellation.
         repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
+        n_antennas: The inputs, from 1 to 8. Each may have its own tag with the channel. `noise_var` may have
+            a value for each, and channels go out as one after another.
     """
 
     _changeable = ("noise_var",)
+    _of_antennas = (_CHANNEL,)
     noise_var = setting("noise_var")
 
     def __init__(
@@ -79,7 +90,7 @@ class ofdm_frame_equalizer(FrameBlock):
         fixed_frame_len: int = 0,
         symbols_skipped: int = 0,
         output_llrs: bool = False,
-        noise_var: float = 0.0,
+        noise_var: float | Sequence[float] = 0.0,
         delays: Sequence[int] = (),
         solver: str = "auto",
         iterations: int | None = None,
@@ -88,6 +99,7 @@ class ofdm_frame_equalizer(FrameBlock):
         threads: int = 1,
         data_mask: Sequence[Any] | Array = (),
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
         longest = MAX_CELLS // size - 1
@@ -107,6 +119,7 @@ class ofdm_frame_equalizer(FrameBlock):
         self._needs_channel = lru_cache(maxsize=256)(self._format.needs_channel)
         self._absorbed = (_CHANNEL, len_tag_key)
         self._propagates = bool(propagate_channel_state)
+        antennas = antenna_count(n_antennas)
         self._estimator = partial(
             Estimator,
             size,
@@ -114,6 +127,7 @@ class ofdm_frame_equalizer(FrameBlock):
             delays=delays if np.size(delays) else None,
             solver=solver,
             tuning=Tuning(iterations, damping, tolerance),
+            batch=(antennas,) * (antennas > 1),
             real=np.float32,
             repair=repair,
         )
@@ -121,8 +135,9 @@ class ofdm_frame_equalizer(FrameBlock):
 
         cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
         ports = [cells], [cells, *([llrs] if output_llrs else [])]
-        self._open("ofdm_frame_equalizer", ports, len_tag_key, fixed_length, longest, threads)
-        self._gr.message_port_register_out(CHANNEL_PORT)
+        self._open(
+            "ofdm_frame_equalizer", ports, len_tag_key, fixed_length, longest, threads, antennas, CHANNEL_PORT
+        )
 
     def start(self) -> bool:
         """Begin to run, knowing nothing of the link."""
@@ -132,7 +147,7 @@ class ofdm_frame_equalizer(FrameBlock):
     def _configure(self, **settings: Any) -> Estimator:
         return self._estimator(**settings)
 
-    def set_noise_var(self, noise_var: float) -> None:
+    def set_noise_var(self, noise_var: float | Sequence[float]) -> None:
         """Change the noise variance."""
         self.noise_var = noise_var
 
@@ -147,18 +162,32 @@ class ofdm_frame_equalizer(FrameBlock):
         )
         return 0
 
+    def _tagged_channel(self, frame: Frame) -> Callable[[], Iterable[complex]] | None:
+        """Return what reads the channels of a frame's tags, one after another, if there are any.
+
+        The first input's tag may hold them all, as this block propagates them.
+        """
+        size, readers = self._width, []
+        tags = [
+            frame.leading.get(_CHANNEL),
+            *(frame.others.get((port, _CHANNEL)) for port in range(1, self._antennas)),
+        ]
+        for port, tag in enumerate(tags):
+            read = None if tag is None else _complex_reader(tag.value)
+            length = pmt.length(tag.value) if tag and read else 0
+            if not port and length == self._antennas * size:
+                return read
+            if tag is not None and length != size:
+                self._warn("channel", f"ignored an {_CHANNEL} tag that is no complex vector of length {size}")
+                read = None
+            readers.append(read)
+        if not any(readers):
+            return None
+        return lambda: chain.from_iterable(read() if read else [0] * size for read in readers)
+
     def _follows(self, frame: Frame) -> bool:
         """Read the frame's channel. Like the stock block, keep the last if no tag or pilots tell it."""
-        if _CHANNEL in frame.leading:
-            value = frame.leading[_CHANNEL].value
-            if pmt.is_c32vector(value) and pmt.length(value) == self._width:
-                frame.channel = partial(pmt.c32vector_elements, value)
-            elif pmt.is_c64vector(value) and pmt.length(value) == self._width:
-                frame.channel = partial(pmt.c64vector_elements, value)
-            else:
-                self._warn(
-                    "channel", f"ignored an {_CHANNEL} tag that is no complex vector of length {self._width}"
-                )
+        frame.channel = self._tagged_channel(frame)
         self._channel_given |= frame.channel is not None
         follows = frame.channel is None and self._channel_given and self._needs_channel(frame.length)
         frame.channel = _KEPT if follows else frame.channel
@@ -167,20 +196,22 @@ class ofdm_frame_equalizer(FrameBlock):
     def _process(self, config: Estimator, frames: list[Frame], streams: list[Array]) -> Processed:
         offsets = np.array([self._carrier_offset(frame) for frame in frames])
         given = [self._previous.channel if frame.channel is _KEPT else frame.channel for frame in frames]
-        taps = chain.from_iterable([0] * self._width if read is None else read() for read in given)
-        first = np.fromiter(taps, complex).astype(np.complex64).reshape(len(frames), -1)
+        taps = chain.from_iterable(
+            [0] * (self._antennas * self._width) if read is None else read() for read in given
+        )
+        first = np.fromiter(taps, complex).astype(np.complex64).reshape(len(frames), self._antennas, -1)
         equalize = partial(
             equalize_frames, config, self._format, streams[0], offsets, learned=self._memory.learned
         )
         result = equalize(first)
         if frames[0].channel is _KEPT and not result.estimates.converged()[0]:
             # It may be another sender's, whose own pilots do better.
-            other = equalize(np.vstack([0 * first[:1], first[1:]]))
+            other = equalize(np.concatenate([0 * first[:1], first[1:]]))
             result = other if other.estimates.converged()[0] else result
 
         def kept() -> Array:
             last = result.last_channel()[-1]
-            return last if result.estimates.converged()[-1] and last.any() else first[-1]
+            return (last if result.estimates.converged()[-1] and last.any() else first[-1]).ravel()
 
         frames[-1].channel = kept
         length = new_tag(pmt.intern(self._key), pmt.from_long(frames[0].length))

@@ -7,14 +7,16 @@ from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
-from gnuradio import blocks, digital, gr
+from gnuradio import digital, gr
 from gnuradio.digital import ofdm_txrx as stock
 
 from ..kernels.messages import Array
+from ..model.antennas import antenna_count
 from ..model.checks import switch, whole
 from ..receivers.ofdm.layout import MAX_FFT_LEN, Layout
 from ..receivers.ofdm_packets.format import PacketFormat
 from ..receivers.ofdm_packets.header import MAX_BYTES
+from ._antennas import signature
 from ._frames import CHANNEL_PORT
 from ._lifetime import KeptAlive, pass_messages_out
 from ._packets import PacketBlock
@@ -85,6 +87,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         scramble_bits: Whether the transmitter scrambles.
         threshold: Of the Schmidl-Cox metric, between 0 and 1. The stock receiver's is 0.9.
         repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
+        n_antennas: The inputs, from 1 to 8. `channel` then has their responses one after another.
     """
 
     def __init__(
@@ -105,6 +108,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         scramble_bits: bool = False,
         threshold: float = 0.5,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
         # Like the stock receiver, ignore the pilot symbols where there is no set of carriers for them.
@@ -125,12 +129,15 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
             threshold,
             SyncLog(size) if debug_log else None,
             switch("repair", repair),
+            antennas := antenna_count(n_antennas),
         )
 
-        signature = gr.io_signature(1, 1, gr.sizeof_gr_complex), gr.io_signature(1, 1, gr.sizeof_char)
-        gr.hier_block2.__init__(self, "ofdm_rx", *signature)
+        gr.hier_block2.__init__(
+            self, "ofdm_rx", signature([gr.sizeof_gr_complex] * antennas), signature([gr.sizeof_char])
+        )
         # The long buffer, which lets many packets be decoded together, is then not the user's source's.
-        self.connect(self, blocks.copy(gr.sizeof_gr_complex), self._packets, self)
+        self._packets.fronts.connect(self, self._packets)
+        self.connect(self._packets, self)
         pass_messages_out(self, self._packets.gateway, CHANNEL_PORT)
 
     @property

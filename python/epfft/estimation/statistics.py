@@ -7,7 +7,7 @@ They are sums over frames, of the two sides of MacKay's update: power = Σ |gain
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class LinkStatistics:
         orders: [2, MAX_ORDER]: the same for each function of time, as over a span of length 1.
         drifts: Of the carrier's phase, in rad a symbol.
         log_noise: Of the noise variance, in the unit of the samples.
+        antennas: [2, A]: that sum for each of several antennas, and its count of frames. They share the rest.
     """
 
     count: float
@@ -37,6 +38,7 @@ class LinkStatistics:
     orders: Array
     drifts: float
     log_noise: float
+    antennas: Array | None = None
 
     @cached_property
     def powers(self) -> Array:
@@ -58,6 +60,13 @@ class LinkStatistics:
     def noise_var(self) -> float:
         """The geometric mean of the noise variance."""
         return float(np.exp(self.log_noise / self.count))
+
+    def noise_vars(self, rows: Array) -> Array:
+        """Return that of these rows of a batch, in which the antennas of each frame follow each other."""
+        if self.antennas is None:
+            return np.full(len(rows), self.noise_var)
+        sums, counts = self.antennas[:, rows % self.antennas.shape[1]]
+        return np.where(counts > 0, np.exp(sums / (counts + _TINY)), self.noise_var)
 
     def scaled(self, factor: float) -> LinkStatistics:
         """Return those of samples that are so many times as large."""
@@ -104,13 +113,26 @@ def combined(
     if new is None or old is None or old.delays.shape != new.delays.shape:
         return new or old
     keep = min(memory / old.count, 1)
+    antennas = new.antennas
+    if antennas is not None and old.antennas is not None and antennas.shape == old.antennas.shape:
+        antennas = keep * old.antennas + antennas
     return LinkStatistics(
         keep * old.count + new.count,
         keep * old.delays + new.delays,
         keep * old.orders + new.orders,
         keep * old.drifts + new.drifts,
         keep * old.log_noise + new.log_noise,
+        antennas,
     )
+
+
+def of_antennas(each: list[LinkStatistics | None]) -> LinkStatistics | None:
+    """Return the statistics of a link from those of its antennas."""
+    whole, sums = (
+        reduce(combined, each),
+        [(0, 0) if one is None else (one.log_noise, one.count) for one in each],
+    )
+    return None if whole is None else replace(whole, antennas=np.transpose(sums))
 
 
 class LinkMemory:

@@ -10,13 +10,19 @@ exact whatever the DC offset is, and no filter has to settle after that changes.
 
 Each sum is added up from its own window's samples, in a fixed order. Unlike a running sum, it keeps no trace
 of a wild sample, and does not depend on where the stream was cut.
+
+Of several antennas the best one's metric counts, or that of the best pair: |trace(C⁻¹ P)|², with the pair's
+covariance matrices C within the halves and P between them. That adds the correlations of two beams, of which
+one has a null towards any interferer.
 """
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from ..kernels.messages import Array, energy
 
@@ -34,11 +40,22 @@ threshold makes up for that loss, down to this share of the word."""
 _TOWERING, _OWN_PEAKS = 7.0, 2.0
 """A sample is an impulse at so many times the power around it, which noise reaches once in 1000 samples. It
 must also have so many times the highest peak of the word itself, which echoes may raise."""
+_TOGETHER = 0.75
+"""The factor on a pair's metric. Noise then reaches the usual threshold in one of 25000 windows of 64
+samples."""
+_LOADING = 1e-4
+"""On the diagonal of a pair's covariance, for antennas that are copies of each other."""
+_TONAL = 0.1
+"""The share of a tone's correlation that is kept, so that its antenna counts as one of noise."""
+_CLEANEST = 0.01
+"""The least share of an antenna's power that is taken not to repeat, when its angle is weighed."""
+_UNHEARD = 1e3
+"""The noise that an antenna without any samples is given, beside a power of 1."""
 _TINY = np.finfo(float).tiny
 
 
 class Triggers(NamedTuple):
-    """Windows that hold the sync word, [B] each.
+    """Windows that hold the sync word: [B] for the first two, and [B, A] for the others.
 
     Args:
         start: The first sample of each, about the middle of the prefix.
@@ -53,6 +70,15 @@ class Triggers(NamedTuple):
     mean: Array
     power: Array
     noise_var: Array
+
+
+class _Moments(NamedTuple):
+    """Of each window: Σ b conj(a), the mean of Σ |a|² and Σ |b|², and the sums of its halves' samples."""
+
+    covariance: Array
+    spread: Array
+    first: Array
+    second: Array
 
 
 def _moving_sums(values: Array, width: int) -> Array:
@@ -98,27 +124,96 @@ class SchmidlCox:
         self._kept = max(1 - _MEAN_CARRIERS / np.count_nonzero(word), _LEAST_KEPT)
 
     def find(self, samples: Array, threshold: float) -> Triggers:
-        """Return the peaks above `threshold` among the windows from sample `before` on that have `after`."""
+        """Return the peaks above `threshold` among the windows from sample `before` on that have `after`.
+
+        `samples` is [A, n].
+        """
+        screened = [self._screened(own) for own in samples]
+        moments = [self._moments(*own) for own in screened]
+        metrics = [energy(own.covariance) / (own.spread**2 + _TINY) for own in moments]
+        # At an SNR of s the metric is (s / (1 + s))².
+        root, pairs, reach = np.sqrt(threshold), [], self._period
+        least = (self._kept * root / (self._kept * root + 1 - root)) ** 2
+        if len(samples) > 1:
+            # A tone on one antenna must neither hide the others' peaks nor set their angle.
+            reach //= 2
+            tonal = [self._is_level(metric, reach) & (metric > _CONTRAST * least) for metric in metrics]
+            for a in range(1 - len(samples) % 2, len(samples), 2):
+                trace = self._pair(screened[a][0], screened[a - 1][0], moments[a], moments[a - 1])
+                pairs.append(trace * (tonal[a] == tonal[a - 1]))
+                metrics.append(_TOGETHER * energy(pairs[-1]))
+            metrics = [metric * ~self._is_level(metric, reach) for metric in metrics]
+            for own, marked in zip(moments, tonal, strict=True):
+                own.covariance[marked] *= _TONAL
+        peaks = self._peaks(reduce(np.maximum, metrics), least, reach)
+        at = _Moments(*(np.transpose([own[peaks] for own in part]) for part in zip(*moments, strict=True)))
+        return self._triggers(
+            peaks * self.hop + self._margin, at, self._width, sum(pair[peaks] for pair in pairs)
+        )
+
+    @staticmethod
+    def _is_level(metric: Array, reach: int) -> Array:
+        return minimum_filter1d(metric, 2 * reach + 1) >= _CONTRAST * metric
+
+    def halves(self, samples: Array, start: Array) -> Array:
+        """Return those of the windows at `start` [B] in samples [B, A, n], as [2, B, A, N // 2]."""
+        places = start[:, None, None] + np.arange(self._lag)
+        return np.stack([np.take_along_axis(samples, places + shift, 2) for shift in (0, self._lag)]).astype(
+            complex
+        )
+
+    def difference(self, halves: Array, offset: Array) -> Array:
+        """Return what does not repeat in them under the carrier offsets [B], without any DC."""
+        turn = np.exp(2j * np.pi * offset / self.ambiguity - 1j * np.angle(self._turn))
+        left = halves[1] - halves[0] * turn[:, None, None]
+        return left - left.mean(axis=2, keepdims=True)
+
+    def measure(self, start: Array, halves: Array) -> Triggers:
+        """Return the triggers that such halves give."""
+        first, second = halves - halves.mean(axis=3, keepdims=True)
+        spread = np.sum(energy(first) + energy(second), axis=2) * (0.5 + _ROUNDING)
+        return self._triggers(
+            start, _Moments(np.sum(second * first.conj(), axis=2), spread, *halves.sum(axis=3)), self._lag, 0
+        )
+
+    def _triggers(self, start: Array, at: _Moments, width: int, pairs: Array | int) -> Triggers:
+        """Describe windows by their moments [B, A]. The cleaner an antenna, the more its angle counts."""
+        repeated = np.abs(at.covariance)
+        heard, left = repeated > 0, at.spread - repeated
+        turn = pairs + np.sum(
+            at.covariance * repeated / (at.spread * (left + _CLEANEST * at.spread) + _TINY), axis=1
+        )
+        return Triggers(
+            start,
+            np.angle(turn * self._turn) / (2 * np.pi) * self.ambiguity,
+            (at.first + at.second) / (2 * width),
+            np.where(heard, repeated / width, 1),
+            np.where(heard, left / width, _UNHEARD),
+        )
+
+    def _pair(self, x: Array, y: Array, of_x: _Moments, of_y: _Moments) -> Array:
+        """Return trace(C⁻¹ P) at each hop, for two antennas' samples and their moments."""
+        lag, share, conjugate = self._lag, 1 / self._width, y.conj()
+        within = np.add(*self._halves(x * conjugate, len(of_x.spread)))
+        within = (within - (of_x.first * of_y.first.conj() + of_x.second * of_y.second.conj()) * share) * 0.5
+        forth = self._sums(x[lag:] * conjugate[:-lag]) - of_x.second * of_y.first.conj() * share
+        back = self._sums(conjugate[lag:] * x[:-lag]).conj() - of_y.second * of_x.first.conj() * share
+        trace = (
+            of_y.spread * of_x.covariance
+            + of_x.spread * of_y.covariance
+            - within * back
+            - within.conj() * forth
+        )
+        return trace * (1 / (of_x.spread * of_y.spread * (1 + _LOADING) - energy(within) + _TINY))
+
+    def _screened(self, samples: Array) -> tuple[Array, Array]:
+        """Return one antenna's samples and their powers, without those that are lost or tower."""
         samples = samples.astype(complex)
         powers = energy(samples)
         if not np.isfinite(powers.sum()):
             lost = ~np.isfinite(powers)
             samples[lost] = powers[lost] = 0
-        if self._margin:
-            samples, powers = self._limited(samples, powers)
-        covariance, spread, total = self._moments(samples, powers)
-        metric = energy(covariance) / (spread**2 + _TINY)
-        # At an SNR of s the metric is (s / (1 + s))².
-        root = np.sqrt(threshold)
-        peaks = self._peaks(metric, (self._kept * root / (self._kept * root + 1 - root)) ** 2)
-        repeated = np.abs(covariance[peaks])
-        return Triggers(
-            peaks * self.hop + self._margin,
-            np.angle(covariance[peaks] * self._turn) / (2 * np.pi) * self.ambiguity,
-            total[peaks] / (2 * self._width),
-            repeated / self._width,
-            (spread[peaks] - repeated) / self._width,
-        )
+        return self._limited(samples, powers) if self._margin else (samples, powers)
 
     def _limited(self, samples: Array, powers: Array) -> tuple[Array, Array]:
         """Return both without the margins and the impulses. They are changed in place.
@@ -152,16 +247,18 @@ class SchmidlCox:
         sums = self._sums(values)
         return sums[:count], (self._sums(values[rest:]) if rest else sums)[hops : hops + count]
 
-    def _moments(self, samples: Array, powers: Array) -> tuple[Array, Array, Array]:
-        """Return each window's Σ b conj(a), the mean of Σ |a|² and Σ |b|², and the sum of its samples."""
+    def _moments(self, samples: Array, powers: Array) -> _Moments:
         products = self._sums(samples[self._lag :] * samples[: -self._lag].conj())
         first, second = self._halves(samples, len(products))
         powers = np.add(*self._halves(powers, len(products)))
         spread = powers * (0.5 + _ROUNDING) - (energy(first) + energy(second)) * (0.5 / self._width)
-        return products - second * first.conj() * (1 / self._width), spread, first + second
+        return _Moments(products - second * first.conj() * (1 / self._width), spread, first, second)
 
-    def _peaks(self, metric: Array, threshold: float) -> Array:
-        """Return the middles of the plateaus that reach the threshold, at most one in a quarter symbol."""
+    def _peaks(self, metric: Array, threshold: float, falls: int) -> Array:
+        """Return the middles of the plateaus that reach the threshold, at most one in a quarter symbol.
+
+        The metric must fall within `falls` hops of them.
+        """
         above = metric > threshold
         if not above.any():
             return np.zeros(0, int)
@@ -171,5 +268,5 @@ class SchmidlCox:
         peaks = reach + np.flatnonzero(rises & _moving_sums(above, self._plateau)[reach:-reach])
         near, middles = max(self._hops // 2, 1), peaks + self._plateau // 2
         highest = score[peaks[:, None] + np.arange(-near, near + 1)].argmax(axis=1) == near
-        lowest = metric[middles[:, None] + np.arange(-reach, reach + 1)].min(axis=1)
+        lowest = metric[middles[:, None] + np.arange(-falls, falls + 1)].min(axis=1)
         return middles[highest & (lowest < _CONTRAST * score[peaks] / self._plateau)]

@@ -164,11 +164,11 @@ def summed_pilots(known: Frames, span: slice, rotation: Rotation, noise_var: Arr
     return (turns @ matched)[:, 0], energy.sum(axis=1, dtype=float)
 
 
-def usual_start(frames: Frames, pattern: PilotPattern, link: LinkStatistics) -> Acquisition:
+def usual_start(frames: Frames, pattern: PilotPattern) -> Acquisition:
     """Return the start of frames that do not turn, with the link's noise."""
     none = np.zeros((len(frames), 1))
     rotation = Rotation.of(none, none * np.arange(pattern.near.stop - pattern.near.start))
-    noise_var = np.clip(link.noise_var / frames.scale**2, LEAST_NOISE * frames.power, frames.power)
+    noise_var = np.clip(frames.usual_noise, LEAST_NOISE * frames.power, frames.power)
     return Acquisition(rotation, none, none, noise_var, np.zeros(len(frames), bool))
 
 
@@ -215,10 +215,10 @@ def acquire(
         measured, guessed = guess_noise(band.delay_spectrum(*sums), scatter)
         noise_var = np.where(enough, scatter, measured)
     if link is not None and known.estimated:
-        noise_var = np.where(enough, noise_var, link.noise_var / known.scale**2)
+        noise_var = np.where(enough, noise_var, known.usual_noise)
     if link is not None:
         fading = _FADING_MARGIN * link.shares(near.stop - near.start)[0, 1:].sum() + _LEAKAGE
-        noise_var = np.clip(link.noise_var / known.scale**2, noise_var - fading * known.power, noise_var)
+        noise_var = np.clip(known.usual_noise, noise_var - fading * known.power, noise_var)
     noise_var = np.maximum(np.where(noise_var > 0, noise_var, known.power), LEAST_NOISE * known.power)
     noise_var = np.where(known.given_noise > 0, known.given_noise, noise_var)
     return Acquisition(rotation, drifts, odds, noise_var, guessed & (known.given_noise == 0))

@@ -12,8 +12,10 @@ import numpy.typing as npt
 from ...core.ep import ConvergenceWarning, Tuning
 from ...core.factors import Factor
 from ...estimation.statistics import LinkStatistics
+from ...model.antennas import antenna_count, with_antenna_axis
 from ...model.checks import flat_batch, numeric
 from ...model.constellation import Constellations
+from .antennas import estimate_jointly
 from .description import check_cells, checked_mask
 from .estimator import Estimator
 from .frames import Grids
@@ -37,6 +39,7 @@ def estimate_channel(
     tolerance: float | None = None,
     learned: LinkStatistics | None = None,
     repair: bool = True,
+    n_antennas: int = 1,
 ) -> ChannelEstimate:
     """Estimate the channel of OFDM frames from their pilots and their data, and detect the data.
 
@@ -59,14 +62,16 @@ def estimate_channel(
         learned: The `learned` of a result for earlier frames of the link. Frames that it fits take far less
             time. Without it, each frame is learned from itself alone.
         repair: Look for impulses, clipping and an I/Q image, and undo them.
+        n_antennas: Above 1, `grid` is [..., A, T, N], and `noise_var` and `prior` have that axis as their
+            last batch axis. So have the results on the channel. The other arguments are the same for all
+            antennas.
 
     Warns:
         ConvergenceWarning: If `converged` is false for any frame.
     """
-    grid, known = np.asarray(grid), numeric("pilots", pilots, complex)
-    if grid.ndim < 2 or grid.dtype.kind not in "iufc":
-        raise ValueError(f"grid must hold numbers, [..., T, N], not {grid.dtype} of shape {grid.shape}")
-    batch, each = grid.shape[:-2], grid.shape[-2:]
+    antennas, known = antenna_count(n_antennas), numeric("pilots", pilots, complex)
+    grid = with_antenna_axis("grid", grid, antennas, ("T", "N"))
+    batch, each = grid.shape[:-3], grid.shape[-2:]
     check_size(*each)
     constellations = Constellations.of(points)
     mask = checked_mask(data_mask, constellations)
@@ -86,13 +91,15 @@ def estimate_channel(
         prior if grid.size else None,
         solver,
         tuning,
-        batch,
+        batch + (antennas,) * (antennas > 1),
         repair=repair,
     )
     if learned is not None and not isinstance(learned, LinkStatistics):
         raise TypeError(f"learned must be the `learned` of an earlier result, not {type(learned)}")
     known, mask = flat_batch("pilots", known, batch, each), flat_batch("data_mask", mask, batch, each)
-    estimates = estimator(Grids(grid.reshape(-1, *each), known, mask, llr), learned)
+    estimates = estimate_jointly(
+        estimator, Grids(grid.reshape(-1, antennas, *each), known, mask, llr), learned
+    )
     estimate = ChannelEstimate(batch, estimates, learned)
     failed = np.sum(~estimate.converged)
     if failed:

@@ -97,13 +97,11 @@ class Attempts:
         if self.learned is None:
             yield from self._as_new(frames, wanted, first)
             return
-        done = yield from self._as_learned(frames, self.learned, first, wanted)
+        done = yield from self._as_learned(frames, first, wanted)
         if relearn and (wanted & ~done).any():
             yield from self._as_new(frames, wanted & ~done)
 
-    def _as_learned(
-        self, frames: Frames, link: LinkStatistics, first: Tracked, wanted: Array
-    ) -> Generator[Tracked, None, Array]:
+    def _as_learned(self, frames: Frames, first: Tracked, wanted: Array) -> Generator[Tracked, None, Array]:
         """Try the link as it was, and return for which frames that will do."""
         done, doubted = np.zeros((2, len(frames)), bool)
         for found in self._repeated(self._carried, frames, 1, wanted, first):
@@ -113,7 +111,7 @@ class Attempts:
         if doubted.any():
             yield (found := self._carried(frames.where(doubted), use_data=False))
             # A profile that lacks something leaves it in the noise.
-            usual = found.noise_var * found.frames.scale**2 < SAME_NOISE * link.noise_var
+            usual = found.noise_var < SAME_NOISE * found.frames.usual_noise
             done[doubted] = found.fits & usual
         return done
 
@@ -200,7 +198,7 @@ class Attempts:
         pattern, link = self.pattern, self.learned
         assert link is not None
         start = (
-            usual_start(frames, pattern, link)
+            usual_start(frames, pattern)
             if self.steady
             else acquire(frames.known_cells, pattern, self.band, link=link)
         )

@@ -12,20 +12,22 @@ import numpy as np
 from ...estimation.goodness import decibels
 from ...estimation.statistics import LinkStatistics
 from ...kernels.messages import Array
+from .antennas import estimate_jointly
 from .estimator import Estimator
 from .frames import Grids
+from .joint import JointEstimates
 from .layout import Layout
 from .result import Estimates
 
 
 @dataclass
 class EqualizedFrames:
-    """The result for B frames. Channels are [B, N], and 0 on carriers that are not in use.
+    """The result for B frames. Channels are [B, A, N], and 0 on carriers that are not in use.
 
     Args:
         estimates: Of the frames with one more symbol in front, which stands for the first estimate.
         data_mask: Of those, [1 + T, N].
-        used: The carriers in use, [B, N].
+        used: The carriers in use, [B, 1, N].
         turns: [B]: what the offset correction had turned the last symbol back by.
         energy: Of the constellations.
     """
@@ -38,20 +40,22 @@ class EqualizedFrames:
 
     @cached_property
     def _response(self) -> Array:
-        return self.estimates.channel()
+        return self.estimates.channel().reshape(len(self.used), -1, *self.data_mask.shape)
 
     def first_channel(self) -> Array:
         """Return the channel at each frame's first symbol."""
-        return self._response[:, 1] * self.used
+        return self._response[:, :, 1] * self.used
 
     def last_channel(self) -> Array:
         """Return that at its last, turned so that the next frame's offset correction continues from it."""
-        return self._response[:, -1] * self.used * self.turns[:, None]
+        return self._response[:, :, -1] * self.used * self.turns[:, None, None]
 
     def snr_db(self) -> Array:
         """Return Es/N0 of the data carriers, [B]."""
+        if isinstance(self.estimates, JointEstimates):
+            return decibels(self.estimates.snr())
         parts, weights = (
-            self._response.view(np.float32),
+            self._response[:, 0].view(np.float32),
             (self.data_mask != 0).repeat(2, axis=1).astype(np.float32),
         )
         power = np.einsum("btn,btn,tn->b", parts, parts, weights) / max(np.count_nonzero(self.data_mask), 1)
@@ -100,25 +104,27 @@ def equalize_frames(
     channels: Array,
     learned: LinkStatistics | None,
 ) -> EqualizedFrames:
-    """Undo the carrier offsets [B] of frames [B, T, N], and estimate their channels.
+    """Undo the carrier offsets [B] of frames [B, A, T, N], and estimate their channels.
 
-    `channels` [B, N] is taken as a received symbol of unit pilots just before the frame, where it is not 0.
-    With neither that nor pilots, it is a flat channel.
+    `channels` [B, A, N] is taken as a received symbol of unit pilots just before the frame, where it is not
+    0. With neither that nor pilots, it is a flat channel.
     """
-    _, length, size = grid.shape
+    _, _, length, size = grid.shape
     pilots, data_mask = form.grids(length)
     used = data_mask.any(axis=0) | pilots.any(axis=0)
     if not pilots.any():
-        channels = np.where(channels.any(axis=1, keepdims=True), channels, used)
+        channels = np.where(channels.any(axis=(1, 2), keepdims=True), channels, used)
 
-    aligned = np.concatenate([channels[:, None], grid], axis=1)
+    aligned = np.concatenate([channels[:, :, None], grid], axis=2)
     rate = -2j * np.pi * form.cp_len / size
     for offset in np.unique(offsets[offsets != 0]):
         turns = np.exp(rate * offset * np.arange(1, length + 1)[:, None]).astype(grid.dtype)
-        aligned[offsets == offset, 1:] = np.roll(grid[offsets == offset], -offset, axis=2) * turns
-    seen = channels != 0
+        aligned[offsets == offset, :, 1:] = np.roll(grid[offsets == offset], -offset, axis=3) * turns
+    seen = channels.any(axis=1)
     pilots = np.tile(pilots, (1 if np.all(seen == seen[0]) else len(grid), 1, 1))
     pilots[:, 0] = seen[: len(pilots)]
-    estimates = estimator(Grids(aligned, pilots, data_mask[None]), learned, estimated=1)
+    estimates = estimate_jointly(estimator, Grids(aligned, pilots, data_mask[None]), learned, estimated=1)
     turns = np.exp(-rate * length * offsets)
-    return EqualizedFrames(estimates, data_mask, used | seen, turns, estimator.constellations.energy)
+    return EqualizedFrames(
+        estimates, data_mask, (used | seen)[:, None], turns, estimator.constellations.energy
+    )

@@ -25,7 +25,7 @@ from .given import GivenTaps
 from .layout import check_size
 from .prior import TapPrior
 from .repaired import repaired_solutions
-from .result import Estimates, Solution
+from .result import Estimates, Form, Solution
 from .sensing import sense
 from .taps import EXACT_SOLVERS
 
@@ -61,7 +61,7 @@ class Estimator:
     solver: str = "auto"
     tuning: Tuning = _NO_TUNING
     batch: Shape = ()
-    """The batch axes that `noise_var` and `prior` may have."""
+    """The batch axes that `noise_var` and `prior` may have. Further frames repeat `noise_var`."""
     real: type = np.float64
     """The precision of the results."""
     slack: float = 0.0
@@ -101,6 +101,27 @@ class Estimator:
         Without `relearn`, those that do not fit `learned` are only marked, and cost no more than the others.
         """
         count, length, _ = grids.received.shape
+        return self.gathered(count, length, self.solutions(grids, learned, estimated, relearn))
+
+    def gathered(self, count: int, length: int, solutions: list[tuple[Array, Solution]]) -> Estimates:
+        """Return the estimates of so many frames of so many symbols."""
+        single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
+        real = np.float32 if single else self.real
+        return Estimates(
+            count, Form((length, self.fft_len), self.constellations.bits, real), solutions, self.repair
+        )
+
+    def solutions(
+        self,
+        grids: Grids,
+        learned: LinkStatistics | None,
+        estimated: int,
+        relearn: bool = True,
+        places: Array | None = None,
+    ) -> list[tuple[Array, Solution]]:
+        """Do the work of a call. `places` has each frame's row of `noise_var` and `prior`, if not its own."""
+        count, length, _ = grids.received.shape
+        places = np.arange(count) if places is None else places
         known = grids.pilots != 0
         grids = grids._replace(data_mask=grids.data_mask * ~known)
         used = known.any(axis=1) | grids.data_mask.any(axis=1)
@@ -108,9 +129,13 @@ class Estimator:
 
         # Frames are only estimated together where that changes nothing.
         groups: dict[tuple[Any, ...], list[int]] = {}
-        patterns = [row.tobytes() for row in known], [row.tobytes() for row in used], self._solvers
+        patterns = (
+            [row.tobytes() for row in known],
+            [row.tobytes() for row in used],
+            pick(self._solvers, places),
+        )
         if count and all(len(keys) == 1 for keys in patterns):
-            groups[self._solvers[0],] = list(range(count))
+            groups[patterns[2][0],] = list(range(count))
         else:
             for row in range(count):
                 groups.setdefault(tuple(keys[row % len(keys)] for keys in patterns), []).append(row)
@@ -122,14 +147,16 @@ class Estimator:
                 for rows in np.array_split(members, min(pieces, len(members))):
                     run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
                     found = self._solve(
-                        pick(grids, run), rows, used[rows[0] % len(used)], solver, learned, estimated, relearn
+                        pick(grids, run),
+                        places[rows],
+                        used[rows[0] % len(used)],
+                        solver,
+                        learned,
+                        estimated,
+                        relearn,
                     )
                     solutions += ((rows[some], solution) for some, solution in found)
-        single = self._prior is not None and all(s.frames.role.dtype == np.float32 for _, s in solutions)
-        real = np.float32 if single else self.real
-        return Estimates(
-            count, (length, self.fft_len), self.constellations.bits, real, solutions, self.repair
-        )
+        return solutions
 
     def _solve(
         self,
@@ -142,7 +169,7 @@ class Estimator:
         relearn: bool,
     ) -> Iterable[tuple[Array | slice, Solution]]:
         """Estimate the frames `rows`, which have one pattern of pilots. Each solution counts some of them."""
-        noise_var, prior = np.broadcast_to(pick(self._noise_var, rows), rows.shape), self._prior
+        noise_var, prior = self._noise_var[rows % len(self._noise_var)], self._prior
         single = grids.received.dtype == np.complex64
         if prior is not None and grids.received.shape[1] == 1:
             single &= solver == "uniform" and self._single
@@ -160,6 +187,8 @@ class Estimator:
             grids, self.constellations, noise_var, band.columns, real, power, estimated, self.steady
         )
         size = band.grid.size
+        if learned is not None:
+            frames = replace(frames, usual_noise=learned.noise_vars(rows) / frames.scale**2)
         plain = Attempts(
             PilotPattern.of(grids.pilots[0, :, band.columns]),
             band,

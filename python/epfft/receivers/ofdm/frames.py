@@ -37,6 +37,7 @@ _BY_FRAME = (
     "given_noise",
     "scale",
     "gain",
+    "usual_noise",
 )
 
 
@@ -69,6 +70,7 @@ class Frames:
         kind: None for one constellation, or that of each data cell, from 0.
         estimated: The first symbols, which are an estimate of the channel and say nothing of the noise.
         gain: None, or what each symbol was divided by as well, [B, T].
+        usual_noise: None, or [B]: the noise variance that earlier frames of the link had.
     """
 
     rows: Array
@@ -89,6 +91,7 @@ class Frames:
     columns: Any
     estimated: int
     gain: Array | None = None
+    usual_noise: Any = None
 
     def __len__(self) -> int:
         return len(self.received)

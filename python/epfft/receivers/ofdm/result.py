@@ -11,8 +11,9 @@ import numpy as np
 
 from ...core.factors import Shape
 from ...estimation.statistics import MEMORY, LinkStatistics, combined
+from ...kernels.cells import UNUSED
 from ...kernels.grids import equalize_cells
-from ...kernels.messages import Array, Message, Moments, pick
+from ...kernels.messages import Array, Message, Moments, pick, store
 from ...model.damage import Damage, described, undamaged
 from .frames import Frames
 from .symbols import decisions, llrs
@@ -37,8 +38,8 @@ class Paths(NamedTuple):
     slope: Array
 
 
-class Solution(Protocol):
-    """One attempt at some frames, in their units. The methods do work that not every user needs.
+class Detected(Protocol):
+    """What the symbols of some frames follow from, in their units. The methods do work that few users need.
 
     Those that return one array return a new one.
     """
@@ -58,6 +59,14 @@ class Solution(Protocol):
     def cavity(self) -> Message:
         """Return what all else says of the channel in each cell, [B, T * n]."""
 
+    def empty_cells(self) -> Array | None:
+        """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
+        return None
+
+
+class Solution(Detected, Protocol):
+    """One attempt at the channel of some frames."""
+
     def response(self) -> Array:
         """Return the channel on all carriers, [B, T, N]."""
 
@@ -73,10 +82,6 @@ class Solution(Protocol):
     def paths(self) -> Paths:
         """Return the channel of the first span in the form that it was solved for."""
 
-    def empty_cells(self) -> Array | None:
-        """Mark the data cells [B, T, n] in which nothing was sent, if there are any."""
-        return None
-
     def damage(self) -> Array | None:
         """Return the table of what was found in the samples, if they were looked at."""
         return None
@@ -84,6 +89,27 @@ class Solution(Protocol):
     def statistics(self, rows: Array) -> LinkStatistics | None:
         """Return what some of the frames show of the link, if anything."""
         return None
+
+
+class Observed(NamedTuple):
+    """Cells [B, T, n] after any repair, with their channel's cavity. An unusable one's noise is 0."""
+
+    received: Array
+    channel: Array
+    channel_var: Array
+    noise_var: Array
+
+
+def _observed(solution: Detected, scales: Array, unit: float) -> Observed:
+    frames, (shift, precision, _) = solution.frames, solution.cavity()
+    level = (frames.scale / scales)[:, None] * (1 if frames.gain is None else frames.gain)
+    level = level.astype(frames.role.dtype)[..., None]
+    gain, var = level * (unit / frames.unit), (1 / precision).reshape(frames.received.shape)
+    noise = solution.noise_var.astype(var.dtype)[:, None, None] * (frames.role != UNUSED)
+    noise = noise if frames.interference is None else noise + frames.interference
+    return Observed(
+        frames.received * level, shift.reshape(var.shape) * (var * gain), var * gain**2, noise * level**2
+    )
 
 
 def _has_run_away(solution: Solution) -> Array:
@@ -97,11 +123,18 @@ def _has_run_away(solution: Solution) -> Array:
     return broken
 
 
+class Form(NamedTuple):
+    """The `cells` (T, N) of a frame, the bits of its largest constellation, and the precision of results."""
+
+    cells: Shape
+    bits: int
+    real: type
+
+
 class Estimates:
-    """The solutions for `count` frames of `cells` = (T, N), of which later ones prevail.
+    """The solutions for `count` frames, of which later ones prevail.
 
     Args:
-        real: The precision of the arrays.
         solutions: Each with the places of the batch that its frames' `rows` count in.
         repair: Whether damage was looked for.
     """
@@ -109,15 +142,13 @@ class Estimates:
     def __init__(
         self,
         count: int,
-        cells: Shape,
-        bits: int,
-        real: type,
+        form: Form,
         solutions: list[tuple[Array, Solution]],
         repair: bool,
     ) -> None:
-        self._repair = repair
-        self._count, self._cells, self._bits = count, cells, bits
-        self._real, self._complex = real, np.result_type(real, np.complex64)
+        self.form, self._count, self._repair = form, count, repair
+        self._cells, self._bits, self._real = form
+        self._complex = np.result_type(form.real, np.complex64)
         self._parts: list[tuple[Array, Solution, Array, Array]] = []
         taken = np.zeros(count, bool)
         for batch, solution in reversed(solutions):
@@ -179,7 +210,7 @@ class Estimates:
 
     def taps(self) -> Array:
         """Return that at the first."""
-        return np.ascontiguousarray(self.impulse_responses()[:, 0])
+        return np.ascontiguousarray(self.impulse_responses()[..., 0, :])
 
     def tap_var(self) -> Array:
         """Return its variance."""
@@ -240,6 +271,36 @@ class Estimates:
     def converged(self) -> Array:
         """Return whether each frame settled and fits."""
         return self._gather((), bool, lambda s: s.converged.copy())
+
+    def fits(self) -> Array:
+        """Return whether it fits."""
+        return self._gather((), bool, lambda s: s.fits.copy())
+
+    def is_void(self) -> Array:
+        """Return whether it has no usable cell."""
+        return self._gather(
+            (), bool, lambda s: ~s.frames.role.any(axis=(1, 2)) & np.ones(len(s.frames), bool)
+        )
+
+    def scales(self) -> Array:
+        """Return about the RMS of its cells."""
+        return self._gather((), float, lambda s: np.sqrt(s.frames.power) * s.frames.scale)
+
+    def cells(self, columns: slice, scales: Array, unit: float, real: type) -> Observed:
+        """Return some carriers over `scales` [count], for points over `unit`. All is 0 after a breakdown."""
+        (length, size), kind = self._cells, np.result_type(real, np.complex64)
+        shape = self._count, length, columns.stop - columns.start
+        whole = Observed(*(np.zeros(shape, each) for each in (kind, kind, real, real)))
+        for rows, solution, prevails, broken in self._parts:
+            parts, chosen = _observed(solution, scales[rows], unit), prevails & ~broken
+            places = np.arange(size)[solution.frames.columns] - columns.start
+            inside = (places >= 0) & (places < shape[2])
+            if chosen.all() and np.array_equal(places, np.arange(shape[2])):
+                store(whole, rows, parts)
+            else:
+                cells = np.ix_(rows[chosen], np.arange(length), places[inside])
+                store(whole, cells, tuple(part[chosen][..., inside] for part in parts))
+        return whole
 
     def faults(self) -> Array:
         """Return the screening's Fault for each symbol."""

@@ -21,7 +21,7 @@ from .rotation import Rotation
 from .symbols import Detection, detect
 from .taps import Sites, TapModel, Taps
 
-_VACANCY = 0.01
+VACANCY = 0.01
 """How likely a data cell is taken to be empty, against each point, until the frame shows more."""
 _INERTIA = 0.1
 """The cells that the old noise variance counts for. It stays where no cell says anything."""
@@ -117,7 +117,7 @@ class Span:
 
     def begin(self, known: Frames, rotation: Rotation, noise_var: Array) -> Estimate:
         """Estimate the channel from the known cells alone."""
-        vacancy = np.full((len(known), len(known.points)), _VACANCY)
+        vacancy = np.full((len(known), len(known.points)), VACANCY)
         return self.solve(known, seeded(known, noise_var), rotation, noise_var, vacancy, None)
 
     def detect(self, frames: Frames, old: Estimate, trust: Array, evidence: bool = False) -> Detection:
@@ -149,9 +149,7 @@ class Span:
         """Run one round. `trust` [B or 1, T] says in which symbols the data take part."""
         cells, error, sums, empty = self.detect(frames, old, trust)
         rotation, noise_var = self.oscillators_and_noise(frames, old, sums)
-        # Points that hold 0 need no vacancy.
-        (counts, odds), lacks_zero = frames.data_counts, [points.all() for points in frames.points]
-        vacancy = np.maximum(odds * empty / (counts - empty + 1) * lacks_zero, _VACANCY)
+        vacancy = next_vacancy(frames, empty)
         new = self.solve(frames, cells, rotation, noise_var, vacancy, old.profile, old.channel.mean)
         steady = np.abs(np.log(noise_var / old.noise_var)) < np.log(_SETTLED_NOISE)
         return new._replace(error=error, moved=np.where(steady[:, None], new.moved, np.inf))
@@ -211,6 +209,12 @@ def next_noise(frames: Frames, noise_var: Array, sums: SymbolSums) -> Array:
     measured = np.clip(measured, LEAST_NOISE * frames.power, MOST_NOISE * frames.power)
     credible = measured < frames.given_noise * _WRONG_NOISE * chance_level(freedom, _FALSE_ALARM)
     return np.where(credible, frames.given_noise, measured)
+
+
+def next_vacancy(frames: Frames, empty: Array) -> Array:
+    """Return the odds of an empty cell, from their count [B, k]. Points that hold 0 need no such odds."""
+    (counts, odds), lacks_zero = frames.data_counts, [points.all() for points in frames.points]
+    return np.maximum(odds * empty / (counts - empty + 1) * lacks_zero, VACANCY)
 
 
 def _merged(whole: Any, rows: Array, part: Any) -> Any:

@@ -32,6 +32,8 @@ _REACH = 1 / 8
 """Of the squared least distance. One constellation's points lie about twice as far from another's."""
 _GATE = 7.0
 """In variances. Noise takes one cell in a thousand so far."""
+_MOST_EMPTY = 0.05
+"""From this share of empty data cells on, a frame is taken to have some. Noise alone gives far less."""
 _NEVER = 1e-30
 """A vacancy that counts for nothing. The kernel takes its logarithm."""
 
@@ -139,6 +141,16 @@ def _evidence_of_nothing(part: Part, cavity: Message, length: int) -> Array:
     filled = cell_sites(channel, sites, cells, points, position, allowances, 1.0, True)[2]
     noise = cells.noise_var + (0 if cells.interference is None else cells.interference)
     return math.log(len(points)) - energy(cells.received) / noise - np.log(noise) - filled
+
+
+def empty_cells(frames: Frames, vacancy: Array, channel: Array) -> Array | None:
+    """Mark the data cells [B, T, n] in which nothing was sent, if the odds [B, k] say that there are any."""
+    sparse = vacancy > _MOST_EMPTY * np.maximum(frames.data_counts[1], 1)
+    if not sparse.any():
+        return None
+    sparse = sparse[np.arange(len(frames))[:, None, None], 0 if frames.kind is None else frames.kind]
+    smallest = frames.per_cell(lambda points: np.abs(points).min())
+    return sparse & (frames.role == DATA) & (np.abs(frames.received) < np.abs(channel) * smallest / 2)
 
 
 def decisions(frames: Frames, cavity: Message, noise_var: Array) -> Array:

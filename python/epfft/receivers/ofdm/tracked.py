@@ -11,7 +11,7 @@ import numpy as np
 from ...estimation.doppler import polynomials
 from ...estimation.goodness import chance_level
 from ...estimation.statistics import LinkStatistics, measure
-from ...kernels.cells import DATA, PILOT, UNUSED, cell_cavities
+from ...kernels.cells import PILOT, UNUSED, cell_cavities
 from ...kernels.expansion import Turns, expand_response, expand_taps
 from ...kernels.messages import Array, Message, Moments, each, energy
 from ...model.damage import undamaged
@@ -20,12 +20,11 @@ from .interference import note_tones
 from .pull import UNSEEN_PATHS, is_pulled
 from .result import Paths, Solution
 from .rounds import Estimate, Settling
+from .symbols import empty_cells
 from .taps import GaussianTaps, Taps
 from .tracking import Track
 from .verdict import judge
 
-_MOST_EMPTY = 0.05
-"""From this share of empty data cells on, a frame is taken to have some. Noise alone gives far less."""
 SAME_NOISE, _FALSE_ALARM = 1.5, 1e-3
 """Two measurements of one noise agree within this factor, beyond chance."""
 
@@ -169,13 +168,8 @@ class Tracked(Solution):
         return Paths(estimate.taps.gains, common, slope)
 
     def empty_cells(self) -> Array | None:
-        frames, odds = self.frames, np.max([window.estimate.vacancy for window in self._windows], axis=0)
-        sparse = odds > _MOST_EMPTY * np.maximum(frames.data_counts[1], 1)
-        if not sparse.any():
-            return None
-        sparse = sparse[np.arange(len(frames))[:, None, None], 0 if frames.kind is None else frames.kind]
-        smallest = frames.per_cell(lambda points: np.abs(points).min())
-        return sparse & (frames.role == DATA) & (np.abs(frames.received) < np.abs(self._mean) * smallest / 2)
+        odds = np.max([window.estimate.vacancy for window in self._windows], axis=0)
+        return empty_cells(self.frames, odds, self._mean)
 
     def damage(self) -> Array:
         table, frames, size = self._repaired.copy(), self.frames, self._windows[0].span.band.fft_len

@@ -8,12 +8,14 @@ slow fading, at the price of 3 dB. Either costs a few operations a cell.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, Message, energy
 from ...kernels.points import point_decisions
+from .combiner import Combiner, for_each
 from .format import PacketFormat
 from .header import length_of
 
@@ -119,12 +121,23 @@ def residual_noise(grid: Array, sent: Array) -> Array:
     return np.maximum(left / np.maximum(freedom, 1), LEAST_NOISE)
 
 
-def decode_coherently(layout: Payloads, grid: Array, channel: Array) -> tuple[list[bytes | None], Array]:
-    """Return the payloads, with None where the CRC fails, and the noise variances."""
-    matched = layout.matched(grid, channel)
+class Decoded(NamedTuple):
+    """The payloads, with None where the CRC fails, the noise variances [B * A], and the `merit`."""
+
+    payloads: list[bytes | None]
+    noise_var: Array
+    merit: Array
+
+
+def decode_coherently(layout: Payloads, grid: Array, combiner: Combiner) -> Decoded:
+    """Decode the grids [B * A, T, n] with a phase for each symbol."""
+    matched, antennas = layout.matched(combiner(grid), combiner.channel), combiner.antennas
     turns = phasors(-layout.symbol_phases(matched)).astype(complex)
     indices = layout.decide(matched * turns.take(layout.rows, axis=1))
-    return layout.checked(indices), residual_noise(grid * turns[..., None], layout.sent(indices))
+    noise_var = residual_noise(
+        grid * for_each(turns, antennas)[..., None], for_each(layout.sent(indices), antennas)
+    )
+    return Decoded(layout.checked(indices), noise_var, combiner.merit)
 
 
 def decode_differentially(layout: Payloads, grid: Array, channel: Array) -> list[bytes | None]:

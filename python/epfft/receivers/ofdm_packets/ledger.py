@@ -15,7 +15,7 @@ from operator import attrgetter
 import numpy as np
 
 from ...estimation.screening import Fault
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 
 _START = attrgetter("start")
 
@@ -29,10 +29,12 @@ class Packet:
         stop: The sample after its last one.
         symbols: All of them, from the first sync word on.
         offset: The carrier offset, in carrier spacings.
-        dc: The DC offset, at the header.
-        power: Of the first sync word's samples.
-        gain: The unit of `channel` [n], and of the noise in a cell.
         sure: Whether it is a packet, even if its CRC fails.
+        dc: The DC offset, at the header. This and the next four are for each antenna.
+        power: Of the first sync word's samples.
+        gain: The unit of `channel` [A, n], and of the noise in a cell.
+        mixing: The matrix that made virtual antennas, if any. All but `power` is then of those.
+        merit: As that of a `Combiner`.
         payload: None unless the CRC was good.
         fault: What was wrong with its samples.
         damage: The table of what was found in them, if anything.
@@ -45,17 +47,30 @@ class Packet:
     symbols: int
     header: int
     offset: float
-    dc: complex
-    power: float
-    gain: float
-    noise_var: float
     sure: bool
+    dc: Array
+    power: Array
+    gain: Array
+    noise_var: Array
     channel: Array
+    mixing: Array | None
+    merit: float = 1.0
     payload: bytes | None = None
     fault: Fault = Fault.NONE
     damage: Array | None = None
     ended: bool = False
     judged: bool = False
+
+    def unmixed(self, values: Array) -> Array:
+        """Return amplitudes [A, ...] as the real antennas have them."""
+        return values if self.mixing is None else np.linalg.solve(self.mixing, values)
+
+    def real_noise(self) -> Array:
+        """Return their noise variances in a cell, which are infinite for those that gave no samples."""
+        noise_var = self.gain**2 * self.noise_var.astype(np.float32)
+        if self.mixing is not None:
+            noise_var = energy(np.linalg.inv(self.mixing)) @ noise_var
+        return np.where(self.channel.any(axis=1), noise_var, np.inf)
 
 
 class Ledger:

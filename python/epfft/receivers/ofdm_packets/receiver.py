@@ -19,6 +19,7 @@ from .attempts import BATCH_SAMPLES, Attempts, column
 from .format import PacketFormat
 from .header import length_of
 from .ledger import Ledger, Packet
+from .nulling import find_nulls, mixed
 from .preamble import PreambleReader
 from .repaired import PacketMender
 from .smoother import Smoother
@@ -44,23 +45,23 @@ class PacketReceiver:
         scanned: All triggers that start before this sample have been found.
     """
 
-    def __init__(self, form: PacketFormat, repair: bool) -> None:
+    def __init__(self, form: PacketFormat, repair: bool, antennas: int = 1) -> None:
         self._form, self._sync = form, SchmidlCox(form.sync_words[0], form.cp_len, repair)
-        smoother = Smoother(form)
+        smoother, self.antennas = Smoother(form), antennas
         self._repair, mender = repair, PacketMender(form, smoother) if repair else None
-        self._preambles = PreambleReader(form, self._sync.ambiguity, smoother, mender)
+        self._preambles = PreambleReader(form, self._sync.ambiguity, smoother, mender, antennas)
         self._preamble_len = form.lead * form.period - form.cp_len + 2 * self._preambles.slack
         # A stream may begin right at a packet, whose peak can then lie before it.
         self.scanned = -self._sync.before
         self.stream, self._ledger = (
-            Stream(form, 2 * self._sync.before),
+            Stream(form, 2 * self._sync.before, antennas),
             Ledger(form.period, 2 * self._preambles.slack),
         )
-        self._attempts = Attempts(form, self.stream, mender)
-        self._triggers = Triggers(np.zeros(0, int), *np.zeros((4, 0)))
+        self._attempts = Attempts(form, self.stream, mender, antennas)
+        self._triggers = Triggers(np.zeros(0, int), np.zeros(0), *np.zeros((3, 0, antennas)))
 
     def feed(self, samples: Array, threshold: float) -> list[Triggers]:
-        """Take the next samples, and return the synchroniser's new triggers."""
+        """Take the next samples [A, n], and return the synchroniser's new triggers."""
         stream, sync, found = self.stream, self._sync, []
         stream.append(samples)
         most = max(_SCAN_SAMPLES, _SCAN_MARGINS * sync.before) // sync.hop
@@ -80,7 +81,7 @@ class PacketReceiver:
         whole = self._triggers.start - slack + self._preamble_len <= stream.received
         triggers, self._triggers = _chosen(self._triggers, whole), _chosen(self._triggers, ~whole)
         # The likeliest go first. That changes no verdict, but spares work on what lies in good packets.
-        clean = triggers.noise_var < _CLEAN * triggers.power
+        clean = np.any(triggers.noise_var < _CLEAN * triggers.power, axis=1)
         ended: list[Packet] = []
         with np.errstate(all="ignore"):
             for wave in clean, ~clean:
@@ -92,8 +93,11 @@ class PacketReceiver:
                 ended += new
             self._attempts.thoroughly(ledger.worth_trying([packet for packet in ended if packet.sure]))
         verdicts = ledger.settle(ended)
-        for packet in verdicts if self._repair else ():
-            if (level := abs(packet.dc) ** 2 / packet.power) > _SLIGHT_DC:
+        if self._repair and verdicts:
+            levels = np.max(
+                energy(np.array([p.unmixed(p.dc) for p in verdicts])) / column(verdicts, "power"), axis=1
+            )
+            for packet, level in compress(zip(verdicts, levels, strict=True), levels > _SLIGHT_DC):
                 packet.damage = undamaged() if packet.damage is None else packet.damage
                 note(packet.damage, Kind.DC, 1, level)
         needed = [self.scanned - self._sync.before, *(self._triggers.start[:1] - slack).tolist()]
@@ -101,28 +105,36 @@ class PacketReceiver:
         return verdicts
 
     def snr_db(self, packets: list[Packet]) -> Array:
-        """Return Es/N0 of their data carriers."""
+        """Return Es/N0 of their data carriers, with the antennas combined."""
         form = self._form
-        power = np.sum(energy(column(packets, "channel")) * form.data_carriers, axis=1)
+        power = np.sum(energy(column(packets, "channel")) * form.data_carriers, axis=2)
         power *= energy(form.payload_points).mean() / form.data_carriers.sum()
-        return decibels(power / column(packets, "noise_var"))
+        return decibels(np.sum(power / column(packets, "noise_var"), axis=1) * column(packets, "merit"))
 
     def response(self, packet: Packet) -> Array:
-        """Return its channel on all N carriers, in the units of an FFT without scaling."""
-        response = np.zeros(self._form.fft_len, complex)
-        response[self._form.band] = packet.channel * packet.gain
+        """Return its channels [A, N], in the units of an FFT without scaling."""
+        response = np.zeros((self.antennas, self._form.fft_len), complex)
+        response[:, self._form.band] = packet.unmixed(packet.channel * packet.gain[:, None])
         return response
 
     def _read_headers(self, found: Triggers) -> None:
-        form, step = self._form, max(BATCH_SAMPLES // self._preamble_len, 1)
+        form, step = self._form, max(BATCH_SAMPLES // (self._preamble_len * self.antennas), 1)
         for first in range(0, len(found.start), step):
             triggers = _chosen(found, slice(first, first + step))
             origin = triggers.start - self._preambles.slack
-            samples, _ = self.stream.screened(origin, self._preamble_len, triggers.mean, triggers.power)
-            read = self._preambles.read(samples, triggers._replace(start=triggers.start - origin))
-            start, symbols = origin + read.at.start, form.symbols(length_of(read.header))
-            place = (start, start + symbols * form.period - form.cp_len, symbols, read.header)
-            figures = (read.at.offset, read.at.dc, triggers.power, read.at.gain, read.noise_var, read.sure)
-            rows = zip(*(values.tolist() for values in place + figures), read.channel, strict=True)
+            samples, _ = self.stream.screened(
+                origin, self._preamble_len, triggers.mean.ravel(), triggers.power.ravel()
+            )
+            matrices, virtual = find_nulls(
+                self._sync, samples, triggers._replace(start=triggers.start - origin)
+            )
+            read = self._preambles.read(mixed(samples, matrices), virtual)
+            start, symbols = origin + read.at.start[:: self.antennas], form.symbols(length_of(read.header))
+            place = start, start + symbols * form.period - form.cp_len, symbols, read.header
+            shared = (values.tolist() for values in (*place, read.at.offset[:: self.antennas], read.sure))
+            figures = read.at.dc, triggers.power.ravel(), read.at.gain, read.noise_var, read.channel
+            rows = zip(
+                *shared, *(x.reshape(len(start), -1, *x.shape[1:]) for x in figures), matrices, strict=True
+            )
             for row in compress(rows, read.credible):
                 self._ledger.enter(Packet(*row))

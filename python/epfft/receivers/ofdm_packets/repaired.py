@@ -125,7 +125,7 @@ class PacketMender:
         signs = self._diagnose(
             cells, contents, self._on_all(channel[:, None] * turns), noise_var, power, mixer
         )
-        if not len(rows := np.flatnonzero(signs.any(axis=1))):
+        if not len(rows := np.flatnonzero(signs.any(axis=1) & (power > 0))):
             return mended
 
         contents, mixer, turns, going = contents.of(rows), mixer[rows], turns[rows], np.arange(len(rows))

@@ -17,12 +17,14 @@ from ...core.ep import Tuning
 from ...kernels.messages import Array, energy
 from ...model.constellation import Constellation
 from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
+from ..ofdm.antennas import estimate_jointly
 from ..ofdm.band import Band
 from ..ofdm.estimator import Estimator
 from ..ofdm.frames import Grids
 from ..ofdm.taps import interpolate
+from .combiner import Combiner, for_each
 from .dc import DcTerms
-from .decoder import Payloads, residual_noise
+from .decoder import Decoded, Payloads, residual_noise
 from .drift import follow_dc
 from .format import PacketFormat
 from .phases import common_turns, first_turns
@@ -34,10 +36,13 @@ _MANY_ERRORS = 5.0
 """The same of differential decisions, which make about twice as many."""
 _POOR_FIT = 1.8
 """The packet's noise over that of its sync words, which measure it to a quarter. More is fading."""
+_REJECTED, _WRONG_SHARE = 1.5, 0.1
+"""A combiner with such a merit rejects an interferer. The estimator's null is deeper, and can save a packet
+with up to that share of errors."""
 _LEAST_NOISE = 1e-7
 """Of the strongest path: the rounding of single precision."""
-_SILENCE = 1e-200
-"""The noise of samples that are all 0. Its inverse, times any count of cells, is still finite."""
+_SILENCE = 1e-12
+"""The noise of samples that are all 0, in the unit of a cell."""
 _OVERSAMPLING, _FEWEST_DELAYS = 2, 64
 """A narrow band is estimated as part of an FFT so many times as wide, whose whole delays stand in for all of
 the real one's. It has enough of them to show a noise floor."""
@@ -51,8 +56,8 @@ _TINY = np.finfo(float).tiny
 class Retrier:
     """The estimators for one format."""
 
-    def __init__(self, form: PacketFormat) -> None:
-        self._form = form
+    def __init__(self, form: PacketFormat, antennas: int) -> None:
+        self._form, self._antennas = form, antennas
         self._size = size = min(
             max(fft.next_fast_len(_OVERSAMPLING * form.width), _FEWEST_DELAYS), form.fft_len
         )
@@ -76,40 +81,46 @@ class Retrier:
             cleaned = dc.removed(grid, follow_dc(self._form, layout, dc, grid, channel, turns, noise_var))
         return cleaned
 
-    def decode(self, layout: Payloads, grid: Array, dc: DcTerms) -> tuple[list[bytes | None], Array]:
-        """Return the payloads, with None where the CRC fails, and the noise variances."""
-        lead, data_mask = self._form.lead, layout.data_mask
+    def decode(self, layout: Payloads, grid: Array, dc: DcTerms) -> Decoded:
+        """Decode the grids [B * A, T, n]."""
+        lead, data_mask, antennas = self._form.lead, layout.data_mask, self._antennas
+        each, known = partial(for_each, antennas=antennas), layout.known[:, :lead]
         # First the known cells show the channel and the phases. Then the decisions join them.
-        channel, noise_var = self._channel(grid[:, :lead], layout.known[:, :lead])
-        turns = first_turns(layout, grid, channel, noise_var)
+        channel, noise_var = self._channel(grid[:, :lead], each(known))
+        joint = Combiner(antennas, channel, noise_var[:, 0], grid[:, :lead], known, self._form.used)
+        turns = first_turns(layout, joint(grid), joint.channel, joint.noise_var[:, None])
         for _ in range(_DECISION_ROUNDS):
-            sent = layout.sent(layout.decide(layout.matched(grid * turns.conj(), channel)))
-            turns = common_turns(grid, sent, channel, noise_var)
-            near, noise = dc.near(sent) * turns, noise_var[..., None]
+            cells = joint(grid)
+            sent = layout.sent(layout.decide(layout.matched(cells * turns.conj(), joint.channel)))
+            turns = common_turns(cells, sent, joint.channel, joint.noise_var[:, None])
+            near, noise = dc.near(each(sent)) * each(turns), noise_var[..., None]
             # The channel is from a few cells, and about as uncertain as one.
             weights = dc.fit(dc.near(grid) - dc.near(channel[:, None]) * near, noise, near * np.sqrt(noise))
             grid = dc.removed(grid, weights)
-        steady = grid * turns.conj()
-        channel, misfit = self._channel(steady, sent)
-        indices = layout.decide(layout.matched(steady, channel))
-        payloads, noise = layout.checked(indices), residual_noise(steady, layout.sent(indices))
+        steady = grid * each(turns).conj()
+        channel, misfit = self._channel(steady, each(sent))
+        joint = Combiner(antennas, channel, misfit[:, 0], steady, sent, sent != 0)
+        indices = layout.decide(layout.matched(joint(steady), joint.channel))
+        payloads, noise = layout.checked(indices), residual_noise(steady, each(layout.sent(indices)))
 
         # Where a constant channel fits and still leaves many errors, no estimate can help.
-        margins = energy(channel).take(layout.columns, axis=1) * self._constellation.least_distance**2 / 4
-        errors = np.sum(erfc(np.sqrt(margins / misfit)) * layout.filled, axis=1)
+        margins = (
+            energy(joint.channel).take(layout.columns, axis=1) * self._constellation.least_distance**2 / 4
+        )
+        errors = np.sum(erfc(np.sqrt(margins / joint.noise_var[:, None])) * layout.filled, axis=1)
         failed = np.array([payload is None for payload in payloads])
-        moving = failed & (misfit > _POOR_FIT * noise_var)[:, 0]
+        moving = failed & (misfit > _POOR_FIT * noise_var).reshape(-1, antennas).any(axis=1)
         marginal = failed & ~moving & (errors < _FEW_ERRORS)
         if moving.any():
-            moving[moving] = ~self._garbled(grid[moving], data_mask[moving])
-        for estimator, chosen in (self._brief, marginal), (self._thorough, moving):
+            moving[moving] = ~self._garbled(joint(grid)[moving], data_mask[moving])
+        moving |= failed & (joint.merit > _REJECTED) & (errors < _WRONG_SHARE * layout.filled.sum(axis=1))
+        for estimator, chosen in (self._brief, marginal & ~moving), (self._thorough, moving):
             if chosen.any():
-                estimates = estimator(
-                    Grids(*(self._widened(x[chosen]) for x in (grid, layout.known, data_mask)))
-                )
+                parts = grid.reshape(-1, antennas, *grid.shape[1:]), layout.known, data_mask
+                estimates = estimate_jointly(estimator, Grids(*(self._widened(x[chosen]) for x in parts)))
                 indices[chosen] = layout.gather(estimates.indices()[..., self._inside])
-                noise[chosen] = estimates.noise_var()
-        return layout.checked(indices), noise
+                noise[each(chosen)] = estimates.noise_var().ravel()
+        return Decoded(layout.checked(indices), noise, joint.merit)
 
     def _widened(self, cells: Array) -> Array:
         wide = np.zeros((*cells.shape[:-1], self._size), cells.dtype)

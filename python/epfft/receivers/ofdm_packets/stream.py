@@ -28,32 +28,34 @@ def _loudest(form: PacketFormat) -> float:
 class Stream:
     """Samples `oldest` to `received`. It begins with `silence` zeros before sample 0."""
 
-    def __init__(self, form: PacketFormat, silence: int) -> None:
+    def __init__(self, form: PacketFormat, silence: int, antennas: int = 1) -> None:
         self.oldest = self._base = -silence
         self.received, self._loudest = 0, _loudest(form)
-        self._store = np.zeros(silence, np.complex64)
+        self._store = np.zeros((antennas, silence), np.complex64)
 
     def append(self, samples: Array) -> None:
-        """Take the next samples. The store has as much room again, so that each is seldom moved."""
-        if self.received + len(samples) > self._base + len(self._store):
+        """Take the next samples [A, n]. The store has as much room again, so that each is seldom moved."""
+        count, room = samples.shape[1], self._store.shape[1]
+        if self.received + count > self._base + room:
             held = self.between(self.oldest, self.received)
-            needed = len(held) + len(samples)
-            if not 2 * needed <= len(self._store) <= 8 * needed:
-                self._store = np.empty(3 * needed, np.complex64)
-            self._store[: len(held)], self._base = held, self.oldest
-        self.between(self.received, self.received + len(samples))[:] = samples
-        self.received += len(samples)
+            needed = held.shape[1] + count
+            if not 2 * needed <= room <= 8 * needed:
+                self._store = np.empty((len(held), 3 * needed), np.complex64)
+            self._store[:, : held.shape[1]], self._base = held, self.oldest
+        self.between(self.received, self.received + count)[:] = samples
+        self.received += count
 
     def between(self, start: int, stop: int) -> Array:
         """Return a view of some samples."""
-        return self._store[start - self._base : stop - self._base]
+        return self._store[:, start - self._base : stop - self._base]
 
     def screened(self, starts: Array, length: int, mean: Array, power: Array) -> tuple[Array, Array]:
-        """Return a copy [B, length] with each row's `mean` in place of unusable samples, and its Fault.
+        """Return a copy [B * A, length] with each row's `mean` in place of unusable samples, and its Fault.
 
-        `power` is that of the first sync word.
+        `starts` is [B], and `power` is that of the first sync word.
         """
-        samples = sliding_window_view(self._store, length)[starts - self._base]
+        samples = sliding_window_view(self._store, length, axis=1).swapaxes(0, 1)[starts - self._base]
+        samples = np.ascontiguousarray(samples).reshape(-1, length)
         expected = (np.abs(mean) + np.sqrt(power) * self._loudest / HUGE) ** 2
         faults = screen(samples, expected)
         if len(rows := np.flatnonzero(faults)):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 
 from ...kernels.messages import Array, energy
+from .combiner import for_each
 from .format import PacketFormat
 from .symbols import Alignment, Demodulator
 
@@ -23,6 +24,8 @@ _DOME = 0.05
 _MOST_OFFSETS, _RIVAL = 4, 0.6
 """So many offsets are searched, if they have this share of the best one's correlation. Random words of a
 dozen carriers or more have no such sidelobe."""
+_CLEANEST = 0.01
+"""An antenna with less misfit shows the timing no better."""
 _TIE_BREAK = 1e-3
 """What an offset of a whole FFT is worth less than none."""
 
@@ -40,8 +43,9 @@ class Aligner:
     `ambiguity` is the step between the carrier offsets that a trigger cannot tell apart: about 2.
     """
 
-    def __init__(self, form: PacketFormat, ambiguity: float) -> None:
+    def __init__(self, form: PacketFormat, ambiguity: float, antennas: int = 1) -> None:
         self._form, self._ambiguity, size = form, ambiguity, form.fft_len
+        self._antennas = antennas
         self.slack = (size - 1) // 4
         self._shifts = np.arange(-self.slack, self.slack + 1)
         first, last = np.flatnonzero(form.sync_words.any(axis=0))[[0, -1]]
@@ -66,31 +70,42 @@ class Aligner:
     def align(self, samples: Array, rough: Alignment, misfit: Array) -> Alignment:
         """Add the even part of the carrier offset, and move the FFT clear of echoes.
 
-        `misfit` [B] is the power that did not repeat at the trigger, over that which did. Where it is small,
-        the trigger lies in the prefix already, more surely than a few carriers can show.
+        All rows of a packet move alike. `misfit` is the power that did not repeat at the trigger, over that
+        which did. Where it is small, the trigger lies in the prefix already, more surely than a few carriers
+        can show.
         """
         demodulator = Demodulator(self._form, rough)
         windows = demodulator.windows(samples, np.arange(len(self._words)))
         # That takes out any DC offset, and with it no more of the words than one carrier.
         windows -= windows.mean(axis=2, keepdims=True, dtype=complex).astype(np.complex64)
         spectra = demodulator.spectra(windows)
+        spectra, misfit = (
+            spectra.reshape(-1, self._antennas, *spectra.shape[1:]),
+            np.abs(misfit).reshape(-1, self._antennas),
+        )
+        if self._antennas > 1:
+            # Each counts with its SNR, and with less where that is under 0 dB.
+            spectra *= (((1 + misfit) * (misfit + _CLEANEST)) ** -0.5).astype(np.float32)[..., None, None]
         rows, offsets = self._likeliest_offsets(spectra)
-        leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(np.abs(misfit))
+        leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(misfit.min(axis=1))
         score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets], leeway[rows])
         order = np.lexsort((-score * self._prior[offsets], rows))
-        best = order[np.searchsorted(rows, np.arange(len(samples)))]
+        best = for_each(order[np.searchsorted(rows, np.arange(len(spectra)))], self._antennas)
         whole = self._offsets[offsets[best]] * self._ambiguity / 2
         return rough._replace(start=rough.start + shifts[best], offset=rough.offset + whole)
 
     def _products(self, spectra: Array) -> Array:
-        """Multiply the first word's conjugate by its next cell, and by any second word: [B, words, N]."""
-        first = spectra[:, :1]
-        return np.concatenate([np.roll(first, -self._spacing, axis=2), spectra[:, 1:]], axis=1) * first.conj()
+        """Multiply the first word's conjugate by its next cell, and by any second word: [..., words, N]."""
+        first = spectra[..., :1, :]
+        return (
+            np.concatenate([np.roll(first, -self._spacing, axis=-1), spectra[..., 1:, :]], axis=-2)
+            * first.conj()
+        )
 
     def _likeliest_offsets(self, spectra: Array) -> tuple[Array, Array]:
         """Return pairs of a row and the index of an offset: at least one for each row, in order."""
         correlation = fft.ifft(fft.fft(self._products(spectra)) * self._references, overwrite_x=True)
-        score = np.abs(correlation[..., self._offsets]).sum(axis=1) * self._prior
+        score = np.abs(correlation[..., self._offsets]).sum(axis=(1, 2)) * self._prior
         count = min(_MOST_OFFSETS, len(self._offsets))
         best = np.argpartition(-score, count - 1, axis=1)[:, :count]
         score = np.take_along_axis(score, best, axis=1)
@@ -99,13 +114,14 @@ class Aligner:
 
     def _best_shifts(self, spectra: Array, rows: Array, offsets: Array, leeway: Array) -> tuple[Array, Array]:
         """Return the most energy that a channel in the prefix gathers from the words, and its shift."""
-        columns = (self._columns + offsets[:, None])[:, None] % self._form.fft_len
-        matched = spectra[rows[:, None, None], np.arange(len(self._words))[:, None], columns] * self._words
+        columns = (self._columns + offsets[:, None])[:, None, None] % self._form.fft_len
+        antennas, words = np.arange(self._antennas)[:, None, None], np.arange(len(self._words))[:, None]
+        matched = spectra[rows[:, None, None, None], antennas, words, columns] * self._words
         # The last word has no gaps, if any has none, and so shows each path only once.
-        power = energy(fft.ifft(matched[:, -1], self._delays))
+        power = energy(fft.ifft(matched[:, :, -1], self._delays)).sum(axis=1)
         gathered = fft.irfft(fft.rfft(power) * self._worth, self._form.fft_len)[:, self._shifts]
         gathered[np.abs(self._shifts) > leeway[:, None]] = 0
-        earlier = matched[:, :-1]
-        agreement = np.abs(np.sum(earlier * matched[:, -1:].conj(), axis=(1, 2)))
-        score = gathered.max(axis=1) * self._delays + 2 * agreement + energy(earlier).sum(axis=(1, 2))
+        earlier = matched[:, :, :-1]
+        agreement = np.abs(np.sum(earlier * matched[:, :, -1:].conj(), axis=(1, 2, 3)))
+        score = gathered.max(axis=1) * self._delays + 2 * agreement + energy(earlier).sum(axis=(1, 2, 3))
         return score, self._shifts[gathered.argmax(axis=1)]
