@@ -23,9 +23,9 @@ from .frames import Grids, flat_cells
 from .joint import Combined, Joint, JointEstimates
 from .result import Estimates, Solution
 
-_TURNS = 4
-"""The most estimates of virtual antennas. Each costs about as much as one of a link that is not yet
-learned."""
+_TURNS, _ROUNDS = 4, 3
+"""The most estimates of virtual antennas, each of which costs about as much as one of a link that is not yet
+learned, and the rounds on the covariance between two. More rounds gain little, and make the LLRs too sure."""
 _WORTHWHILE = 0.03
 """In nats a cell: 0.13 dB. A turn that gained less is the last."""
 _LEAST_NOISE = 0.01
@@ -122,9 +122,16 @@ class _Chunk:
         return learn_rejection(residual, pilots[:, times] & seen.complete() & wanted[:, None, None])
 
     def _from_symbols(self, rows: Array, seen: Reception, joint: Joint) -> Rejection:
-        mean, var, _ = self._symbols(rows, Message(joint.shift, joint.precision))
-        residual, doubt = seen.received - seen.channel * mean[:, None], seen.channel * np.sqrt(var)[:, None]
-        rejection = learn_rejection(residual, seen.complete() & self._own, doubt)
+        """Take turns between the symbols and the covariance, under the channel as it is."""
+        message, counted = Message(joint.shift.copy(), joint.precision.copy()), seen.complete() & self._own
+        for _ in range(_ROUNDS):
+            mean, var, _ = self._symbols(rows, message)
+            residual, doubt = seen.received - seen.channel * mean[:, None], seen.channel * np.sqrt(var)[:, None]
+            rejection = learn_rejection(residual, counted, doubt)
+            if not len(some := rejection.rows):
+                break
+            white = (rejection.whitened(part[some]) for part in seen[:2])
+            store(message, some, Reception(*white, counted[some, None]).combined())
         return rejection._replace(rows=rows[rejection.rows])
 
     def _symbols(self, rows: Array, message: Message) -> Moments:
@@ -145,7 +152,7 @@ class _Chunk:
         """Return the best that the turns make of the frames `rejection.rows`."""
         # In correlated noise, the sum of the antennas' messages would claim too much.
         best, frames = real.joint(real.seen.strongest(), True), rejection.rows
-        least = _capacity(best)
+        least = _capacity(best) * best.fits
         virtual = replace(self._estimator, noise_var=None, delays=None, prior=None, batch=(), repair=False)
         for turn in range(_TURNS):
             places = np.flatnonzero(np.isin(frames, rejection.rows))

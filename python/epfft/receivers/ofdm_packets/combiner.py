@@ -13,6 +13,8 @@ import numpy as np
 from ...kernels.messages import Array, energy
 from ..ofdm.combining import learn_rejection
 
+_CLEANEST = 0.01
+"""An antenna with less misfit shows timing and frequency no better."""
 _TINY = 1e-30
 
 
@@ -24,6 +26,11 @@ def antenna_rows(packets: Array, antennas: int) -> Array:
 def for_each(values: Any, antennas: int) -> Array:
     """Return what belongs to the packets once for each antenna."""
     return values if antennas == 1 else np.repeat(values, antennas, axis=0)
+
+
+def sync_weights(misfit: Array) -> Array:
+    """Return what each antenna's energies count for: its SNR, 1 / `misfit`, and less where that is under 1."""
+    return 1 / ((1 + np.abs(misfit)) * (np.abs(misfit) + _CLEANEST))
 
 
 class Combiner:

@@ -12,7 +12,7 @@ from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy, store
 from ...sync.schmidl_cox import Triggers
 from ..ofdm.acquisition import find_drifts, pilot_products
-from .combiner import Combiner, antenna_rows, for_each
+from .combiner import Combiner, antenna_rows, for_each, sync_weights
 from .dc import DcTerms, PreambleDc
 from .decoder import LEAST_NOISE
 from .format import PacketFormat
@@ -128,7 +128,8 @@ class PreambleReader:
         rough = Alignment(triggers.start, triggers.offset, triggers.mean * plain, gain)
         at = self._aligner.align(samples, rough, triggers.noise_var / triggers.power)
         at, grid, doubtful = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
-        at, grid = self._without_rotation(at, grid)
+        weights = sync_weights(triggers.noise_var / triggers.power)
+        at, grid = self._without_rotation(at, grid, np.append(weights, weights[antenna_rows(doubtful, antennas)]))
         channel, noise_var, misfit, chance = self._channel(grid[:, :-1])
         misfit, chance = (np.fmin.reduce(x.reshape(-1, antennas), axis=1) for x in (misfit, chance))
         combiner = Combiner(antennas, channel, noise_var, grid[:, :-1], form.words[None], self._watched)
@@ -168,16 +169,14 @@ class PreambleReader:
         last = dc.levels(np.concatenate([drifting, steady[doubtful]]))[:, -1, 0]
         return at._replace(dc=at.dc + last * at.gain / form.fft_len), cleaned, packets
 
-    def _without_rotation(self, at: Alignment, grid: Array) -> tuple[Alignment, Array]:
+    def _without_rotation(self, at: Alignment, grid: Array, weights: Array) -> tuple[Alignment, Array]:
         """Refine the carrier offset by the turn of the known cells from symbol to symbol."""
         form, times = self._form, np.arange(self._form.lead)
         products, total, repeats = pilot_products(grid * self._pilots.conj(), energy(self._pilots)[None])
         if self._antennas > 1:
-            # Each counts inversely to what it would leave unexplained if every symbol had its own phase.
-            weight = 1 / (np.abs(total - np.abs(products).sum(axis=(1, 2))) + _MODEL_ERROR)
             products, total = (
                 x.reshape(-1, self._antennas, *x.shape[1:]).sum(axis=1)
-                for x in (products * weight[:, None, None], total * weight)
+                for x in (products * weights[:, None, None], total * weights)
             )
         drift = for_each(find_drifts(products, total, repeats, times)[0], self._antennas)
         offset = at.offset + drift[:, 0] * form.fft_len / (2 * np.pi * form.period)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from ...kernels.messages import Array, energy
-from .combiner import for_each
+from .combiner import for_each, sync_weights
 from .format import PacketFormat
 from .symbols import Alignment, Demodulator
 
@@ -24,8 +24,6 @@ _DOME = 0.05
 _MOST_OFFSETS, _RIVAL = 4, 0.6
 """So many offsets are searched, if they have this share of the best one's correlation. Random words of a
 dozen carriers or more have no such sidelobe."""
-_CLEANEST = 0.01
-"""An antenna with less misfit shows the timing no better."""
 _TIE_BREAK = 1e-3
 """What an offset of a whole FFT is worth less than none."""
 
@@ -84,8 +82,7 @@ class Aligner:
             np.abs(misfit).reshape(-1, self._antennas),
         )
         if self._antennas > 1:
-            # Each counts with its SNR, and with less where that is under 0 dB.
-            spectra *= (((1 + misfit) * (misfit + _CLEANEST)) ** -0.5).astype(np.float32)[..., None, None]
+            spectra *= np.sqrt(sync_weights(misfit)).astype(np.float32)[..., None, None]
         rows, offsets = self._likeliest_offsets(spectra)
         leeway = self._form.cp_len / 4 + self._form.fft_len / 2 * np.sqrt(misfit.min(axis=1))
         score, shifts = self._best_shifts(spectra, rows, self._offsets[offsets], leeway[rows])
