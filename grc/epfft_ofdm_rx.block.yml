@@ -84,6 +84,7 @@ parameters:
 inputs:
 -   domain: stream
     dtype: complex
+    multiplicity: ${ n_antennas }
 
 outputs:
 -   domain: stream

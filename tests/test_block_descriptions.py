@@ -73,7 +73,10 @@ def test_ports_agree_for_every_choice(name, platform):
     parameters = description(name)["parameters"]
     switches = {p["id"]: "True" for p in parameters if p["dtype"] == "bool" and p["id"] != "debug_log"}
     choices = [{p["id"]: str(option)} for p in parameters for option in p.get("options", [])]
-    for values in [{}, switches, *({key: "True"} for key in switches), *choices]:
+    choices += [{}, switches, *({key: "True"} for key in switches)]
+    if any(p["id"] == "n_antennas" for p in parameters):
+        choices += [{**values, "n_antennas": "3"} for values in choices[-len(switches) - 2 :]]
+    for values in choices:
         shown, block = drop_in(platform, name, **values)
         basic = block.to_basic_block()
         for ports, signature in [

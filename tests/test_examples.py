@@ -87,21 +87,33 @@ def test_the_isi_example_counts_fewer_errors_than_lmmse(python):
 
 
 COUNT_PACKETS = """
-import flowgraphs, damaged_packets_example as example
+import flowgraphs, NAME as example
 application = example.Qt.QApplication([])
-top = example.damaged_packets_example()
+top = example.NAME()
 with flowgraphs.running(top):
-    flowgraphs.wait_until(lambda: top.counts.items[2] > 100 * 720)
+    flowgraphs.wait_until(lambda: top.counts.items[-1] > 100 * top.counts.sizes[-1])
 print(*top.counts.report())
 flowgraphs.leave_qt()
 """
 
 
+def packet_counts(python, name):
+    """Return the packets of each receiver in an example, and those sent."""
+    path = f"import sys; sys.path.append({str(ROOT / 'tests')!r})"
+    pairs = re.findall(r"(\d+) of (\d+) packets", python("-c", path + COUNT_PACKETS.replace("NAME", name)))
+    return [*(int(count) for count, _ in pairs), int(pairs[0][1])]
+
+
 @pytest.mark.usefixtures("compiled")
 def test_the_damaged_example_counts_more_packets_than_the_stock_receiver(python):
-    output = python("-c", f"import sys; sys.path.append({str(ROOT / 'tests')!r})" + COUNT_PACKETS)
-    (stock, _), (ours, sent) = (map(int, pair) for pair in re.findall(r"(\d+) of (\d+) packets", output))
+    stock, ours, sent = packet_counts(python, "damaged_packets_example")
     assert sent >= ours > max(2 * stock, 0.7 * sent)
+
+
+@pytest.mark.usefixtures("compiled")
+def test_the_antenna_example_counts_more_packets_on_two(python):
+    stock, one, two, sent = packet_counts(python, "two_antennas_example")
+    assert stock < one < 0.8 * two > 0.5 * sent
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

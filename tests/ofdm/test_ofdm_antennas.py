@@ -13,7 +13,10 @@ from ofdm.scenes import PATTERNS, stock_packets, through
 from scipy.special import expit
 
 QAM, QPSK = CONSTELLATIONS["16qam"], CONSTELLATIONS["qpsk"]
-FLAT, ECHOES = ofdm.Paths(np.zeros(1), np.ones(1)), ofdm.Paths(np.array([0, 1, 2.5]), np.array([0.5, 0.3, 0.2]))
+FLAT, ECHOES = (
+    ofdm.Paths(np.zeros(1), np.ones(1)),
+    ofdm.Paths(np.array([0, 1, 2.5]), np.array([0.5, 0.3, 0.2])),
+)
 
 
 def link(pattern="lte", frames=6, antennas=2, snr_db=15, points=QAM, interferer=None, seed=0):
@@ -51,7 +54,9 @@ def test_combining_is_near_that_with_known_channels(pattern, antennas, snr_db, f
     pilots, scene = link(pattern, frames, antennas, snr_db)
     first = estimate(pilots, scene)
     for found in first, estimate(pilots, scene, scene.received.astype(np.complex64), learned=first.learned):
-        assert scene.error_rate(found.indices) < (1.15 if pattern == "lte" else 1.25) * scene.known_error_rate()
+        assert (
+            scene.error_rate(found.indices) < (1.15 if pattern == "lte" else 1.25) * scene.known_error_rate()
+        )
         assert 0.5 < overconfidence(scene, found.llr) < 1.4
         assert found.converged.all()
 
@@ -86,7 +91,10 @@ BAD = {
 @pytest.mark.parametrize(("pattern", "frames"), [("lte", 3), ("wifi", 12)])
 def test_a_bad_antenna_does_no_harm(kind, pattern, frames):
     pilots, scene = link(pattern, frames, snr_db=18)
-    grid, noise = scene.received, complex_noise(np.random.default_rng(1), scene.indices.shape, scene.noise_var)
+    grid, noise = (
+        scene.received,
+        complex_noise(np.random.default_rng(1), scene.indices.shape, scene.noise_var),
+    )
     grid[:, 0] = BAD[kind](grid[:, 0], grid[:, 1], noise)
     found, alone = estimate(pilots, scene, grid), estimate(pilots, scene, grid[:, 1])
     assert scene.error_rate(found.indices) < 1.05 * scene.error_rate(alone.indices)
@@ -99,12 +107,19 @@ def test_a_bad_antenna_does_no_harm(kind, pattern, frames):
 @pytest.mark.many_scenes
 @pytest.mark.parametrize(
     ("pattern", "frames", "antennas", "interferer", "most"),
-    [("lte", 3, 2, FLAT, 1.2), ("lte", 3, 2, ECHOES, 1.4), ("wifi", 10, 2, FLAT, 1.4), ("lte", 2, 4, ECHOES, 1.8)],
+    [
+        ("lte", 3, 2, FLAT, 1.2),
+        ("lte", 3, 2, ECHOES, 1.4),
+        ("wifi", 10, 2, FLAT, 1.4),
+        ("lte", 2, 4, ECHOES, 1.8),
+    ],
 )
 def test_an_interferer_is_rejected(pattern, frames, antennas, interferer, most):
     pilots, scene = link(pattern, frames, antennas, 24 - 3 * antennas, interferer=interferer)
     found = estimate(pilots, scene)
-    assert scene.error_rate(found.indices) < min(most * scene.known_error_rate(), 0.4 * scene.known_error_rate(False))
+    assert scene.error_rate(found.indices) < min(
+        most * scene.known_error_rate(), 0.4 * scene.known_error_rate(False)
+    )
     assert overconfidence(scene, found.llr) < 2
     assert not found.damage
 
@@ -140,14 +155,21 @@ def test_several_constellations_and_prior_llrs():
     rng = np.random.default_rng(3)
     sent = ofdm.loaded_subframes(rng, 3, 14, blocks=12)
     other = np.exp(-2j * np.pi * 3 * np.arange(256) / 256)
-    symbols = np.choose(sent.data_mask, [sent.pilots, sent.points[0][sent.indices % 4], sent.points[1][sent.indices]])
+    symbols = np.choose(
+        sent.data_mask, [sent.pilots, sent.points[0][sent.indices % 4], sent.points[1][sent.indices]]
+    )
     grid = np.stack([sent.grid, other * symbols + complex_noise(rng, symbols.shape, sent.noise_var)], axis=1)
     grid += np.array([1, 1j])[:, None, None] * complex_noise(rng, (3, 1, 14, 256))
     rest = sent.pilots, sent.data_mask, sent.points
     plain = epfft.estimate_channel(grid, *rest, n_antennas=2)
-    assert sent.error_rate(plain.indices) < 0.4 * sent.error_rate(epfft.estimate_channel(grid[:, 1], *rest).indices)
+    assert sent.error_rate(plain.indices) < 0.4 * sent.error_rate(
+        epfft.estimate_channel(grid[:, 1], *rest).indices
+    )
 
-    bits = sent.indices[..., None] >> np.where(sent.data_mask[..., None] == 1, [1, 0, 0, 0, 0], [4, 3, 2, 1, 0]) & 1
+    bits = (
+        sent.indices[..., None] >> np.where(sent.data_mask[..., None] == 1, [1, 0, 0, 0, 0], [4, 3, 2, 1, 0])
+        & 1
+    )
     told = epfft.estimate_channel(grid, *rest, prior_llr=6.0 * (2 * bits - 1), n_antennas=2)
     assert sent.error_rate(told.indices) < 0.1 * sent.error_rate(plain.indices)
 
@@ -162,7 +184,9 @@ def test_one_symbol_under_a_prior_for_each_antenna(solver):
     grid = response * np.where(pilots, 1, QPSK[indices])[:, None]
     grid += complex_noise(rng, grid.shape, noise_var[:, None, None])
     prior = epfft.Gaussian(0, powers * np.ones(8))
-    found = epfft.estimate_channel(grid, pilots * 1, ~pilots, QPSK, noise_var, range(8), prior, None, solver, n_antennas=2)
+    found = epfft.estimate_channel(
+        grid, pilots * 1, ~pilots, QPSK, noise_var, range(8), prior, None, solver, n_antennas=2
+    )
     np.testing.assert_allclose(found.noise_var, np.tile(noise_var, (5, 1)))
     assert np.mean(np.abs(found.taps[..., :8] - taps) ** 2 / powers) < 0.02
     assert np.mean((found.indices != indices)[..., ~pilots]) < 0.02
@@ -225,7 +249,10 @@ def test_the_frame_equalizer_reads_each_inputs_channel_tag():
     scene = draw_grids(rng, (8, 2), np.zeros((6, 64)), np.tile(used, (6, 1)), QPSK, ofdm.tdl("C", 1.0), 8)
     first = (scene.response[:, :, 0] + complex_noise(rng, (8, 2, 64), scene.noise_var)) * used
     tags = [
-        [flowgraphs.tag(6 * row, "ofdm_sync_chan_taps", first[row, a].astype(np.complex64)) for row in range(8)]
+        [
+            flowgraphs.tag(6 * row, "ofdm_sync_chan_taps", first[row, a].astype(np.complex64))
+            for row in range(8)
+        ]
         for a in range(2)
     ]
     block = epfft.ofdm_frame_equalizer(
@@ -240,7 +267,10 @@ def test_the_frame_equalizer_reads_each_inputs_channel_tag():
     indices = ofdm.decide(np.reshape(sink.data(), (8, 6, 64)), np.ones(1), QPSK)
     assert scene.error_rate(indices) < 1.5 * scene.known_error_rate()
     about, channels = pmt.to_python(messages.get_message(0))
-    assert np.mean(np.abs(channels.reshape(2, 64) - scene.response[0, :, 0])[:, used] ** 2) < 0.3 * scene.noise_var
+    assert (
+        np.mean(np.abs(channels.reshape(2, 64) - scene.response[0, :, 0])[:, used] ** 2)
+        < 0.3 * scene.noise_var
+    )
     np.testing.assert_allclose(about["noise_var"], [scene.noise_var] * 2, rtol=0.35)
     snr = np.sum(np.abs(scene.response[0]) ** 2, axis=0)[:, used].mean() / scene.noise_var
     assert about["snr_db"] == pytest.approx(10 * np.log10(snr), abs=1)
@@ -249,7 +279,11 @@ def test_the_frame_equalizer_reads_each_inputs_channel_tag():
 
 BLOCKS = {
     "estimator": (lambda: epfft.ofdm_channel_estimator(8, n_antennas=2), 8, (np.complex64, 16)),
-    "equalizer": (lambda: epfft.ofdm_frame_equalizer(8, 2, fixed_frame_len=2, n_antennas=2), 8, (np.complex64, 8)),
+    "equalizer": (
+        lambda: epfft.ofdm_frame_equalizer(8, 2, fixed_frame_len=2, n_antennas=2),
+        8,
+        (np.complex64, 8),
+    ),
     "packets": (lambda: epfft.ofdm_rx(n_antennas=2), 1, (np.uint8, 1)),
 }
 
@@ -258,7 +292,9 @@ BLOCKS = {
 @pytest.mark.parametrize("lengths", [(40, 40), (40, 60), (60, 40), (0, 40), (40, None)])
 def test_blocks_end_with_their_shortest_input_and_say_so(name, lengths, capfd):
     make, size, output = BLOCKS[name]
-    sources = [flowgraphs.source(np.ones((8 if n is None else n, size), complex), repeat=n is None) for n in lengths]
+    sources = [
+        flowgraphs.source(np.ones((8 if n is None else n, size), complex), repeat=n is None) for n in lengths
+    ]
     (found,), _ = through(make(), sources, [output])
     shortest = min(filter(None, lengths)) * (0 not in lengths)
     assert len(found) == shortest * (name != "packets")
@@ -290,7 +326,9 @@ def received(samples, most=10_000_000):
     top.msg_connect(block, "channel", messages, "store")
     flowgraphs.run(top, max_noutput_items=most)
     data, pdus = bytes(sink.data()), map(messages.get_message, range(messages.num_messages()))
-    return [data[at : at + n] for at, n in flowgraphs.tags_of(sink, "packet_length")], list(map(pmt.to_python, pdus))
+    return [data[at : at + n] for at, n in flowgraphs.tags_of(sink, "packet_length")], list(
+        map(pmt.to_python, pdus)
+    )
 
 
 @pytest.fixture(scope="module")

@@ -68,7 +68,11 @@ def draw_grids(
     def responses(profile: Paths, spread: float) -> Array:
         gains = fading(rng, count * antennas * len(profile.delays), length, spread)
         gains = gains.reshape(length, *shape, -1).transpose(1, 2, 0, 3)
-        return (gains if len(profile.delays) > 1 else gains / np.abs(gains)) * profile.powers**0.5 @ profile.steering(size)
+        return (
+            (gains if len(profile.delays) > 1 else gains / np.abs(gains))
+            * profile.powers**0.5
+            @ profile.steering(size)
+        )
 
     response, indices = responses(paths, doppler), rng.integers(0, len(points), (count, length, size))
     noise_var, sent = 10 ** (-snr_db / 10), np.where(data_mask, points[indices], pilots)

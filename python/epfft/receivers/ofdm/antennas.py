@@ -126,7 +126,10 @@ class _Chunk:
         message, counted = Message(joint.shift.copy(), joint.precision.copy()), seen.complete() & self._own
         for _ in range(_ROUNDS):
             mean, var, _ = self._symbols(rows, message)
-            residual, doubt = seen.received - seen.channel * mean[:, None], seen.channel * np.sqrt(var)[:, None]
+            residual, doubt = (
+                seen.received - seen.channel * mean[:, None],
+                seen.channel * np.sqrt(var)[:, None],
+            )
             rejection = learn_rejection(residual, counted, doubt)
             if not len(some := rejection.rows):
                 break

@@ -129,7 +129,9 @@ class PreambleReader:
         at = self._aligner.align(samples, rough, triggers.noise_var / triggers.power)
         at, grid, doubtful = self._without_dc(samples, at, triggers.noise_var * form.fft_len / gain**2)
         weights = sync_weights(triggers.noise_var / triggers.power)
-        at, grid = self._without_rotation(at, grid, np.append(weights, weights[antenna_rows(doubtful, antennas)]))
+        at, grid = self._without_rotation(
+            at, grid, np.append(weights, weights[antenna_rows(doubtful, antennas)])
+        )
         channel, noise_var, misfit, chance = self._channel(grid[:, :-1])
         misfit, chance = (np.fmin.reduce(x.reshape(-1, antennas), axis=1) for x in (misfit, chance))
         combiner = Combiner(antennas, channel, noise_var, grid[:, :-1], form.words[None], self._watched)
