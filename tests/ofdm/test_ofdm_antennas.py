@@ -230,8 +230,8 @@ def test_the_estimator_block_gives_each_channel_and_one_stream_of_symbols():
     results = []
     for most in 10_000_000, 7:
         block = epfft.ofdm_channel_estimator(
-            64, pilots, scene.data_mask, QAM, [0, scene.noise_var], output_response=True, output_variances=True,
-            output_llrs=True, n_antennas=2,
+            64, pilots, scene.data_mask, QAM, [0, scene.noise_var], output_response=True,
+            output_variances=True, output_llrs=True, n_antennas=2,
         )  # fmt: skip
         found, sinks = through(block, streams(scene, tags), outputs, most)
         results.append(found[3])

@@ -59,9 +59,9 @@ def draw_grids(
     interferer: Paths | None = None,
     doppler: float = 0.002,
 ) -> Grids:
-    """Draw `shape` = (F, A) independent Rayleigh channels. A Gaussian `interferer` has the signal's mean power.
+    """Draw `shape` = (F, A) independent Rayleigh channels.
 
-    Its paths fade as well, unless there is only one.
+    A Gaussian `interferer` has the signal's mean power. Its paths fade as well, unless there is only one.
     """
     (count, antennas), (length, size) = shape, pilots.shape
 

@@ -133,8 +133,8 @@ class _Chunk:
             rejection = learn_rejection(residual, counted, doubt)
             if not len(some := rejection.rows):
                 break
-            white = (rejection.whitened(part[some]) for part in seen[:2])
-            store(message, some, Reception(*white, counted[some, None]).combined())
+            received, channel = (rejection.whitened(part[some]) for part in seen[:2])
+            store(message, some, Reception(received, channel, counted[some, None]).combined())
         return rejection._replace(rows=rows[rejection.rows])
 
     def _symbols(self, rows: Array, message: Message) -> Moments:

@@ -29,7 +29,7 @@ def for_each(values: Any, antennas: int) -> Array:
 
 
 def sync_weights(misfit: Array) -> Array:
-    """Return what each antenna's energies count for: its SNR, 1 / `misfit`, and less where that is under 1."""
+    """Return the weight of each antenna's energies: its SNR, 1 / `misfit`, or less under 0 dB."""
     return 1 / ((1 + np.abs(misfit)) * (np.abs(misfit) + _CLEANEST))
 
 
