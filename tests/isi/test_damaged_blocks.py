@@ -47,9 +47,8 @@ def test_llrs_among_impulses_predict_their_errors(name, n_taps, snr_db):
 def test_weights_give_the_closed_form_on_a_flat_channel(name):
     rng, points = np.random.default_rng(3), Constellation.of(CONSTELLATIONS[name])
     samples, weights = isi_blocks(rng, 2, 9, [0.6j], points.points, 600, 600).received, rng.random((2, 600))
-    part = detect_weighted(
-        samples, weights, np.array([[0.6j]]), points.canonical, np.zeros((1, 600), bool), None, True
-    )
+    given = samples[:, None], weights[:, None], np.array([[[0.6j]]])
+    part = detect_weighted(*given, points.canonical, np.zeros((1, 600), bool), None, True)
     chances = np.exp(-weights[..., None] * np.abs(samples[..., None] - 0.6j * points.points) ** 2)
     np.testing.assert_allclose(
         part.beliefs.moments.mean * part.gain, chances @ points.points / chances.sum(2), atol=1e-3

@@ -101,11 +101,11 @@ class Block(KeptAlive):
         """Log inputs of unequal length. This belongs in `forecast`, which is the last call that is made."""
         self.fronts.check_lengths(self._gr, self._log)
 
-    def _warn_of_antennas(self, noise_var: Array) -> None:
-        """Warn of the antennas that were left out, which have an infinite noise variance [..., A]."""
-        lost = np.isinf(noise_var).reshape(-1, noise_var.shape[-1])
+    def _warn_of_antennas(self, left_out: Array) -> None:
+        """Warn of the antennas that are marked [..., A], unless all are."""
+        lost = left_out.reshape(-1, left_out.shape[-1])
         for antenna in np.flatnonzero(lost[~lost.all(axis=1)].any(axis=0)):
-            self._warn(f"antenna {antenna}", f"input {antenna} has no usable samples, and is left out")
+            self._warn(f"antenna {antenna}", f"input {antenna} has bad samples or none, and is left out")
 
     def start(self) -> bool:
         """Begin to run. A subclass that overrides this should call it."""

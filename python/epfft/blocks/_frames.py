@@ -353,7 +353,7 @@ class FrameBlock(Block, gr.basic_block):
                 self._store(port, targets, output)
             statistics = estimates.statistics()
         if self._antennas > 1:
-            self._warn_of_antennas(estimates.noise_var())
+            self._warn_of_antennas(np.isinf(estimates.noise_var()))
         faults = estimates.faults()[:, -shape[1] :]
         for row, item in zip(*np.nonzero(faults), strict=True):
             cause = Fault(faults[row, item]).name.lower()

@@ -136,7 +136,7 @@ class PacketBlock(Block, gr.basic_block):
     def _report(self, packets: list[Packet]) -> None:
         subscribed = not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT))
         if self._receiver.antennas > 1:
-            self._warn_of_antennas(np.where(column(packets, "channel").any(axis=2), 0, np.inf))
+            self._warn_of_antennas(~column(packets, "channel").any(axis=2))
         for packet, snr_db in zip(packets, _single(self._receiver.snr_db(packets)), strict=True):
             if packet.payload is not None:
                 self._queue(packet, packet.payload, snr_db)

@@ -14,10 +14,14 @@ from gnuradio import gr
 from ..core.ep import Tuning
 from ..core.solvers import MAX_LENGTH
 from ..kernels.messages import Array
+from ..model.antennas import antenna_count, per_antenna
 from ..model.checks import numeric, whole
 from ..model.constellation import Constellation
 from ..model.damage import undamaged
-from ..receivers.isi import CHUNK, Link, receive
+from ..receivers.isi.detection import CHUNK
+from ..receivers.isi.link import Link
+from ..receivers.isi.receiver import receive
+from ._antennas import side_by_side
 from ._base import NOT_CONVERGED, Block, setting
 from ._damage import DAMAGE, damage_pmt
 
@@ -48,6 +52,8 @@ class isi_equalizer(Block, gr.sync_block):
         tolerance: When EP stops; see `infer`.
         threads: The threads that share the work. The output does not depend on it.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
+        n_antennas: The inputs of samples, from 1 to 8. `taps` then has a row for each, or holds them one after
+            another, and `noise_var` may have a value for each. Tags count on the first.
     """
 
     _changeable = ("taps", "noise_var")
@@ -60,7 +66,7 @@ class isi_equalizer(Block, gr.sync_block):
         fft_len: int = 1024,
         n_symbols: int = 1000,
         taps: Sequence[complex] | Array = (1.0,),
-        noise_var: float = 0.1,
+        noise_var: float | Sequence[float] = 0.1,
         constellation: Any = (-1.0, 1.0),
         solver: str = "auto",
         output_variances: bool = False,
@@ -72,10 +78,11 @@ class isi_equalizer(Block, gr.sync_block):
         tolerance: float | None = None,
         threads: int = 1,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         length = whole("fft_len", fft_len, 1, MAX_LENGTH)
         count = whole("n_symbols", n_symbols, 1, length)
-        symbols = Constellation.of(constellation)
+        symbols, self._antennas = Constellation.of(constellation), antenna_count(n_antennas)
         self._link = partial(
             Link,
             length,
@@ -94,20 +101,20 @@ class isi_equalizer(Block, gr.sync_block):
             ("llr", llrs, output_llrs),
         ]
         self._results = [name for name, _, wanted in outputs if wanted]
-        inputs = [(np.complex64, (length,)), *([llrs] if prior_llr else [])]
-        gr.sync_block.__init__(self, "isi_equalizer", inputs, [kind for _, kind, wanted in outputs if wanted])
+        inputs = [(np.complex64, (length,))] * self._antennas + [llrs] * bool(prior_llr)
+        given = [kind for _, kind, wanted in outputs if wanted]
+        gr.sync_block.__init__(self, "isi_equalizer", inputs, given)
         self._attach(max(1, CHUNK // length), threads)
+        self._enclose(self._antennas, inputs, given)
 
     def _configure(self, **settings: Any) -> Link:
-        taps, noise_var = (
-            numeric("taps", settings["taps"], complex),
-            numeric("noise_var", settings["noise_var"], float),
-        )
-        if taps.ndim > 1 or noise_var.size != 1:
-            raise ValueError("taps must be a flat list, and noise_var one number")
+        taps = numeric("taps", per_antenna("taps", settings["taps"], self._antennas), complex)
+        noise_var = numeric("noise_var", settings["noise_var"], float).reshape(1, -1)
+        if taps.ndim > 2 or noise_var.size not in (1, self._antennas):
+            raise ValueError("taps must be a flat list, and noise_var one number, or so for each antenna")
         return self._link(
-            taps=taps.reshape(1, -1).copy(),
-            noise_var=noise_var.reshape(1, 1).copy(),
+            taps=taps.reshape(1, self._antennas, -1).copy(),
+            noise_var=noise_var + np.zeros(self._antennas),
             solver=settings["solver"],
         )
 
@@ -115,7 +122,7 @@ class isi_equalizer(Block, gr.sync_block):
         """Change the impulse response."""
         self.taps = taps
 
-    def set_noise_var(self, noise_var: float) -> None:
+    def set_noise_var(self, noise_var: float | Sequence[float]) -> None:
         """Change the noise variance."""
         self.noise_var = noise_var
 
@@ -123,24 +130,32 @@ class isi_equalizer(Block, gr.sync_block):
         """Change the solver."""
         self.solver = solver
 
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        """Ask for a vector of each input for each one of the output."""
+        self._check_lengths()
+        return [noutput_items] * ninputs
+
     def work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Equalize every vector on offer."""
         count = len(output_items[0])
         faults, solved = np.zeros(count, np.int8), np.ones(count, bool)
-        damage = undamaged(count)
+        damage, left_out = undamaged(count), np.zeros((count, self._antennas), bool)
 
         def job(link: Link, items: slice) -> None:
-            samples, *prior = (stream[items] for stream in input_items)
+            streams = [stream[items] for stream in input_items]
+            samples, prior = side_by_side(streams[: self._antennas]).swapaxes(0, 1), streams[self._antennas :]
             result = receive(link, samples, *(llr.reshape(len(llr), link.n_symbols, -1) for llr in prior))
             for name, stream in zip(self._results, output_items, strict=True):
                 stream[items] = getattr(result, name).reshape(len(samples), -1)
             faults[items], solved[items] = result._faults, result._solved
+            left_out[items] = result._left_out
             if result._damage is not None:
                 damage[items] = result._damage
 
         for items in self._stretches(count):
             self._in_parallel(partial(job, self._config), items)
         self._mark_faults(faults, len(output_items))
+        self._warn_of_antennas(left_out)
         for index in np.flatnonzero(damage.any(axis=(1, 2))):
             self._mark(index, DAMAGE, damage_pmt(damage[index]), len(output_items))
         for index in np.flatnonzero(~solved):

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.ep import CLIP_SHARE, Schedule, Side, propagate
 from ..kernels.messages import Array, Message, Moments
 from ..kernels.moving import band_cavities, symbol_equations
+from ..model.antennas import for_each, over_antennas
 from ..model.constellation import Constellation
 
 GAUSSIAN = 0
@@ -23,11 +24,15 @@ SCHEDULE = Schedule(iterations=12, damping=0.6, tolerance=2e-2, stiffness=300, c
 
 
 class MovingChannel(NamedTuple):
-    """Taps [B, Q, S, L] on a `basis` [Q, m] as in `kernels.filters`, and each period's precision [B, m]."""
+    """Taps [B, Q, S, L] on a `basis` [Q, m] as in `kernels.filters`, and each period's precision [B, m].
+
+    With several `antennas`, these and the samples have a row for each, and the symbols one for them all.
+    """
 
     gains: Array
     basis: Array
     weights: Array
+    antennas: int = 1
 
 
 class Unknowns(NamedTuple):
@@ -52,8 +57,9 @@ class Unknowns(NamedTuple):
 
 def linear_cavities(channel: MovingChannel, samples: Array, unknowns: Unknowns) -> Message:
     """Return what the samples [B, S, m] and Gaussian priors on all others say of each symbol: LMMSE."""
-    solver, side = _Banded(channel, samples, unknowns), Side(_prior(len(samples), len(unknowns.places)))
-    solver.solve(side, side, np.arange(len(samples)))
+    batch = len(samples) // channel.antennas
+    solver, side = _Banded(channel, samples, unknowns), Side(_prior(batch, len(unknowns.places)))
+    solver.solve(side, side, np.arange(batch))
     return side.cavity
 
 
@@ -74,7 +80,8 @@ def detect_moving(channel: MovingChannel, samples: Array, unknowns: Unknowns) ->
         out.var[own] = var = 1 / (1 + cavity.precision[own])
         out.mean[own] = cavity.shift[own] * var
 
-    side = Side(_prior(len(samples), len(unknowns.places)), tilt, np.full((1, 1), CLIP_SHARE, np.float32))
+    prior = _prior(len(samples) // channel.antennas, len(unknowns.places))
+    side = Side(prior, tilt, np.full((1, 1), CLIP_SHARE, np.float32))
     propagate(side, Side(_prior(0, 0)), _Banded(channel, samples, unknowns), SCHEDULE)
     return side.cavity, side.moments
 
@@ -93,7 +100,9 @@ class _Banded:
                 initial=1
             )
         )
-        self._equations = symbol_equations(*channel, samples, unknowns.places, unknowns.scales, width)
+        scales = unknowns.scales if len(unknowns.scales) == 1 else for_each(unknowns.scales, channel.antennas)
+        each = symbol_equations(*channel[:3], samples, unknowns.places, scales, width)
+        self._equations = [over_antennas(part, channel.antennas) for part in each]
 
     def solve(self, time: Side, freq: Side, rows: Array) -> bool:
         band_cavities(*self._equations, time.site, time.cavity, rows)

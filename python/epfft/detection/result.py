@@ -73,6 +73,7 @@ class Equalized:
     _faults: Array = field(default_factory=lambda: np.zeros(0, np.int8))
     _damage: Array | None = None
     _trust: Array | None = None
+    _left_out: Array = field(default_factory=lambda: np.zeros((0, 1), bool))
 
     @cached_property
     def damage(self) -> Damage:

@@ -8,6 +8,7 @@ overlapping tiles, because its kernel is fast only across rows.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -44,13 +45,13 @@ def detect_weighted(
     """Detect the n symbols of circular blocks.
 
     Args:
-        samples, weights: [B, n]: the latter are their precisions.
-        taps: [B or 1, L].
+        samples, weights: [B, A, n]: the latter are their precisions.
+        taps: [B or 1, A, L].
         points: From `unit_symbols`.
         absent: [B or 1, n], true where the symbol is 0.
         prior_llr: None or [B or 1, n, bits].
     """
-    (gain, symbols), (batch, n), memory = points, samples.shape, taps.shape[1] - 1
+    (gain, symbols), (batch, _, n), memory = points, samples.shape, taps.shape[2] - 1
     tiles = -(-n // _TILE)
     own, lead = -(-n // tiles), memory + _OVERLAP
 
@@ -60,19 +61,24 @@ def detect_weighted(
         cut = np.moveaxis(sliding_window_view(rows, before + own + lead, axis=1)[:, ::own], -1, 2)
         return np.ascontiguousarray(cut).reshape(-1, *cut.shape[2:])
 
-    # Single precision holds any scale of the taps only if it is taken out.
-    size = np.linalg.norm(taps * gain, axis=1, keepdims=True)
-    gains = np.repeat(np.broadcast_to(taps * gain / size, (batch, memory + 1)), tiles, axis=0)
-    heard = tiled((samples / size).astype(np.complex64), _OVERLAP)[:, None]
-    band, shift = symbol_equations(
-        gains.astype(np.complex64)[:, None, None],
-        np.ones((1, heard.shape[2]), np.float32),
-        tiled((weights * size**2).astype(np.float32), _OVERLAP),
-        heard,
-        np.arange(own + 2 * lead),
-        tiled(~absent, lead).astype(np.complex64),
-        memory + 1,
-    )
+    def equations(samples: Array, weights: Array, taps: Array) -> tuple[Array, Array]:
+        # Single precision holds any scale of the taps only if it is taken out.
+        size = np.linalg.norm(taps * gain, axis=1, keepdims=True)
+        size[size == 0] = np.inf
+        gains = np.repeat(np.broadcast_to(taps * gain / size, (batch, memory + 1)), tiles, axis=0)
+        heard = tiled((samples / size).astype(np.complex64), _OVERLAP)[:, None]
+        return symbol_equations(
+            gains.astype(np.complex64)[:, None, None],
+            np.ones((1, heard.shape[2]), np.float32),
+            tiled((weights * np.nan_to_num(size**2, posinf=0)).astype(np.float32), _OVERLAP),
+            heard,
+            np.arange(own + 2 * lead),
+            tiled(~absent, lead).astype(np.complex64),
+            memory + 1,
+        )
+
+    antennas = map(equations, *(part.swapaxes(0, 1) for part in (samples, weights, taps)))
+    band, shift = (reduce(np.add, parts) for parts in zip(*antennas, strict=True))
     prior = None if prior_llr is None else usable_llrs(prior_llr).astype(np.float32)
     found = _cavities(band, shift, symbols, None if prior is None else tiled(prior, lead), final)
     real = samples.real.dtype

@@ -49,13 +49,23 @@ class Whitener(NamedTuple):
         """Return F(f) at the frequencies of an FFT of length n, [B, n, A, A]."""
         return fft.fft(self.taps, n, axis=1)
 
+    @property
+    def orders(self) -> Array:
+        """The delay of each filter's last tap, [B]."""
+        return (self.taps.any(axis=(2, 3)) * np.arange(self.taps.shape[1])).max(axis=1)
+
+    def circular(self, samples: Array) -> Array:
+        """Return samples [B, A, n] behind the filters, in their own precision, with the end wrapped around."""
+        taps = self.taps.astype(np.result_type(samples, np.complex64))
+        return sum(taps[:, k] @ np.roll(samples, k, axis=2) for k in range(taps.shape[1]))  # type: ignore[return-value]
+
     def precision(self, n: int) -> Array:
         """Return R⁻¹(f) = Fᴴ F there."""
         response = self.response(n)
         return response.conj().swapaxes(2, 3) @ response
 
 
-def learn_whitener(looks: Array, count: Array, reach: int) -> Whitener:
+def learn_whitener(looks: Array, count: Array, reach: int, floor: Array | float = 0.0) -> Whitener:
     """Fit the noise whose covariance at frequency f is the sum over T of the outer products of `looks`.
 
     Args:
@@ -64,9 +74,10 @@ def learn_whitener(looks: Array, count: Array, reach: int) -> Whitener:
             which a further look should put back: the channel times the deviation of their errors.
         count: [B]: the independent samples of each antenna that the looks hold.
         reach: The longest channel that an interferer may have, less 1.
+        floor: [B, A]: the variance of independent white noise to assume on top.
     """
     batch, antennas, _, n = looks.shape
-    power = energy(looks).sum(axis=2).mean(axis=2, dtype=float)
+    power = energy(looks).sum(axis=2).mean(axis=2, dtype=float) + floor
     scale = np.divide(1, np.sqrt(power), out=np.zeros_like(power), where=(power > 0) & np.isfinite(power))
     most = min(reach, (n - 1) // 2, _MOST_COEFFICIENTS // antennas - 1)
     orders = np.clip(count // (_LOOKS_A_COEFFICIENT * antennas) - 1, 0, most).astype(int)

@@ -1,14 +1,18 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The antenna axis: users' arrays have it only above one antenna, and the receivers' always."""
+"""The antenna axis: users' arrays have it only above one antenna, and the receivers' always.
+
+A stage that treats each antenna alike takes them as rows: B A of them, with those of a frame together.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..kernels.messages import Array
-from .checks import whole
+from .checks import numeric, whole
 
 MAX_ANTENNAS = 8
 
@@ -38,6 +42,47 @@ def with_antenna_axis(name: str, values: Any, n_antennas: int, each: tuple[str, 
             f"{name} must hold numbers, [..., {axes}]{reason}, not {array.dtype} of shape {array.shape}"
         )
     return array if n_antennas > 1 else np.expand_dims(array, axis)
+
+
+def per_antenna(name: str, values: Any, n_antennas: int) -> Array:
+    """Return a block's setting as [A, ...]. It has a row for each antenna, or holds them one after another.
+
+    That is how a tag or a message carries them.
+    """
+    if n_antennas == 1:
+        return numeric(name, values, float)[None]
+    if not any(map(np.ndim, values if np.iterable(values) else ())):
+        if np.size(values) % n_antennas:
+            raise ValueError(
+                f"{name} must have as many numbers for each of {n_antennas} antennas, not {np.size(values)} in all"
+            )
+        values = np.reshape(values, (n_antennas, np.size(values) // n_antennas))
+    return with_antenna_axis(name, values, n_antennas, ("L",))
+
+
+def antenna_rows(frames: Array, antennas: int) -> Array:
+    """Return the rows of some frames, which are given by their places."""
+    return frames if antennas == 1 else np.add.outer(antennas * frames, np.arange(antennas)).ravel()
+
+
+def for_each(values: Any, antennas: int) -> Array:
+    """Return what belongs to the frames once for each antenna."""
+    return values if antennas == 1 else np.repeat(values, antennas, axis=0)
+
+
+def by_frame(rows: Array, antennas: int) -> Array:
+    """Return rows [B A, ...] as [B, A, ...]."""
+    return rows.reshape(len(rows) // antennas, antennas, *rows.shape[1:])
+
+
+def over_antennas(rows: Array, antennas: int, reduce: Callable[..., Array] = np.sum) -> Array:
+    """Return one value for each frame, by default the sum of its rows."""
+    return rows if antennas == 1 else reduce(by_frame(rows, antennas), axis=1)
+
+
+def shares_of(rows: Array, antennas: int) -> Array:
+    """Return each row's share [B A] of its frame's sum."""
+    return rows / for_each(over_antennas(rows, antennas) + 1e-300, antennas)
 
 
 def _shape(row: Any) -> list[int]:

@@ -6,8 +6,6 @@ Whatever belongs to an antenna has a row for each antenna of each packet, B * A 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ...kernels.messages import Array, energy
@@ -16,16 +14,6 @@ from ..ofdm.combining import learn_rejection
 _CLEANEST = 0.01
 """An antenna with less misfit shows timing and frequency no better."""
 _TINY = 1e-30
-
-
-def antenna_rows(packets: Array, antennas: int) -> Array:
-    """Return the rows of some packets, which are given by their places."""
-    return np.add.outer(antennas * packets, np.arange(antennas)).ravel()
-
-
-def for_each(values: Any, antennas: int) -> Array:
-    """Return what belongs to the packets once for each antenna."""
-    return values if antennas == 1 else np.repeat(values, antennas, axis=0)
 
 
 def sync_weights(misfit: Array) -> Array:

@@ -15,7 +15,8 @@ import numpy as np
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, Message, energy
 from ...kernels.points import point_decisions
-from .combiner import Combiner, for_each
+from ...model.antennas import for_each
+from .combiner import Combiner
 from .format import PacketFormat
 from .header import length_of
 

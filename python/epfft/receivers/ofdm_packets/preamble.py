@@ -12,7 +12,8 @@ from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy, store
 from ...sync.schmidl_cox import Triggers
 from ..ofdm.acquisition import find_drifts, pilot_products
-from .combiner import Combiner, antenna_rows, for_each, sync_weights
+from ...model.antennas import antenna_rows, for_each
+from .combiner import Combiner, sync_weights
 from .dc import DcTerms, PreambleDc
 from .decoder import LEAST_NOISE
 from .format import PacketFormat

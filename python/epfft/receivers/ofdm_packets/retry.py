@@ -22,7 +22,8 @@ from ..ofdm.band import Band
 from ..ofdm.estimator import Estimator
 from ..ofdm.frames import Grids
 from ..ofdm.taps import interpolate
-from .combiner import Combiner, for_each
+from ...model.antennas import for_each
+from .combiner import Combiner
 from .dc import DcTerms
 from .decoder import Decoded, Payloads, residual_noise
 from .drift import follow_dc

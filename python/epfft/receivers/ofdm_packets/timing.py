@@ -11,7 +11,8 @@ import numpy as np
 from scipy import fft
 
 from ...kernels.messages import Array, energy
-from .combiner import for_each, sync_weights
+from ...model.antennas import for_each
+from .combiner import sync_weights
 from .format import PacketFormat
 from .symbols import Alignment, Demodulator
 

@@ -14,10 +14,10 @@ from ...detection.weighted import MOST_TAPS, response_means, trust_among_impulse
 from ...estimation.goodness import chance_level, local_excess
 from ...kernels.chunks import chunk_summary
 from ...kernels.messages import Array, energy, pick
-from ...kernels.spectral import weighted_spectrum
 from ...kernels.tracking import CHUNK
+from ...model.antennas import antenna_rows, by_frame, for_each, over_antennas, shares_of
 from .loop import Repair
-from .symptoms import Prediction, Symptoms, is_clipped, symptoms
+from .symptoms import LEAST_SHARE, Prediction, Symptoms, is_clipped, symptoms
 
 _FALSE_MISFIT = 1e-3
 """How often a clean block leaves so much that it is tested for damage. That costs about one detection."""
@@ -27,16 +27,16 @@ _SHORT = 8
 """On so few taps the better detectors cost little more than a test, and go first."""
 
 Detector = Callable[[Array, Array, bool], Equalized]
-"""detect(rows, noise_var, final) finds all N symbols of some blocks. Only a final one may be slow."""
+"""detect(blocks, noise_var, final) finds all N symbols of some blocks. Only a final one may be slow."""
 
 
 class Blocks(NamedTuple):
-    """What is given of some blocks. All but the first may have one row for all.
+    """What is given of some blocks on A antennas. All but the first may have one row for all.
 
     Args:
-        received: [B, N], with NaN where a sample is missing.
-        taps: [B, L].
-        power, noise_var: [B]: of the signal, and 0 where that of the noise is not known.
+        received: [B, A, N], with NaN where a sample is missing.
+        taps: [B, A, L].
+        power, noise_var: [B, A]: of the signal, and 0 where that of the noise is not known.
     """
 
     received: Array
@@ -47,7 +47,7 @@ class Blocks(NamedTuple):
     @property
     def is_short(self) -> bool:
         """Whether the channel is."""
-        return self.taps.shape[1] <= _SHORT
+        return self.taps.shape[2] <= _SHORT
 
     def of_rows(self, rows: Array | slice) -> Blocks:
         """Return some of them."""
@@ -55,7 +55,7 @@ class Blocks(NamedTuple):
 
     def normalized(self) -> Blocks:
         """Return them with a signal of unit power, whose squares single precision can hold."""
-        scale = self.power[:, None] ** -0.5
+        scale = self.power[..., None] ** -0.5
         received = self.received * scale.astype(self.received.real.dtype)
         return Blocks(received, self.taps * scale, np.ones(1), self.noise_var / self.power)
 
@@ -106,10 +106,10 @@ class BlockTest:
             self._test_softly(rows[gross & ~self.seen.damaged[rows]])
 
     def _left(self, rows: Array, means: Array) -> Array:
-        """Return the residual's power over the noise, or NaN where that is not known."""
+        """Return the residual's power over the noise on the worst antenna, or NaN where that is not known."""
         received, taps, _, noise_var = self._blocks.of_rows(rows).normalized()
-        power = energy(received - _through(taps, means.astype(received.dtype))).mean(axis=1)
-        return power / np.where(noise_var > 0, noise_var, np.nan)
+        power = energy(received - through(taps, means.astype(received.dtype))).mean(axis=2)
+        return np.fmax.reduce(power / np.where(noise_var > 0, noise_var, np.nan), axis=1)
 
     def _test_softly(self, rows: Array) -> None:
         if len(rows):
@@ -117,53 +117,65 @@ class BlockTest:
 
     def _test(self, rows: Array, means: Array, is_tail_telling: Array | bool = True) -> None:
         received, taps, power, _ = self._blocks.of_rows(rows).normalized()
+        antennas, received = received.shape[1], received.reshape(-1, received.shape[2])
         prediction, counted = _predicted(taps, means, np.zeros(0)), ~np.isnan(received)
         residual, clipped = np.where(counted, received - prediction.expected, 0), is_clipped(received)
-        self.seen.damaged[rows], self.seen.lines[rows] = symptoms(
-            residual, counted, prediction, power, self._harmless, clipped, is_tail_telling=is_tail_telling
-        )
+        telling = for_each(np.broadcast_to(is_tail_telling, len(rows)), antennas)
+        found = symptoms(residual, counted, prediction, power, self._harmless, clipped, is_tail_telling=telling)
+        self.seen.damaged[rows], self.seen.lines[rows] = found.of_frames(antennas)
 
 
 def repaired_blocks(
     repair: Repair, blocks: Blocks, noise_var: Array, own: slice, detect: Detector
-) -> tuple[Equalized, Array]:
-    """Go on from a blind repair. Return the blocks' symbols, and the factors [B, N] on their LLRs.
+) -> tuple[Equalized, Array, Array]:
+    """Go on from a blind repair. Return the blocks' symbols, the factors [B, N] on their LLRs, and the damage.
 
     Args:
-        noise_var: [B]: a first guess.
+        noise_var: [B, A]: a first guess.
         own: The samples that hold the signal.
     """
-    _, taps, signal_power, least_noise = blocks
+    (received, taps, signal_power, least_noise), (count, antennas, n) = blocks, blocks.received.shape
+    power = np.broadcast_to(energy(taps), (count, *taps.shape[1:]))
+    deaf = np.where(np.isnan(received).all(axis=2) & (antennas > 1), np.inf, 0)
 
-    def noise() -> Array:
+    def noise(least: Array | float = 0.0) -> Array:
         # All of the noise of real samples lies along a real signal.
-        return np.maximum(repair.noise_var * (1 + repair.is_real) + noise_var, least_noise)
+        measured = by_frame(repair.noise_var, antennas) * (1 + repair.is_real) + noise_var
+        return np.maximum(measured, np.maximum(least_noise, least)) + deaf
 
-    def predict(rows: Array) -> Prediction:
+    def shares() -> Array:
+        return shares_of((power.sum(axis=2) / noise()).ravel(), antennas)
+
+    def predict(some: Array) -> Prediction:
         nonlocal noise_var
-        found = detect(rows, np.maximum(noise(), repair.caution * signal_power)[rows], False)
+        found = detect(some, noise(by_frame(repair.caution, antennas) * signal_power)[some], False)
+        freedom = for_each(fitted_freedom(found) / n, antennas) * shares()[antenna_rows(some, antennas)]
         noise_var = 0 * noise_var  # From now on the repair knows all of it.
-        return _predicted(pick(taps, rows), found.mean, fitted_freedom(found) / found.mean.shape[1])
+        return _predicted(pick(taps, some), found.mean, freedom)
 
     repair.guided(predict, own)
-    rows, power = np.arange(len(noise_var)), energy(taps)
-    found, weights = detect(rows, noise(), True), repair.weights(rows)
-    margin = found._constellation.least_distance**2 * power.sum(axis=1) / noise()
-    trust = trust_among_impulses(power.max(axis=1) / power.sum(axis=1), margin, repair.rarity)[:, None]
-    trust *= repair.clipping_trust[:, None]
-    if taps.shape[1] > MOST_TAPS:
-        trust = trust / response_means(np.pad(1 / weights, ((0, 0), (0, taps.shape[1] - 1)), "wrap"), power)
+    rows, heeded = np.arange(count * antennas), shares()[:, None]
+    found, weights = detect(np.arange(count), noise(), True), repair.weights(rows)
+    margin = (found._constellation.least_distance**2 * power.sum(axis=2) / noise()).ravel()
+    power = power.reshape(len(rows), -1)
+    trust = trust_among_impulses(power.max(axis=1) / (power.sum(axis=1) + 1e-300), margin, repair.rarity)
+    trust = (trust * repair.clipping_trust)[:, None]
+    if (span := taps.shape[2]) > MOST_TAPS:
+        trust = trust / response_means(np.pad(1 / weights, ((0, 0), (0, span - 1)), "wrap"), power).clip(1e-30)
     # Wrong decisions that are sure of themselves leave more than noise around them.
-    deviation = np.sqrt(noise() / (1 + repair.is_real))[:, None]
-    left = energy((repair.samples(rows) - _through(taps, found.mean)) / deviation)
+    deviation = np.sqrt(noise() / (1 + repair.is_real)).reshape(-1, 1)
+    left = energy((repair.samples(rows) - through(taps, found.mean).reshape(-1, n)) / deviation)
     sizes, sums, _ = chunk_summary(left.astype(np.float32), weights.astype(np.float32), CHUNK)
-    excess = local_excess(sums, sizes, np.ones(len(rows)), CHUNK, taps.shape[1])
-    return found, trust / np.repeat(excess**2, CHUNK, axis=1)[:, : left.shape[1]]
+    excess = local_excess(sums, sizes, np.ones(len(rows)), CHUNK, span)
+    trust = trust / np.repeat(excess**2, CHUNK, axis=1)[:, :n]
+    return found, over_antennas(trust * heeded, antennas), repair.table(heeded[:, 0] > LEAST_SHARE)
 
 
 def _predicted(taps: Array, means: Array, freedom: Array) -> Prediction:
-    return Prediction(_through(taps, means), _through(taps, means.conj()), freedom)
+    expected, mirrored = (through(taps, x).reshape(-1, means.shape[1]) for x in (means, means.conj()))
+    return Prediction(expected, mirrored, freedom)
 
 
-def _through(taps: Array, symbols: Array) -> Array:
-    return fft.ifft(weighted_spectrum(symbols, fft.fft(taps.astype(symbols.dtype), symbols.shape[1]), False))
+def through(taps: Array, symbols: Array) -> Array:
+    """Return the samples [B, A, N] that taps [B or 1, A, L] make of circular blocks of symbols."""
+    return fft.ifft(fft.fft(symbols)[:, None] * fft.fft(taps.astype(symbols.dtype), symbols.shape[1]))

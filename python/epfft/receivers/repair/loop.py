@@ -28,7 +28,8 @@ from ...estimation.screening import HUGE
 from ...estimation.tones import Tones, fit_tones
 from ...kernels.messages import Array, Message, Moments, energy
 from ...kernels.spectral import fast_length
-from ...model.damage import Kind, note, undamaged
+from ...model.antennas import antenna_rows, by_frame, for_each
+from ...model.damage import Kind, note, undamaged, worst
 from .symptoms import Prediction
 
 _BLIND = Schedule(iterations=4, damping=1, tolerance=5e-3)
@@ -77,6 +78,7 @@ class Repair:
         harmless: The power of errors that do not matter, over the signal's.
         erases: Whether the receiver heeds the weight of each single sample.
         level: [B]: the signal's amplitude, if that is known.
+        antennas: So many rows in turn hold the same symbols.
 
     Attributes:
         missing: [B, n].
@@ -92,8 +94,9 @@ class Repair:
         harmless: float,
         erases: bool,
         level: Array | float = np.inf,
+        antennas: int = 1,
     ) -> None:
-        self.is_real, self._erases, self._sps = is_real, erases, sps
+        self.is_real, self.antennas, self._erases, self._sps = is_real, antennas, erases, sps
         self._n, self._run, self._harmless = received.shape[1], round(_DENSE_RUN * sps), harmless
         self._near = 2 * max(int(sps // 2), 1) + 1
         with np.errstate(all="ignore"):
@@ -148,7 +151,8 @@ class Repair:
         return 1 - _REPEATED * self._factor.clipped_shares[0]
 
     def blind(self, lines: Array) -> None:
-        """Repair under a Gaussian signal with the samples' own spectrum. Rows of `lines` have tones."""
+        """Repair under a Gaussian signal with the samples' own spectrum. Frames of `lines` have tones."""
+        lines = for_each(lines, self.antennas)
 
         def cavities(rows: Array) -> tuple[Array, Array, Array]:
             if len(some := rows[lines[rows]]):
@@ -167,10 +171,10 @@ class Repair:
         self._weigh(np.flatnonzero(self.impulsive), self._factor.noise[:, 0] * _GUESSED_NOISE / _BLIND_NOISE)
         self.caution[self.impulsive] = _CAUTION[0] * self._harmless
 
-    def guided(self, predict: Callable[[Array], Prediction], own: slice, rows: Array | None = None) -> None:
-        """Repair with a receiver, which predicts the given rows from their `samples`, or gives NaN.
+    def guided(self, predict: Callable[[Array], Prediction], own: slice, frames: Array | None = None) -> None:
+        """Repair with a receiver, which predicts all rows of some frames from their `samples`, or gives NaN.
 
-        Only these `rows` go on, or all. Levels are told over the signal's power in the samples `own`.
+        Only these `frames` go on, or all. Levels are told over the signal's power in the samples `own`.
         """
         fresh, padding = True, ((0, 0), (0, self._present.shape[1] - self._n))
 
@@ -179,7 +183,9 @@ class Repair:
             if not fresh:
                 self.caution[:] = (self.impulsive & (self._hidden < _SOFT)) * _CAUTION[1] * self._harmless
                 self._weigh(rows[self.impulsive[rows]], self._site_var)
-            found, scale = predict(rows), 1 / self._scale[rows]
+            asked = np.unique(rows // self.antennas)
+            wanted, scale = np.isin(antenna_rows(asked, self.antennas), rows), 1 / self._scale[rows]
+            found = Prediction(*(part if wanted.all() else part[wanted] for part in predict(asked)))
             heard = np.isfinite(found.freedom)
             with np.errstate(all="ignore"):  # A receiver may have locked to samples that are missing here.
                 parts = [(part.real if self.is_real else part) * scale for part in found[:2]]
@@ -204,14 +210,14 @@ class Repair:
                 mean[heard] = self._with_steady(rows[heard], mean[heard], mirrored[heard], counted[heard])
             return mean, level * hidden / (1 - hidden), known
 
-        self._run_ep(cavities, _GUIDED, False, rows)
+        self._run_ep(cavities, _GUIDED, False, None if frames is None else antenna_rows(frames, self.antennas))
         noise_var, share, impulse_var = self._factor.noise.T
         is_weak = impulse_var < _EDGE * self._sps * self._signal_power
         self.impulsive &= ~(is_weak & (share * impulse_var < _EDGES * noise_var))
         self._weigh(np.flatnonzero(self.impulsive), self._site_var)
 
-    def table(self) -> Array:
-        """Return what the last of the two has found, [B, kinds, 3]."""
+    def table(self, heeded: Array | None = None) -> Array:
+        """Return what the last of the two has found in each frame, on its worst row of those `heeded`."""
         table = undamaged(len(self._received))
         self._factor.note(table, self._signal_power * (1 + self.is_real))
         table[~self.impulsive, Kind.IMPULSES] = 0
@@ -220,7 +226,7 @@ class Repair:
             table[..., 0] /= 2
         self._tones.note(table, self._signal_power)
         note(table, Kind.IQ_IMAGE, self._images.any(axis=1), energy(self._images).sum(axis=1))
-        return table
+        return worst(by_frame(table if heeded is None else table * heeded[:, None, None], self.antennas))
 
     def _run_ep(
         self,

@@ -14,6 +14,7 @@ from ...estimation.phase import phasors
 from ...estimation.screening import Fault, screen
 from ...estimation.tones import strongest_line
 from ...kernels.messages import Array, energy
+from ...model.antennas import over_antennas
 from ...model.damage import Kind
 
 HARMLESS = 1e-3
@@ -32,6 +33,8 @@ _HUGE_EVENTS = 3
 """Fewer are bad samples, which erase a few symbols at far less cost."""
 _RAW_SAMPLES, _RAW_EDGE = 1024, 4
 """So many hold enough of the impulses that a filter would blur into noise. The outermost lack neighbours."""
+LEAST_SHARE = 0.005
+"""An antenna that gives less of the SNR hears too little signal to measure damage by, and is not reported."""
 IMAGE_SAMPLES = 2048
 """So many show the slightest image that matters."""
 
@@ -67,6 +70,10 @@ class Symptoms(NamedTuple):
         """Return those of the damage in a table [B, kinds, 3]."""
         found = table[..., 0] > 0
         return cls(found.any(axis=1), found[:, Kind.DC] | found[:, Kind.TONE])
+
+    def of_frames(self, antennas: int) -> Symptoms:
+        """Return those that any antenna of a frame has."""
+        return Symptoms(*(over_antennas(part, antennas, np.any) for part in self))
 
 
 def symptoms(

@@ -67,7 +67,7 @@ def detect_among_impulses(
     if prior_llr is not None:
         prior_llr = usable_llrs(np.pad(prior_llr[None, -count:], (*after, (0, 0))))
     taps, weights = channel.taps[:, 0], weights / channel.working_noise[:, None]
-    part = detect_weighted(samples, weights, taps, points.canonical, absent, prior_llr, final)
+    part = detect_weighted(samples[:, None], weights[:, None], taps[:, None], points.canonical, absent, prior_llr, final)
     result, nothing = (
         Equalized([part], samples.shape, samples.dtype, points, prior_llr),
         np.zeros(batch, bool),

@@ -1,0 +1,30 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which antennas to hear. A sample that one of them lacks erases its symbols, so it may do more harm."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import erfc
+
+from ..kernels.messages import Array
+
+
+def choose_antennas(missing: Array, margin: Array, reach: int) -> Array:
+    """Mark the antennas [B, A] that together lose the fewest symbols, by errors and by erasures.
+
+    Args:
+        missing: [B, A, n].
+        margin: [B or 1, A]: the squared least distance between the points as they arrive, over the noise.
+        reach: The samples whose symbols a missing one erases.
+    """
+    counts = np.count_nonzero(missing, axis=2)
+    chosen = counts < missing.shape[2]
+    for row in np.flatnonzero(counts.any(axis=1) & (chosen.sum(axis=1) > 1)):
+        order = np.argsort(counts[row], kind="stable")[: chosen[row].sum()]
+        lost = np.logical_or.accumulate(missing[row, order], axis=0)
+        gaps = np.count_nonzero(np.diff(lost, axis=1, prepend=False) & lost, axis=1)
+        erased = np.minimum((lost.sum(axis=1) + gaps * (reach - 1)) / lost.shape[1], 1)
+        errors = np.minimum(erfc(np.sqrt(margin[row % len(margin), order].cumsum() / 4)), 1)
+        # Of sets that are as good, the largest.
+        chosen[row, order[len(order) - (erased + errors * (1 - erased))[::-1].argmin() :]] = False
+    return chosen
