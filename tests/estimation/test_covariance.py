@@ -10,6 +10,12 @@ def normal(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
+def precision_of(whitener, n):
+    """Return the inverse covariance at n frequencies."""
+    response = np.fft.fft(whitener.taps, n, axis=1)
+    return response.conj().swapaxes(2, 3) @ response
+
+
 @pytest.mark.parametrize(("antennas", "n_taps"), [(2, 1), (2, 5), (2, 16), (3, 16), (8, 8)])
 @pytest.mark.parametrize("noise_var", [0.1, 1e-3])
 def test_combining_comes_near_that_with_the_true_covariance(antennas, n_taps, noise_var):
@@ -21,7 +27,7 @@ def test_combining_comes_near_that_with_the_true_covariance(antennas, n_taps, no
 
     g, h = (part.swapaxes(1, 2)[..., None] for part in (other, own))
     covariance = g @ g.conj().swapaxes(2, 3) + noise_var * np.eye(antennas)
-    weights = whitener.precision(2 * n) @ h
+    weights = precision_of(whitener, 2 * n) @ h
 
     def inner(first, second):
         return np.sum(first.conj() * second, axis=(2, 3)).real.sum(axis=1)
@@ -45,7 +51,7 @@ def test_independent_noise_is_only_scaled(antennas, n):
 
 def test_a_dead_antenna_gets_no_weight_and_a_copy_counts_once():
     noise = normal(np.random.default_rng(0), 1, 1, 500) * np.array([[1], [0], [1]])
-    precision = learn_whitener(tapered_looks(noise), np.full(1, 500), 8).precision(16)[0]
+    precision = precision_of(learn_whitener(tapered_looks(noise), np.full(1, 500), 8), 16)[0]
     assert not precision[:, 1].any()
     assert not precision[:, :, 1].any()
     assert np.allclose(precision.sum(axis=(1, 2)), 1, atol=0.2)

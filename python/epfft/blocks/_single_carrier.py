@@ -16,7 +16,7 @@ from ._base import BAD_INPUT, CONFIG_PORT
 from ._blas import one_blas_thread
 from ._collector import Collecting, Collector, tag_key
 from ._damage import DAMAGE, damage_pmt
-from ._frames import CHANNEL_PORT, complex_vector
+from ._frames import CHANNEL_PORT, complex_vector, noise_pmt
 from ._lifetime import pass_messages_in
 
 PATIENCE = 1 << 20
@@ -46,7 +46,9 @@ class Worker(Collector):
         self._ports = ["mean", *["llr"] * bool(output_llrs), *["equalized"] * fixed.output_symbols]
         self._rates = [fixed.constellation.bits if port == "llr" else 1 for port in self._ports]
         given = [np.float32 if port == "llr" else np.complex64 for port in self._ports]
-        super().__init__(name, np.float32 if fixed.front.real else np.complex64, given, _BATCH)
+        super().__init__(
+            name, np.float32 if fixed.front.real else np.complex64, given, _BATCH, fixed.antennas
+        )
         self._gr.set_relative_rate(1, fixed.branches)  # It only sizes the input buffer, whatever sps is.
         self._told = False
 
@@ -70,8 +72,7 @@ class Worker(Collector):
         return super().stop()
 
     def _feed(self, samples: Array, position: int, last: bool) -> None:
-        samples = samples[0]
-        for items in self._stretches(len(samples)):
+        for items in self._stretches(samples.shape[1]):
             if (config := self._config) is not self._applied:
                 self._applied = config
                 self._apply(config)
@@ -79,7 +80,7 @@ class Worker(Collector):
             placed = sorted(((tag.offset - self._base, tag) for tag in tags), key=lambda pair: pair[0])
             self._tags.extend(placed)
             self._receiver.push(
-                samples[items], [at for at, tag in placed if pmt.eq(tag.key, self._training_key)]
+                samples[:, items], [at for at, tag in placed if pmt.eq(tag.key, self._training_key)]
             )
         if last:
             self._receiver.finish()
@@ -91,6 +92,8 @@ class Worker(Collector):
             for port, (first, rate) in enumerate(zip(firsts, self._rates, strict=True)):
                 self._tag(segment, port, first, rate)
             self._publish(segment)
+            if segment.estimate is not None and len(self.fronts) > 1:
+                self._warn_of_antennas(np.isinf(segment.estimate.noise_var))
             for cause in segment.faults:
                 self._warn_of_fault(cause)
             while (
@@ -131,11 +134,12 @@ class Worker(Collector):
         """Send the segment's channel as a PDU: for a burst, only the first."""
         if segment.estimate is None or (self._length_key is not None and segment.start):
             return
-        taps, *figures = segment.estimate
+        taps, noise_var, *figures = segment.estimate
         offset = pmt.from_long(self._base + round(segment.origin - segment.lead))
         meta = pmt.dict_add(pmt.make_dict(), pmt.intern("offset"), offset)
-        for name, value in zip(segment.estimate._fields[1:], figures, strict=True):
-            meta = pmt.dict_add(meta, pmt.intern(name), pmt.from_double(value))
+        values = noise_pmt(noise_var), *map(pmt.from_double, figures)
+        for name, value in zip(segment.estimate._fields[1:], values, strict=True):
+            meta = pmt.dict_add(meta, pmt.intern(name), value)
         if segment.damage is not None:
             meta = pmt.dict_add(meta, DAMAGE, damage_pmt(segment.damage))
         self._gr.message_port_pub(CHANNEL_PORT, pmt.cons(meta, complex_vector(taps)))

@@ -66,6 +66,7 @@ class burst_equalizer(Equalizer):
         real_input: Take floats, as from a sound card.
         output_symbols: Add the last output: symbols that are equalized but not drawn to the points.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
+        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps one after another.
     """
 
     payload_len = forwarded("payload_len")
@@ -91,6 +92,7 @@ class burst_equalizer(Equalizer):
         real_input: bool = False,
         output_symbols: bool = False,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         fixed: dict[str, Any] = {
             "sps": sps,
@@ -103,6 +105,7 @@ class burst_equalizer(Equalizer):
             "real_input": real_input,
             "output_symbols": output_symbols,
             "repair": repair,
+            "n_antennas": n_antennas,
         }
         worker = _BurstWorker(
             partial(Settings, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),

@@ -21,7 +21,7 @@ from ._base import BAD_INPUT
 from ._blas import one_blas_thread
 from ._collector import Collecting, Collector, tag_key
 from ._damage import DAMAGE, damage_pmt
-from ._frames import CHANNEL_PORT, complex_vector
+from ._frames import CHANNEL_PORT, complex_vector, noise_pmt
 
 _BATCH = 1 << 18
 _PATIENCE = 1 << 18
@@ -39,7 +39,11 @@ class _Worker(Collector):
         )
         given = [np.float32 if port == "llr" else np.complex64 for port in ports]
         super().__init__(
-            "single_carrier_rx", np.float32 if settings.front.real else np.complex64, given, _BATCH
+            "single_carrier_rx",
+            np.float32 if settings.front.real else np.complex64,
+            given,
+            _BATCH,
+            settings.antennas,
         )
 
     def _configure(self, **settings: Any) -> None:
@@ -56,9 +60,8 @@ class _Worker(Collector):
         return super().stop()
 
     def _feed(self, samples: Array, position: int, last: bool) -> None:
-        samples = samples[0]
         tags = sorted(
-            self._gr.get_tags_in_range(0, position, position + len(samples)), key=lambda tag: tag.offset
+            self._gr.get_tags_in_range(0, position, position + samples.shape[1]), key=lambda tag: tag.offset
         )
         self._tags.extend(
             (tag.offset - self._base, tag) for tag in tags if not pmt.eq(tag.key, self._length_key)
@@ -76,6 +79,7 @@ class _Worker(Collector):
         else:
             self._heard, outputs = True, [frames.data(self._fixed, port) for port in self._ports]
             self._tag(frames, firsts, [part.shape[1] for part in outputs])
+            self._warn_of_antennas(np.isinf(frames.noise_var))
             if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
                 self._publish(frames)
         while self._tags and self._tags[0][0] < self._receiver.oldest() * self._fixed.front.step:
@@ -105,13 +109,11 @@ class _Worker(Collector):
 
     def _publish(self, frames: Frames) -> None:
         for row, start in enumerate(frames.starts.tolist()):
-            figures = (
-                pmt.from_double(part[row])
-                for part in (frames.snr_db, frames.frequency_offset, frames.noise_var)
-            )
+            figures = (pmt.from_double(part[row]) for part in (frames.snr_db, frames.frequency_offset))
             values = (
                 pmt.from_long(self._base + round(start)),
                 *figures,
+                noise_pmt(frames.noise_var[row]),
                 pmt.from_bool(bool(frames.reliable[row])),
             )
             about = pmt.make_dict()
@@ -142,6 +144,7 @@ class single_carrier_rx(Collecting):
         output_symbols: Give the symbols, equalized but not drawn to the points.
         real_input: Take floats, as from a sound card.
         length_tag_key: The key of the length tags, which count each output's own items.
+        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps one after another.
 
     The other arguments are those of `receive_frames`.
     """
@@ -160,9 +163,10 @@ class single_carrier_rx(Collecting):
         real_input: bool = False,
         length_tag_key: str = "packet_len",
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         front = FrontEnd(sps, rolloff, center, bool(real_input))
-        settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair)
+        settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair, n_antennas)
         ports = ["mean", *["llr"] * bool(output_llrs), *["symbols"] * bool(output_symbols)]
         super().__init__("single_carrier_rx", _Worker(settings, ports, length_tag_key))
         for port, size in enumerate(self._worker.sizes[2:], 1):

@@ -23,7 +23,7 @@ class _StreamWorker(Worker):
         super().__init__("stream_equalizer", **rest)
 
     def _configure(self, **settings: Any) -> Array:
-        return checked_taps(self._fixed, settings["taps"])
+        return checked_taps(self._fixed, settings["taps"]).ravel()
 
     def _new_receiver(self, config: Array) -> StreamReceiver:
         return StreamReceiver(self._fixed, config)
@@ -50,7 +50,8 @@ class stream_equalizer(Equalizer):
         n_taps: The length of the channel in samples, precursors included. 0 stands for the length of `taps`,
             or for 12 symbols in a blind stream.
         training_start_tag: The key of the tag that marks training.
-        taps: A channel to start from: received = taps convolved with symbols.
+        taps: A channel to start from: received = taps convolved with symbols. With several antennas
+            it has a row for each, or holds them one after another.
 
     The other arguments are those of `burst_equalizer`.
     """
@@ -76,11 +77,12 @@ class stream_equalizer(Equalizer):
         real_input: bool = False,
         output_symbols: bool = False,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
-        length = stream_length(n_taps, taps, training_sequence, sps)
+        length = stream_length(n_taps, taps, training_sequence, sps, n_antennas)
         link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
         settings = Settings(
-            constellation, training_sequence, length, *link, real_input, output_symbols, repair
+            constellation, training_sequence, length, *link, real_input, output_symbols, repair, n_antennas
         )
         worker = _StreamWorker(
             settings, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps

@@ -122,7 +122,7 @@ class FrameJob:
 
     def _split(self, frames: Frames) -> Iterator[Part]:
         settings, found, is_data = self._settings, frames.symbols, self._settings.frame.data_mask > 0
-        delays = np.arange(frames.taps.shape[1]) * settings.front.step - settings.reach * settings.front.sps
+        delays = np.arange(frames.taps.shape[2]) * settings.front.step - settings.reach * settings.front.sps
         for i, fault in enumerate(frames.fault.tolist()):
             values = found.mean[i, is_data], found.symbols[i, is_data], found.llr[i, is_data]
             about = (
@@ -130,7 +130,7 @@ class FrameJob:
                 round(frames.starts[i]),
                 bool(frames.reliable[i]),
             )
-            channel = frames.snr_db[i], frames.frequency_offset[i], delays, frames.taps[i]
+            channel = frames.snr_db[i], frames.frequency_offset[i], delays, frames.taps[i, 0]
             yield Part(*values, *about, *channel, frames.damage[i])
 
 

@@ -28,6 +28,10 @@ _LOOKS_A_COEFFICIENT = 4
 """A filter that is fitted to fewer samples would lose over 1 dB on others."""
 _MOST_COEFFICIENTS = 256
 """Of one output of the filter. The fit takes their cube in time."""
+_LEAST_ORDER = 16
+"""The interferer may have echoes where the signal has none."""
+_BINS_A_TAP = 8
+"""Frequencies that show the peaks of a filter's inverse well enough for their mean."""
 _LOOKS_A_BAND = 4
 """For each antenna. Fewer would show little coherence beyond chance."""
 
@@ -45,10 +49,6 @@ class Whitener(NamedTuple):
     power: Array
     correlated: Array
 
-    def response(self, n: int) -> Array:
-        """Return F(f) at the frequencies of an FFT of length n, [B, n, A, A]."""
-        return fft.fft(self.taps, n, axis=1)
-
     @property
     def orders(self) -> Array:
         """The delay of each filter's last tap, [B]."""
@@ -59,10 +59,22 @@ class Whitener(NamedTuple):
         taps = self.taps.astype(np.result_type(samples, np.complex64))
         return sum(taps[:, k] @ np.roll(samples, k, axis=2) for k in range(taps.shape[1]))  # type: ignore[return-value]
 
-    def precision(self, n: int) -> Array:
-        """Return R⁻¹(f) = Fᴴ F there."""
-        response = self.response(n)
-        return response.conj().swapaxes(2, 3) @ response
+    def covariance(self) -> Array:
+        """Return that of the noise at one instant, [B, A, A]: the mean of (Fᴴ F)⁻¹."""
+        eye = np.eye(self.power.shape[1], dtype=complex)
+        covariance = eye * self.power[:, None]
+        for row in np.flatnonzero(self.correlated):
+            unheard, order = eye * (self.power[row] == 0), self.orders[row]
+            back = np.linalg.inv(
+                fft.fft(self.taps[row, : order + 1], _BINS_A_TAP * order + 1, axis=0) + unheard
+            )
+            covariance[row] = (back @ back.conj().swapaxes(1, 2)).mean(axis=0) - unheard
+        return covariance
+
+
+def most_order(span: int, antennas: int) -> int:
+    """Return the order of a filter for an interferer whose channel is as long as the signal's, in samples."""
+    return min(max(span - 1, _LEAST_ORDER), _MOST_COEFFICIENTS // antennas - 1)
 
 
 def learn_whitener(looks: Array, count: Array, reach: int, floor: Array | float = 0.0) -> Whitener:

@@ -44,6 +44,20 @@ def with_antenna_axis(name: str, values: Any, n_antennas: int, each: tuple[str, 
     return array if n_antennas > 1 else np.expand_dims(array, axis)
 
 
+def antenna_streams(name: str, values: Any, n_antennas: Any) -> Array:
+    """Return a user's samples as [A, N], or raise an error that says how they differ from that."""
+    if (antennas := antenna_count(n_antennas)) > 1:
+        values = with_antenna_axis(name, values, antennas, ("N",))
+    array = np.asarray(values)
+    if array.ndim != 1 + (antennas > 1) or array.dtype.kind not in "iufc":
+        wanted = (
+            f"a vector of samples for each of {antennas} antennas" if antennas > 1 else "a vector of numbers"
+        )
+        hint = ". Several antennas need n_antennas" * (antennas == 1 and array.ndim == 2)
+        raise ValueError(f"{name} must be {wanted}, not {array.dtype} of shape {array.shape}{hint}")
+    return np.atleast_2d(array)
+
+
 def per_antenna(name: str, values: Any, n_antennas: int) -> Array:
     """Return a block's setting as [A, ...]. It has a row for each antenna, or holds them one after another.
 
@@ -80,9 +94,14 @@ def over_antennas(rows: Array, antennas: int, reduce: Callable[..., Array] = np.
     return rows if antennas == 1 else reduce(by_frame(rows, antennas), axis=1)
 
 
+def shared(rows: Array, antennas: int, reduce: Callable[..., Array] = np.sum) -> Array:
+    """Return that value in each of the frame's rows."""
+    return for_each(over_antennas(rows, antennas, reduce), antennas)
+
+
 def shares_of(rows: Array, antennas: int) -> Array:
-    """Return each row's share [B A] of its frame's sum."""
-    return rows / for_each(over_antennas(rows, antennas) + 1e-300, antennas)
+    """Return each row's share of its frame's sum. Rows of zeros have equal ones."""
+    return (rows + 1e-30) / shared(rows + 1e-30, antennas)
 
 
 def _shape(row: Any) -> list[int]:

@@ -43,11 +43,13 @@ SLIP = 0.75
 
 
 def line_likelihood(samples: Array, span: int, widest: float) -> tuple[Array, Array]:
-    """Return offsets [F] up to `widest` at least, and their log likelihoods [B, F], for samples [B, 2, n].
+    """Return offsets [F] up to `widest` at least, and their log likelihoods [B, F], for samples [B, 2 A, n].
 
     A signal's two band edges are copies of each other, one symbol rate apart, so their product has a spectral
     line (Godard's timing tone). Echoes of up to `span` symbols may move it to another lag between them.
+    Of several antennas, the one that shows it best counts.
     """
+    windows, samples = len(samples), samples.reshape(-1, 2, samples.shape[2])
     batch, _, n = samples.shape
     half = fft.next_fast_len(-(-n // 2) + span)
     spectrum, first = fft.fft(samples.swapaxes(1, 2).reshape(batch, -1), 4 * half), half // 2
@@ -60,11 +62,13 @@ def line_likelihood(samples: Array, span: int, widest: float) -> tuple[Array, Ar
     power = energy(fft.fft(products, _DENSITY * half)[..., bins]).astype(float)
     # The geometric mean of an exponential variable is 0.56 of its mean, and a line hardly moves it.
     floor = np.exp(uniform_filter1d(np.log(power + 1e-30), 2 * _DENSITY * _FLOOR_CELLS) + np.euler_gamma)
-    return 1 / (1 + bins / (2 * _DENSITY * half)) - 1, (power / floor).max(axis=1)
+    return 1 / (1 + bins / (2 * _DENSITY * half)) - 1, (power / floor).reshape(windows, -1, len(bins)).max(
+        axis=1
+    )
 
 
 def find_offset(samples: Array, span: int, largest: float) -> tuple[Array, Array]:
-    """Return the most probable offset [B] of samples [B, 2, n], and its variance. It is within `largest`."""
+    """Return the most probable offset [B] of samples [B, 2 A, n], and its variance. It is within `largest`."""
     offsets, likelihood = line_likelihood(samples, span, largest)
     step, prior_var = offsets[len(offsets) // 2 + 1], largest**2 / 3
     best = np.where(np.abs(offsets) <= largest + step, likelihood, 0)[:, 1:-1].argmax(axis=1)
@@ -77,7 +81,7 @@ def find_offset(samples: Array, span: int, largest: float) -> tuple[Array, Array
 
 
 def is_off(samples: Array, span: int, allowed: float) -> Array:
-    """Tell which of samples [B, 2, n] have their line beyond the allowed offset.
+    """Tell which of samples [B, 2 A, n] have their line beyond the allowed offset.
 
     Only the longest run without a pause counts. Bursts that each have their own timing would split the line.
     """
@@ -92,24 +96,25 @@ def is_off(samples: Array, span: int, allowed: float) -> Array:
 
 
 def delay_of(taps: Array, earlier: Array) -> float | None:
-    """Return by how much taps [S, L] lag behind earlier ones, or None if they are another channel."""
-    size = 1 << (2 * taps.size).bit_length()
-    now, then = fft.fft(np.array([taps.T.ravel(), earlier.T.ravel()]), size)
-    match = np.abs(fft.ifft(fft.fftshift(now * then.conj()), _FINE * size)) * _FINE
+    """Return by how much taps [..., S, L] lag behind earlier ones, or None if they are another channel."""
+    length = taps.shape[-2] * taps.shape[-1]
+    size = 1 << (2 * length).bit_length()
+    now, then = fft.fft(np.array([taps, earlier]).swapaxes(-1, -2).reshape(2, -1, length), size)
+    match = np.abs(fft.ifft(fft.fftshift((now * then.conj()).sum(axis=0)), _FINE * size)) * _FINE
     best = int(match.argmax())
     before, peak, after = match.take([best - 1, best, best + 1], mode="wrap")
     if not peak > _ALIKE * np.linalg.norm(taps) * np.linalg.norm(earlier):
         return None
     place = (best + (after - before) / 2 / (2 * peak - before - after + 1e-30)) / _FINE
-    return float((place + size / 2) % size - size / 2) / len(taps)
+    return float((place + size / 2) % size - size / 2) / taps.shape[-2]
 
 
 def derivative(taps: Array) -> Array:
-    """Return the change of taps [B, S, L] for each symbol of delay, but for its sign."""
-    batch, branches, span = taps.shape
-    spectrum = fft.fft(taps.swapaxes(1, 2).reshape(batch, -1), 2 * branches * span)
+    """Return the change of taps [..., S, L] for each symbol of delay, but for its sign."""
+    *batch, branches, span = taps.shape
+    spectrum = fft.fft(taps.swapaxes(-1, -2).reshape(-1, branches * span), 2 * branches * span)
     slopes = fft.ifft(spectrum * 2j * np.pi * fft.fftfreq(spectrum.shape[1], 1 / branches))
-    return slopes[:, : branches * span].reshape(batch, span, branches).swapaxes(1, 2)
+    return slopes[:, : branches * span].reshape(*batch, span, branches).swapaxes(-1, -2)
 
 
 class Clock(NamedTuple):
@@ -117,7 +122,7 @@ class Clock(NamedTuple):
 
     Args:
         offset, var: Its estimate, and the variance of that.
-        anchor: [B, S, L]: earlier taps, and the `delay` of the present ones behind them.
+        anchor: [B, ..., S, L]: earlier taps, and the `delay` of the present ones behind them.
         lag: The delay that has yet to be steered away.
         excess: The drift beyond what the allowed offset explains.
     """
@@ -146,7 +151,7 @@ class Clock(NamedTuple):
         return _BEARABLE / np.sqrt(self.var + 1e-30)
 
     def followed(self, taps: Array, late: float, count: int, allowed: float) -> Clock:
-        """Return a single clock after so many symbols at its end of which the taps are these [1, S, L].
+        """Return a single clock after so many symbols at its end of which the taps are these, like `anchor`.
 
         This is a Kalman filter on the offset. With none allowed it stands still, and only adds up the drift.
 

@@ -44,7 +44,7 @@ class Sighting(NamedTuple):
         position: The sample of its first symbol on the strongest path.
         frequency: In radians a symbol.
         strength: The log likelihood by which it passed the test.
-        response: The correlator's output around `position`, of unit norm.
+        response: The correlator's output around `position` on each antenna, of unit norm.
     """
 
     position: int
@@ -129,23 +129,27 @@ class FrameSearch:
         )
 
     def scan(self, samples: Array, first: int) -> list[Sighting]:
-        """Return in order what is found. The samples that are covered begin at the position `first`."""
+        """Return in order what is found. The samples that are covered begin at the position `first`.
+
+        They may have an axis of antennas first. A pattern is then found if any one of those shows it.
+        """
+        samples = np.atleast_2d(samples)
         with np.errstate(all="ignore"):
-            samples = samples + np.roll(samples, -1) if self._summed else samples
+            samples = samples + np.roll(samples, -1, axis=1) if self._summed else samples
             places, frequencies = self._propose(samples)
             return self._confirm(samples, places, frequencies, first - self.before) if len(places) else []
 
     def _propose(self, samples: Array) -> tuple[Array, Array]:
         """Return places and frequencies. The correlator is an overlap-save filter."""
         branches, half, size = self._branches, self._window // 2, self._filters.shape[1]
-        count = (len(samples) - self.before - self.after) // branches + 2 * self._cells * CELL
+        count = (samples.shape[1] - self.before - self.after) // branches + 2 * self._cells * CELL
         start, hop = (
             self.before // branches - self._cells * CELL - half,
             size - len(self._pattern) + 1 - 2 * half,
         )
-        heard = np.zeros((branches, (count - 1) // hop * hop + size), np.complex64)
-        own = samples.reshape(-1, branches)[start : start + heard.shape[1]].T
-        np.multiply(own, 1 / np.sqrt(energy(own)), out=heard[:, : own.shape[1]])
+        heard = np.zeros((len(samples) * branches, (count - 1) // hop * hop + size), np.complex64)
+        own = samples.reshape(len(samples), -1, branches)[:, start : start + heard.shape[1]].swapaxes(1, 2)
+        np.multiply(own, 1 / np.sqrt(energy(own)), out=heard.reshape(*own.shape[:2], -1)[..., : own.shape[2]])
         if not np.isfinite(heard.view(np.float32).sum()):
             heard[~np.isfinite(heard)] = 0
         spectra = fft.fft(sliding_window_view(heard, size, axis=1)[:, ::hop])
@@ -160,7 +164,7 @@ class FrameSearch:
                     single[at] / self._levels[0] + summed[at] / self._levels[1]
                 )  # It peaks on the strongest path.
                 at, scores = at[scores > best[at]], scores[scores > best[at]]
-                best[at], ways[0, at], ways[1, at] = scores, branch, way
+                best[at], ways[0, at], ways[1, at] = scores, branch % branches, way
         peaks = np.maximum.reduce(list(best.reshape(-1, CELL).T))
         cells = np.flatnonzero((peaks > 0) & (peaks == maximum_filter1d(peaks, 2 * self._cells + 1)))
         cells = cells[(cells >= self._cells) & (cells < len(peaks) - self._cells)]
@@ -169,11 +173,12 @@ class FrameSearch:
 
     def _confirm(self, samples: Array, places: Array, frequency: Array, origin: int) -> list[Sighting]:
         branches, reach, length = self._branches, self._reach, len(self._pattern)
-        heard = sliding_window_view(samples, (length + 2 * reach) * branches)[places - reach * branches]
+        heard = sliding_window_view(samples, (length + 2 * reach) * branches, axis=1).swapaxes(0, 1)
+        heard = heard[places - reach * branches].reshape(-1, heard.shape[2])
         parts = heard.view(np.float32)
         parts[~np.isfinite(parts)] = 0
         parts *= 1 / np.maximum(np.abs(parts).max(axis=1, keepdims=True), np.float32(1e-37))
-        heard = heard.reshape(len(places), -1, branches).swapaxes(1, 2).reshape(len(places) * branches, -1)
+        heard = heard.reshape(len(heard), -1, branches).swapaxes(1, 2).reshape(len(heard) * branches, -1)
 
         plain, timed = self._correlate(heard, frequency, [np.ones(length), self._time])
         power = energy(plain)
@@ -194,30 +199,31 @@ class FrameSearch:
             )
             explained = (energy(whitened) @ np.ones(width, np.float32)).reshape(len(heard), -1)
             total = sums[:, length + width - 1 :] - sums[:, : explained.shape[1]] + 1e-9 * sums[:, -1:]
-            left = 1 - (explained / total).reshape(len(places), -1).max(axis=1)
+            left = 1 - np.fmax.reduce((explained / total).reshape(len(places), -1), axis=1)
             strength = np.fmax(strength, length * np.log(most / np.maximum(left, most * 1e-4)))
         found = np.flatnonzero(strength > 0)
-        response = response[found].swapaxes(1, 2).reshape(len(found), response[0].size)
-        peak = energy(response).argmax(axis=1)
+        shape = len(found), len(samples), branches, response.shape[2]
+        response = response[found].reshape(shape).swapaxes(2, 3).reshape(*shape[:2], branches * shape[3])
+        peak = energy(response).sum(axis=1).argmax(axis=1)
         at = origin + places[found] - reach * branches
         around = sliding_window_view(
-            np.pad(response, ((0, 0), (reach * branches,) * 2)), 2 * reach * branches + 1, 1
+            np.pad(response, ((0, 0), (0, 0), (reach * branches,) * 2)), 2 * reach * branches + 1, 2
         )
-        around = around[np.arange(len(found)), peak] / np.linalg.norm(response, axis=1, keepdims=True)
+        around = around[np.arange(len(found)), :, peak] / np.linalg.norm(response, axis=(1, 2), keepdims=True)
         figures = (part.tolist() for part in (at + peak, frequency[found], strength[found]))
         return list(map(Sighting, *figures, around))
 
     def _correlate(self, heard: Array, frequency: Array, weights: list[Array]) -> Array:
-        """Return the correlation with the pattern under each weight, [weights, places, branches, delays]."""
+        """Return the correlation with the pattern under each weight, [weights, places, rows, delays]."""
         angles = (frequency[:, None] * self._time).astype(np.float32)
         turned = np.stack([np.cos(angles), np.sin(angles)], axis=2).view(np.complex64)[..., 0]
         turned *= self._pattern.astype(np.complex64)
         sums = correlate_valid(
-            np.repeat(turned, self._branches, axis=0)[:, None], np.array(weights, np.float32), heard
+            np.repeat(turned, rows := len(heard) // len(turned), axis=0)[:, None],
+            np.array(weights, np.float32),
+            heard,
         )
-        return (
-            sums[..., 0, ::-1].conj().swapaxes(0, 1).reshape(len(weights), len(frequency), self._branches, -1)
-        )
+        return sums[..., 0, ::-1].conj().swapaxes(0, 1).reshape(len(weights), len(frequency), rows, -1)
 
 
 def _whitener(lags: Array) -> Array:

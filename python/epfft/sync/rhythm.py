@@ -155,4 +155,4 @@ class Rhythm:
 
 def _likeness(first: Sighting, second: Sighting, lag: int) -> float:
     """Return the coherence of two responses, whose peaks are taken to be so many samples apart."""
-    return float(abs(np.vdot(first.response, np.roll(second.response, lag))))
+    return float(abs(np.vdot(first.response, np.roll(second.response, lag, axis=-1))))

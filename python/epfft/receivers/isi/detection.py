@@ -46,7 +46,10 @@ def likelihood_of(heard: Heard, gain: complex = 1, folded: bool = False) -> Mess
     # Noise below the arithmetic's own would only make the result overconfident.
     least = 1e4 * np.finfo(real).eps ** 1.5 * power.mean(axis=2, keepdims=True)
     scale = 1 / (n * np.maximum(noise_var[..., None], least))
-    filters, precision = (response.conj() * scale).swapaxes(0, 1), reduce(np.add, (power * scale).swapaxes(0, 1))
+    filters, precision = (
+        (response.conj() * scale).swapaxes(0, 1),
+        reduce(np.add, (power * scale).swapaxes(0, 1)),
+    )
     shifts = (
         weighted_spectrum(np.ascontiguousarray(own), weights.astype(own.dtype, order="C"), folded)
         for own, weights in zip(samples.swapaxes(0, 1), filters, strict=True)
@@ -63,7 +66,9 @@ def detect(
     for rows in chunks(len(heard.samples), link.length):
         likelihood = likelihood_of(heard.of_rows(rows), gain, not np.iscomplexobj(symbols.points))
         log_prior = None if prior_llr is None else symbols.log_prior(prior_llr[rows])
-        parts += solve(Problem(likelihood, symbols, absent, log_prior), link.solver, link.tuning, rows, gain, final)
+        parts += solve(
+            Problem(likelihood, symbols, absent, log_prior), link.solver, link.tuning, rows, gain, final
+        )
     return parts
 
 

@@ -17,7 +17,7 @@ from scipy import fft
 
 from ...detection.result import Equalized
 from ...detection.weighted import response_means
-from ...estimation.covariance import learn_whitener, tapered_looks
+from ...estimation.covariance import learn_whitener, most_order, tapered_looks
 from ...estimation.goodness import chance_level
 from ...kernels.messages import Array, energy, pick, store
 from ..repair.known_channel import through
@@ -35,8 +35,6 @@ _LOUDER = 1.3
 """By the chance of its symbols, a short block may have so many times the power that is stated."""
 _COPY = 0.01
 """Antennas that differ by less than this share of their noise have the same noise."""
-_LEAST_REACH = 16
-"""An interferer's channel may be as long as the signal's, or this long."""
 
 
 def refit(link: Link, heard: Heard, missing: Array, first_noise: Array) -> Heard:
@@ -58,7 +56,10 @@ def disagree(link: Link, heard: Heard) -> Array:
     for rows in chunks(len(found), heard.samples[:1].size):
         samples, taps, noise_var = heard.of_rows(rows)
         floor = link.harmless * pick(link.signal_power(), rows)
-        least, noise_var = np.where((noise_var > floor).all(axis=1), _COPY, -np.inf), np.maximum(noise_var, floor)
+        least, noise_var = (
+            np.where((noise_var > floor).all(axis=1), _COPY, -np.inf),
+            np.maximum(noise_var, floor),
+        )
         shift, precision, _ = likelihood_of(Heard(samples, taps, noise_var))
         whitened = samples * (noise_var[..., None] ** -0.5).astype(precision.dtype)
         left = energy(whitened).sum(axis=(1, 2), dtype=float)
@@ -84,7 +85,10 @@ def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -
     scale = np.isfinite(stated) / np.sqrt(energy(samples.astype(complex)).mean(axis=2) + 1e-200)
     scale *= samples.any(axis=2)
     samples, taps = (samples * scale[..., None]).astype(samples.dtype), taps * scale[..., None]
-    real, rough = Heard(samples, taps, np.where(scale > 0, stated, 0) * scale**2), replace(link, solver="uniform")
+    real, rough = (
+        Heard(samples, taps, np.where(scale > 0, stated, 0) * scale**2),
+        replace(link, solver="uniform"),
+    )
 
     def soft(rows: Array, given: Heard) -> tuple[Array, Array]:
         found = all_symbols(link, given, detect(rough, given, pick(prior_llr, rows), lambda _: False))
@@ -144,8 +148,8 @@ def _wiener(link: Link, real: Heard) -> tuple[Array, Array]:
 
 def reach_of(link: Link) -> int:
     """Return by how much whitening may lengthen the taps."""
-    span = link.taps.shape[2]
-    return min(max(span - 1, _LEAST_REACH), link.length - span)
+    _, antennas, span = link.taps.shape
+    return min(most_order(span, antennas), link.length - span)
 
 
 def _signal_power(link: Link, taps: Array) -> Array:
@@ -185,7 +189,11 @@ def _whitened(link: Link, real: Heard, missing: Array, means: Array, errors: Arr
     wrapped = np.arange(n) < whitener.orders[:, None]
     white *= ~wrapped[:, None]
     longer = whitener.circular(np.pad(taps, ((0, 0), (0, 0), (0, reach))))
-    lost = response_means(np.pad(wrapped, ((0, 0), (0, longer.shape[2] - 1)), "wrap"), energy(longer).sum(axis=1))
+    lost = response_means(
+        np.pad(wrapped, ((0, 0), (0, longer.shape[2] - 1)), "wrap"), energy(longer).sum(axis=1)
+    )
     # Those samples only repeat the decisions, so their share of a symbol's amplitude counts as noise.
-    trust = 1 / (1 + lost**2 * energy(longer).sum(axis=(1, 2))[:, None] * link.constellation.least_distance**2)
+    trust = 1 / (
+        1 + lost**2 * energy(longer).sum(axis=(1, 2))[:, None] * link.constellation.least_distance**2
+    )
     return Heard(white + whitener.circular(expected), longer, np.ones(stated.shape)), trust

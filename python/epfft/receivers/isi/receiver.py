@@ -87,7 +87,11 @@ def _screened(link: Link, samples: Array) -> tuple[Array, Heard, Array | None]:
     margin = link.constellation.least_distance**2 / link.constellation.energy * signal / link.first_noise()
     chosen[rows] = choose_antennas(missing[rows], pick(margin, rows), link.taps.shape[2])
     chosen |= has_taps & ~chosen.any(axis=1, keepdims=True)
-    heard = Heard(np.where(missing | ~chosen[..., None], 0, samples), link.taps, np.where(chosen, link.noise_var, np.inf))
+    heard = Heard(
+        np.where(missing | ~chosen[..., None], 0, samples),
+        link.taps,
+        np.where(chosen, link.noise_var, np.inf),
+    )
     faults *= chosen
     worst = (faults + Fault.CLIPPED.value * erases(faults)).argmax(axis=1)
     return faults[np.arange(count), worst], heard, missing & chosen[..., None]
@@ -104,7 +108,10 @@ def _refitted(
         found = refit(link, heard.of_rows(rows), missing[rows], pick(link.first_noise(), rows))
         new.samples[rows], _, new.noise_var[rows] = found
         return new, taps, None
-    taps, trust = np.broadcast_to(taps, (count, *taps.shape[1:])).copy(), np.ones((count, link.length), np.float32)
+    taps, trust = (
+        np.broadcast_to(taps, (count, *taps.shape[1:])).copy(),
+        np.ones((count, link.length), np.float32),
+    )
     new = new._replace(taps=np.pad(taps, ((0, 0), (0, 0), (0, reach_of(link)))))
     for some in (rows[part] for part in chunks(len(rows), antennas * link.length)):
         found, signal, trust[some] = relearn(link, heard.of_rows(some), missing[some], pick(prior_llr, some))

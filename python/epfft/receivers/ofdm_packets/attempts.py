@@ -11,8 +11,8 @@ import numpy as np
 
 from ...estimation.screening import Fault
 from ...kernels.messages import Array
-from ...model.damage import worst
 from ...model.antennas import for_each
+from ...model.damage import worst
 from .combiner import Combiner
 from .dc import DcTerms, without_step
 from .decoder import Decoded, Payloads, decode_coherently, decode_differentially

@@ -10,9 +10,9 @@ from scipy.special import betainc
 
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy, store
+from ...model.antennas import antenna_rows, for_each
 from ...sync.schmidl_cox import Triggers
 from ..ofdm.acquisition import find_drifts, pilot_products
-from ...model.antennas import antenna_rows, for_each
 from .combiner import Combiner, sync_weights
 from .dc import DcTerms, PreambleDc
 from .decoder import LEAST_NOISE

@@ -15,6 +15,7 @@ from scipy.special import erfc
 
 from ...core.ep import Tuning
 from ...kernels.messages import Array, energy
+from ...model.antennas import for_each
 from ...model.constellation import Constellation
 from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
 from ..ofdm.antennas import estimate_jointly
@@ -22,7 +23,6 @@ from ..ofdm.band import Band
 from ..ofdm.estimator import Estimator
 from ..ofdm.frames import Grids
 from ..ofdm.taps import interpolate
-from ...model.antennas import for_each
 from .combiner import Combiner
 from .dc import DcTerms
 from .decoder import Decoded, Payloads, residual_noise

@@ -121,7 +121,9 @@ class BlockTest:
         prediction, counted = _predicted(taps, means, np.zeros(0)), ~np.isnan(received)
         residual, clipped = np.where(counted, received - prediction.expected, 0), is_clipped(received)
         telling = for_each(np.broadcast_to(is_tail_telling, len(rows)), antennas)
-        found = symptoms(residual, counted, prediction, power, self._harmless, clipped, is_tail_telling=telling)
+        found = symptoms(
+            residual, counted, prediction, power, self._harmless, clipped, is_tail_telling=telling
+        )
         self.seen.damaged[rows], self.seen.lines[rows] = found.of_frames(antennas)
 
 
@@ -150,6 +152,7 @@ def repaired_blocks(
         nonlocal noise_var
         found = detect(some, noise(by_frame(repair.caution, antennas) * signal_power)[some], False)
         freedom = for_each(fitted_freedom(found) / n, antennas) * shares()[antenna_rows(some, antennas)]
+        freedom += deaf[some].ravel()
         noise_var = 0 * noise_var  # From now on the repair knows all of it.
         return _predicted(pick(taps, some), found.mean, freedom)
 
@@ -161,7 +164,9 @@ def repaired_blocks(
     trust = trust_among_impulses(power.max(axis=1) / (power.sum(axis=1) + 1e-300), margin, repair.rarity)
     trust = (trust * repair.clipping_trust)[:, None]
     if (span := taps.shape[2]) > MOST_TAPS:
-        trust = trust / response_means(np.pad(1 / weights, ((0, 0), (0, span - 1)), "wrap"), power).clip(1e-30)
+        trust = trust / response_means(np.pad(1 / weights, ((0, 0), (0, span - 1)), "wrap"), power).clip(
+            1e-30
+        )
     # Wrong decisions that are sure of themselves leave more than noise around them.
     deviation = np.sqrt(noise() / (1 + repair.is_real)).reshape(-1, 1)
     left = energy((repair.samples(rows) - through(taps, found.mean).reshape(-1, n)) / deviation)

@@ -210,7 +210,9 @@ class Repair:
                 mean[heard] = self._with_steady(rows[heard], mean[heard], mirrored[heard], counted[heard])
             return mean, level * hidden / (1 - hidden), known
 
-        self._run_ep(cavities, _GUIDED, False, None if frames is None else antenna_rows(frames, self.antennas))
+        self._run_ep(
+            cavities, _GUIDED, False, None if frames is None else antenna_rows(frames, self.antennas)
+        )
         noise_var, share, impulse_var = self._factor.noise.T
         is_weak = impulse_var < _EDGE * self._sps * self._signal_power
         self.impulsive &= ~(is_weak & (share * impulse_var < _EDGES * noise_var))

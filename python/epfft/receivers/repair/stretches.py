@@ -12,6 +12,7 @@ from scipy import fft
 from ...estimation.screening import QUIET_RUN, long_runs
 from ...kernels.messages import Array
 from ...kernels.spectral import fast_length
+from ...model.antennas import antenna_rows, by_frame, for_each, over_antennas
 from ...sync.front_end import INTERPOLATOR, FrontEnd
 from .loop import Repair
 from .symptoms import Prediction
@@ -24,17 +25,20 @@ _EDGE = 4
 """In symbols: so near its ends, the way back rings."""
 
 Reader = Callable[[int, int, int], Array]
-"""read(row, first, count) gives raw samples, and zeros where there are none."""
+"""read(row, first, count) gives the raw samples [A, count], and zeros where there are none."""
 
 
 class Stretches:
     """The raw samples behind a batch of windows, under `repair`.
+
+    Its methods take the places of windows. The arrays that go in and out have a row for each antenna of those.
 
     Args:
         starts, steps: [B]: the raw sample of each window's first baseband sample, and those to the next.
         periods: The symbol periods of a window.
         most_step: Of any row, whatever the batch.
         harmless, erases, level: As for `Repair`.
+        heeded: [B, A]: the antennas whose damage counts.
     """
 
     def __init__(
@@ -47,24 +51,56 @@ class Stretches:
         most_step: float,
         harmless: float,
         erases: bool,
+        heeded: Array,
         level: Array | float = np.inf,
     ) -> None:
+        self._heeded, self.antennas = heeded.ravel(), heeded.shape[1]
+        starts, steps = for_each(starts, self.antennas), for_each(steps, self.antennas)
         self._front, self._starts, self._steps = front, starts, steps
         self._size, self._firsts = periods * front.branches, np.floor(starts).astype(int) - front.reach
         self._raw = np.zeros((len(starts), front.extent(self._size, most_step)), np.complex64)
-        for row, (first, step) in enumerate(zip(self._firsts.tolist(), steps.tolist(), strict=True)):
-            count = min(front.extent(self._size, step), self._raw.shape[1])
-            self._raw[row, :count] = read(row, first, count)
+        for row, own in enumerate(by_frame(self._raw, self.antennas)):
+            count = min(front.extent(self._size, steps[row * self.antennas]), own.shape[1])
+            own[:, :count] = read(row, int(self._firsts[row * self.antennas]), count)
         silent = self._raw == 0
         if silent.any():  # Also a short run at either end, where the stream may have begun or ended.
             run = math.ceil(QUIET_RUN * front.sps)
             silent = long_runs(np.pad(silent, ((0, 0), (run, run)), constant_values=True), run)[:, run:-run]
         self.repair = Repair(
-            np.where(silent, np.nan, self._raw), front.real, front.sps, harmless, erases, level
+            np.where(silent, np.nan, self._raw), front.real, front.sps, harmless, erases, level, self.antennas
         )
 
+    def table(self) -> Array:
+        """Return the damage of each window."""
+        return self.repair.table(self._heeded)
+
+    def _worst(self, values: Array, reduce: Callable[..., Array], sound: float) -> Array:
+        """Return a figure of the `repair` for each window. An antenna that is not heeded has the `sound` one."""
+        return over_antennas(np.where(self._heeded, values, sound), self.antennas, reduce)
+
+    @property
+    def impulsive(self) -> Array:
+        """Marks the windows with impulses."""
+        return self._worst(self.repair.impulsive, np.any, False)
+
+    @property
+    def caution(self) -> Array:
+        """That of each window's worst antenna."""
+        return self._worst(self.repair.caution, np.max, 0)
+
+    @property
+    def rarity(self) -> Array:
+        """That of each window's worst antenna."""
+        return self._worst(self.repair.rarity, np.min, np.inf)
+
+    @property
+    def clipping_trust(self) -> Array:
+        """That of each window's worst antenna."""
+        return self._worst(self.repair.clipping_trust, np.min, 1)
+
     def baseband(self, rows: Array) -> Array:
-        """Return some windows as they are now repaired, [B, S, periods]. Missing samples are as they came."""
+        """Return some windows as they are now repaired, [B A, S, periods]. Missing samples are as they came."""
+        rows = antenna_rows(rows, self.antennas)
         front, raw = (
             self._front,
             np.where(self.repair.missing[rows], self._raw[rows], self.repair.samples(rows)),
@@ -79,7 +115,7 @@ class Stretches:
 
     def raw(self, rows: Array, prediction: Prediction, ahead: int) -> Prediction:
         """Return for the raw samples a prediction of the baseband that begins so many periods on."""
-        front, both = self._front, np.stack(prediction[:2], axis=1)
+        front, both, rows = self._front, np.stack(prediction[:2], axis=1), antenna_rows(rows, self.antennas)
         if front.filters:
             size = fast_length(both.shape[2] + 2 * front.branches * _EDGE)
             response = np.maximum(front.response(fft.fftfreq(size, front.step)), _LEAST_RESPONSE)
@@ -90,7 +126,8 @@ class Stretches:
         return Prediction(out[:, 0], out[:, 1], prediction.freedom / front.step)
 
     def weights(self, rows: Array) -> Array:
-        """Return the precision of each period [B, periods], over that of one without an impulse."""
+        """Return the precision of each period [B A, periods], over that of one without an impulse."""
+        rows = antenna_rows(rows, self.antennas)
         front, extra = self._front, 1 / self.repair.weights(rows) - 1
         if not front.filters:
             return 1 / (

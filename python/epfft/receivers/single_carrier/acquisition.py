@@ -6,6 +6,7 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from scipy.special import gammaincc
 
 from ...estimation.goodness import chance_of_fit
 from ...estimation.phase import phasors
@@ -14,13 +15,16 @@ from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
 from ...sync.clock import Clock
 from ..repair.symptoms import Symptoms, sample_symptoms
+from .antennas import whitened
 from .buffer import SampleBuffer
-from .channel import Channel, interleaved, power_of, respond
-from .correlation import COLOUR_LAGS, autocorrelation
+from .channel import Channel, power_of, respond
+from .correlation import COLOUR_LAGS, autocorrelation, interleaved
 from .damage import as_repaired, is_repairable, stretches_of
 from .locking import lock
+from .mixer import Mixer, mixed
+from .rejection import white
 from .request import Request, placed
-from .sampling import Places, tamed
+from .sampling import Places, each_tamed
 from .settings import Settings
 from .state import State, rows_of, with_rows
 from .training import Heard, fit_training, scan
@@ -37,6 +41,8 @@ _FALSE_ALARMS, _DECADE = (1e-1, 1e-5), 20
 times as rare, which asks the same SNR of all: short training would otherwise be missed too often."""
 _LEAST_USABLE = 4
 """One in so many of the training's periods must be good. Fewer would tell the frequency far worse."""
+_MOST_OF_IT = 0.75
+"""An antenna with fewer of another's good periods is left out of the training. It joins on the data."""
 _LOUDEST_ECHO = 4.0
 """Over the training's power. Echoes from 6 dB above it on leave its first periods worthless alike."""
 _GIVEN_ERROR, _GIVEN_NOISE, _GIVEN_GAIN, _GIVEN_OFFSET = 1e-3, 0.02, 0.01, 0.2
@@ -62,7 +68,8 @@ def acquire(
     ):
         return state, faults
     # Damage may hide it. There are no symbols yet, so the samples themselves must show that.
-    damaged, lines = sample_symptoms(interleaved(tamed(request.of_rows(rows).samples(extent(settings)))[0]))
+    samples = each_tamed(request.of_rows(rows).samples(extent(settings)), settings.antennas)
+    damaged, lines = sample_symptoms(interleaved(samples, settings.antennas)).of_frames(settings.antennas)
     if damaged.any():
         rows, again = rows[damaged], np.zeros(len(faults), bool)
         stretches = stretches_of(request := request.of_rows(rows))
@@ -70,7 +77,7 @@ def acquire(
         request = as_repaired(request, stretches, np.arange(len(rows)))
         second, faults[rows] = acquired(request, np.broadcast_to(clock_var, len(faults))[rows])
         again[rows] = True
-        state = with_rows(state, again, second._replace(symptoms=Symptoms.of(stretches.repair.table())))
+        state = with_rows(state, again, second._replace(symptoms=Symptoms.of(stretches.table())))
     return state, faults
 
 
@@ -84,17 +91,12 @@ def acquired(windows: Request, clock_var: Array | float) -> tuple[State, Array]:
     )
     known = placed(2 * count + settings.overlap, settings.training, [0])
     request = Request(settings, windows.buffer, places, 2 * count, known, repaired=windows.repaired)
-    raw = request.samples(span + count, -span)
-    before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
-    # The upper quartile, since a delayed channel begins with silence.
-    sound = np.isfinite(seen) & (seen > 0)
-    ranks = 3 * sound.sum(axis=1) // 4
-    usual = np.partition(np.where(sound, seen, np.inf), np.unique(ranks), axis=1)[np.arange(len(seen)), ranks]
-    level = np.clip(np.log(np.where(sound.any(axis=1), usual, 1)) / 2, -_MOST_LEVEL, _MOST_LEVEL)
-    samples, faults = screen_periods(raw[..., span:], np.exp(-level), request.present)
-    faults[~sound.any(axis=1) & ~faults.any(axis=1)] = Fault.SILENT
-    echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
-    heard = Heard(samples, faults == 0, echoes, level)
+    raw, mixer = request.samples(span + count, -span), None
+    if settings.antennas > 1:  # A first fit shows their noise.
+        heard, _ = _heard(request, raw, _balanced(settings, raw[..., span:]))
+        frequencies, _, noise_var = scan(settings, heard)
+        mixer = whitened(settings, fit_training(settings, heard, frequencies[:, 0], noise_var)[0]).mixer
+    heard, faults = _heard(request, raw, mixer)
 
     frequencies, scores, noise_var = scan(settings, heard)
     scores[scores < scores[:, :1] - _PLAUSIBLE] = -np.inf
@@ -104,31 +106,74 @@ def acquired(windows: Request, clock_var: Array | float) -> tuple[State, Array]:
     usable, chosen, freedom = heard.usable.sum(axis=1), np.flatnonzero(ranks == 0), min(span, count / 2)
     false_alarm = np.maximum(_FALSE_ALARMS[0] * 0.1 ** ((usable - freedom) / _DECADE), _FALSE_ALARMS[1])
     # One strong path shows by itself long before it does among all the taps.
-    dense, sparse = chance_of_fit(unexplained[:, chosen], usable, np.array([[freedom], [1]]))
-    found = np.minimum(dense, span * sparse) < false_alarm
+    dense, sparse = chance_of_fit(unexplained[:, chosen], usable[:, None], np.array([[[freedom]], [[1]]]))
+    found = _jointly(np.minimum(dense, span * sparse), mixer) < false_alarm
     found &= usable >= min(count, max(count // _LEAST_USABLE, span))
     if len(rivals := np.flatnonzero((found & (np.bincount(owners) > 1))[owners])):
         probe = request.of_rows(owners[rivals])
         scores[owners[rivals], ranks[rivals]] += lock(probe, rows_of(states, rivals)).track.evidence
     state = rows_of(states, chosen + scores.argmax(axis=1))
-    clock = Clock.of(state.channel.taps, places.offsets, clock_var)
-    state = State.fresh(state.channel, state.carrier, clock, state.skipped > 0)
+    clock = Clock.of(settings.by_antenna(state.channel.taps), places.offsets, clock_var)
+    state = State.fresh(state.channel, state.carrier, clock, state.skipped > 0, mixer=mixer)
     causes = np.where(faults.any(axis=1), faults.max(axis=1), Fault.NO_TRAINING)
     return state, np.where(found & ~_on_sidelobe(request, state), Fault.NONE, causes)
 
 
+def _heard(request: Request, raw: Array, mixer: Mixer | None) -> tuple[Heard, Array]:
+    """Return the training in samples that begin a span before it, and the Fault of each of its periods."""
+    span, raw = request.settings.span, mixed(mixer, raw)
+    before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
+    level, sound = _level(seen)
+    samples, faults = screen_periods(raw[..., span:], np.exp(-level), request.present)
+    faults[(sound == 0) & ~faults.any(axis=1)] = Fault.SILENT
+    echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
+    return Heard(samples, faults == 0, echoes, level, mixer), faults
+
+
+def _level(powers: Array) -> tuple[Array, Array]:
+    """Return the log amplitude of each row of powers, and how many of them are finite and not 0."""
+    # The upper quartile, since a delayed channel begins with silence.
+    sound = np.isfinite(powers) & (powers > 0)
+    ranks = 3 * (counts := sound.sum(axis=1)) // 4
+    usual = np.partition(np.where(sound, powers, np.inf), np.unique(ranks), axis=1)[
+        np.arange(len(ranks)), ranks
+    ]
+    return np.clip(np.log(np.where(counts, usual, 1)) / 2, -_MOST_LEVEL, _MOST_LEVEL), counts
+
+
+def _balanced(settings: Settings, samples: Array) -> Mixer:
+    """Return a mixer that gives equal power to the antennas which have most of the training."""
+    powers = energy(settings.by_antenna(samples).astype(complex)).mean(axis=2)
+    level, sound = (part.reshape(powers.shape[:2]) for part in _level(powers.reshape(-1, powers.shape[2])))
+    heard = sound >= _MOST_OF_IT * sound.max(axis=1, keepdims=True)
+    return Mixer.of(np.exp(heard * (np.mean(level, axis=1, keepdims=True, where=heard) - level)), heard)
+
+
+def _jointly(chances: Array, mixer: Mixer | None) -> Array:
+    """Return how often noise fits as well as on all the antennas, given that on each: Fisher's method."""
+    if mixer is None:
+        return chances[:, 0]
+    return gammaincc(mixer.heard.sum(axis=1), -np.log(chances.clip(1e-300, 1)).sum(axis=1, where=mixer.heard))
+
+
 def assume(settings: Settings, taps: Array, clock_offset: Array, clock_var: Array) -> State:
     """Start from a user's taps."""
-    span, branches = settings.span, settings.sampler.inner_taps(taps)
+    span, branches, mixer, whitener = settings.span, settings.sampler.inner_taps(taps), None, None
+    if settings.antennas > 1:
+        sizes = np.sqrt(power_of(settings.by_antenna(branches)[0]))[None]
+        mixer = Mixer.of(sizes.max() / np.where(sizes > 0, sizes, sizes.max()), sizes > 0)
+        branches, whitener = mixed(mixer, branches), white(settings, mixer.heard)
     norm = np.sqrt(power_of(branches)) + 1e-300
     colour = np.zeros((1, COLOUR_LAGS * (settings.branches > 1)), complex)
     error_var = np.full((1, span), _GIVEN_ERROR / span)
-    channel = Channel.of(branches / norm, error_var, np.array([_GIVEN_NOISE]), colour, settings.spacing)
+    channel = Channel.of(
+        branches / norm, error_var, np.array([_GIVEN_NOISE]), colour, settings.spacing, whitener
+    )
     level = np.clip(np.log(norm * settings.amplitude), -_MOST_LEVEL, _MOST_LEVEL)
     carrier = Carrier.measured(level, np.zeros(1), np.array([settings.frequency_var * _GIVEN_OFFSET**2]), 0)
     carrier = carrier._replace(cov=carrier.cov + np.array([_GIVEN_GAIN, 0, 0, _GIVEN_GAIN]))
-    clock = Clock.of(channel.taps, clock_offset, clock_var)
-    return State.fresh(channel, carrier, clock, np.ones(1, bool), doubtful=True)
+    clock = Clock.of(settings.by_antenna(channel.taps), clock_offset, clock_var)
+    return State.fresh(channel, carrier, clock, np.ones(1, bool), True, mixer)
 
 
 @functools.lru_cache(maxsize=8)
@@ -148,7 +193,7 @@ def _on_sidelobe(request: Request, state: State) -> Array:
     expected *= phasors(state.carrier.frequency[:, None] * np.arange(count))[:, None]
     scale, present = np.exp(-state.carrier.gain.real), np.full(len(expected), count)
     for lag in (0, *_sidelobes(settings)):
-        seen = screen_periods(request.samples(count, lag), scale, present)[0]
+        seen = screen_periods(mixed(state.mixer, request.samples(count, lag)), scale, present)[0]
         powers = energy(seen).sum(axis=(1, 2)) * energy(expected).sum(axis=(1, 2)) + 1e-30
         shares.append(np.maximum(1 - energy((seen * expected.conj()).sum(axis=(1, 2))) / powers, 1e-4))
     return count * np.log(shares[0] / np.min(shares[1:], axis=0)) > _BETTER_PLACE

@@ -11,11 +11,12 @@ import numpy as np
 import numpy.typing as npt
 
 from ...kernels.messages import Array
+from ...model.antennas import antenna_streams
 from ...model.checks import whole
 from ...model.damage import Damage, described
 from .bursts import BurstReceiver
 from .framing import Receiver
-from .segment import Symbols, pooled_damage
+from .segment import Estimate, Symbols, pooled_damage
 from .settings import Settings, stream_length
 from .stream import StreamReceiver
 
@@ -25,9 +26,10 @@ class Reception:
     """Symbols, and the channel as it was last estimated.
 
     Attributes:
-        taps: At the sample rate, [n_taps]. Zeros if nothing was learned.
-        noise_var: Of one complex sample; infinite if nothing was learned.
-        snr_db: Es/N0.
+        taps: At the sample rate, [n_taps] or [A, n_taps]. Zeros if nothing was learned.
+        noise_var: Of one complex sample; infinite if nothing was learned. With several antennas it is [A],
+            and infinite for one that was left out.
+        snr_db: Es/N0, of all antennas together.
         frequency_offset: In cycles a symbol.
         faults: The (symbol, cause) of each stretch of bad input.
         mean, var: The posterior means and variances, [symbols].
@@ -38,7 +40,7 @@ class Reception:
     """
 
     taps: Array
-    noise_var: float
+    noise_var: Any
     snr_db: float
     frequency_offset: float
     faults: list[tuple[int, str]]
@@ -68,6 +70,7 @@ def equalize_burst(
     center: float = 0.0,
     max_clock_offset: float = 0,
     repair: bool = True,
+    n_antennas: int = 1,
 ) -> Reception:
     """Receive the payload of one burst over an unknown channel.
 
@@ -88,9 +91,13 @@ def equalize_burst(
         center: The signal's nominal frequency, in cycles a sample.
         max_clock_offset: The largest relative offset of the symbol clock to follow.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where the fit shows them.
+        n_antennas: From 1 to 8. Above 1, `received` is [A, N].
     """
+    samples = antenna_streams("received", received, n_antennas)
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
-    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True, repair)
+    settings = Settings(
+        constellation, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
+    )
     prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
     receiver = BurstReceiver(settings, payload_len, prior)
     if prior is not None and (
@@ -99,7 +106,7 @@ def equalize_burst(
         raise ValueError(
             f"prior_llr must be [{payload_len}, {settings.constellation.bits}] without NaN, not {prior.shape}"
         )
-    return _receive(receiver, received, [start])
+    return _receive(receiver, samples, [start])
 
 
 def equalize_stream(
@@ -119,6 +126,7 @@ def equalize_stream(
     center: float = 0.0,
     max_clock_offset: float = 0,
     repair: bool = True,
+    n_antennas: int = 1,
 ) -> Reception:
     """Receive a stream without guard intervals: len(received) // sps symbols, training included.
 
@@ -128,31 +136,38 @@ def equalize_stream(
     Args:
         n_taps: The length of the channel in samples. 0 stands for that of `taps`, or blind for 12 symbols.
         starts: The samples where the training sequence, if there is one, begins.
-        taps: A channel to start from. Without it, the symbols before the first training are 0.
+        taps: A channel to start from, with a row for each antenna if there are several. Without it, the symbols before the first training are 0.
 
     The other arguments are those of `equalize_burst`.
     """
-    n_taps = stream_length(n_taps, taps, training_sequence, sps)
+    n_taps = stream_length(n_taps, taps, training_sequence, sps, n_antennas)
+    samples = antenna_streams("received", received, n_antennas)
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
-    settings = Settings(constellation, training_sequence, n_taps, *link, np.isrealobj(received), True, repair)
-    return _receive(StreamReceiver(settings, taps), received, starts)
+    settings = Settings(
+        constellation, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
+    )
+    return _receive(StreamReceiver(settings, taps), samples, starts)
 
 
-def _receive(receiver: Receiver, received: npt.ArrayLike, starts: Iterable[int]) -> Reception:
-    samples, settings = np.asarray(received), receiver.settings
-    if samples.ndim != 1 or samples.dtype.kind not in "iufc" or len(samples) < settings.sps:
-        raise ValueError(
-            f"received must be a vector of samples, not {samples.dtype} of shape {samples.shape}"
-        )
+def _receive(receiver: Receiver, samples: Array, starts: Iterable[int]) -> Reception:
+    settings, length = receiver.settings, samples.shape[1]
+    if length < settings.sps:
+        raise ValueError(f"received must be a vector of samples for one symbol at least, not of {length}")
     with np.errstate(over="ignore"):
         samples = samples.astype(np.complex64)
-    receiver.push(samples, sorted(whole("start", start, 0, len(samples) - 1) for start in starts))
+    receiver.push(samples, sorted(whole("start", start, 0, length - 1) for start in starts))
     receiver.finish()
     segments = list(receiver.drain())
     estimates = [segment.estimate for segment in segments if segment.estimate is not None]
     symbols = Symbols.joined([segment.symbols for segment in segments] or [Symbols.erased(settings, 0)])
     assert symbols.equalized is not None
-    last = estimates[-1] if estimates else (np.zeros(settings.n_taps, complex), np.inf, -np.inf, 0.0)
+    each = (settings.antennas,) * (settings.antennas > 1)
+    last = (
+        estimates[-1]
+        if estimates
+        else Estimate(np.zeros((*each, settings.n_taps), complex), np.inf, -np.inf, 0.0)
+    )
+    last = last._replace(noise_var=last.noise_var + np.zeros(each)) if each else last
     faults = [fault for segment in segments for fault in segment.located_faults()]
     table = pooled_damage(segments)
     return Reception(

@@ -8,6 +8,7 @@ begins, and the decisions then serve as training.
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -21,9 +22,10 @@ from ...sync.blind import Opened, cumulant, decide, follow, open_eye
 from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
 from ...sync.clock import Clock
+from .antennas import widened
 from .buffer import SampleBuffer
-from .channel import LEAST_NOISE, Channel, interleaved, power_of
-from .correlation import COLOUR_LAGS, noise_colour
+from .channel import LEAST_NOISE, Channel, power_of
+from .correlation import COLOUR_LAGS, interleaved, noise_colour
 from .sampling import Places, tamed
 from .settings import MAX_OFFSET, Settings
 from .state import State, rows_of
@@ -85,7 +87,8 @@ class BlindSearch:
     """
 
     def __init__(self, settings: Settings, buffer: SampleBuffer) -> None:
-        self._settings, self._buffer = settings, buffer
+        self._all, self._settings, self._buffer = settings, copy.copy(settings), buffer
+        self._settings.antennas = 1
         shortest = max(_PROBES[0], 4 * settings.span)
         longest = max(settings.longest, 2 * shortest)
         self._lengths = [length for length in _PROBES if shortest <= length <= longest] or [shortest]
@@ -95,14 +98,25 @@ class BlindSearch:
         self.passed = self._stretch - self._stretch // _KEPT
 
     def find(self, time: float) -> Start | None:
-        """Return the earliest start from this sample on."""
-        settings, buffer, starts = self._settings, self._buffer, []
+        """Return the earliest start from this sample on. Each antenna searches by itself."""
+        if self._all.antennas == 1:
+            return self._find(self._buffer, time)
+        found = [(self._find(self._buffer.of_antenna(own), time), own) for own in range(self._all.antennas)]
+        starts = [start._replace(state=widened(self._all, start.state, own)) for start, own in found if start]
+        return max(self._earliest(starts), key=lambda start: start.quality, default=None)
+
+    def _earliest(self, starts: list[Start]) -> list[Start]:
+        latest = min((start.instant for start in starts), default=0) + _SAME_ONSET * self._settings.sps
+        return [start for start in starts if start.instant <= latest]
+
+    def _find(self, given: SampleBuffer, time: float) -> Start | None:
+        settings, buffer, starts = self._settings, given, []
         stretch = tamed(settings.sampler.take(buffer, Places.at([time]), self._extent))[0]
         if settings.repair and has_steady_tones(interleaved(stretch))[0]:
             before = math.ceil((4 * settings.span + CHUNK) * settings.sps) + settings.lookahead
             buffer = SampleBuffer(math.floor(time) - before)
             count = before + math.ceil(self.needed * settings.sps) + settings.lookahead
-            buffer.push(without_tones(self._buffer.read(buffer.first, count)))
+            buffer.push(without_tones(given.read(buffer.first, count)[0]))
             stretch = tamed(settings.sampler.take(buffer, Places.at([time]), self._extent))[0]
         smoothed = _windows(stretch, 1) @ _first_weights(settings, 1).T
         until = self._stretch
@@ -118,10 +132,8 @@ class BlindSearch:
                 starts.append(start)
                 ample = length >= _AMPLE and start.quality > _CLEAR
                 until = min(until, int((start.instant - time) / settings.sps) + length * (-1 if ample else 2))
-        if not starts:
+        if not (starts := self._earliest(starts)):
             return None
-        latest = min(start.instant for start in starts) + _SAME_ONSET * settings.sps
-        starts = [start for start in starts if start.instant <= latest]
         good = _AS_GOOD * max(start.quality for start in starts)
         return next(start for start in reversed(starts) if start.quality >= good)
 
@@ -223,7 +235,11 @@ def _started(
     before, _ = tamed(settings.sampler.take(buffer, places, CHUNK, -CHUNK), carrier.gain.real)
     crowded = energy(before).mean(axis=(1, 2)) > _CROWDED * channel.noise_var
     state = State.fresh(
-        channel, carrier, Clock.of(channel.taps, places.offsets, probe.clock_var), crowded, True
+        channel,
+        carrier,
+        Clock.of(settings.by_antenna(channel.taps), places.offsets, probe.clock_var),
+        crowded,
+        True,
     )
     state = state._replace(
         chirp=np.array([chirp]), length=np.minimum(state.length, max(fit.stop - first, _STEADY))

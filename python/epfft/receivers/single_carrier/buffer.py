@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,17 +12,23 @@ from ...kernels.messages import Array
 
 
 class SampleBuffer:
-    """Samples by their position in the stream, from `first` to before `end`."""
+    """The samples of each antenna by their position in the stream, from `first` to before `end`."""
 
-    def __init__(self, first: int = 0) -> None:
-        self._held = np.zeros(0, np.complex64)
+    def __init__(self, first: int = 0, antennas: int = 1) -> None:
+        self._held = np.zeros((antennas, 0), np.complex64)
         self.first = self.end = first
-        self.ended = False
+        self.antennas, self.ended = antennas, False
 
     def push(self, samples: Array) -> None:
-        """Append a copy of the samples."""
-        self._held = np.concatenate([self._held, samples])
-        self.end += len(samples)
+        """Append a copy of the samples [A, n]. One antenna needs no axis."""
+        self._held = np.concatenate([self._held, np.atleast_2d(samples)], axis=1)
+        self.end += samples.shape[-1]
+
+    def of_antenna(self, antenna: int) -> SampleBuffer:
+        """Return what one antenna has so far."""
+        view = copy.copy(self)
+        view._held, view.antennas = self._held[antenna : antenna + 1], 1
+        return view
 
     def reaches(self, position: int) -> bool:
         """Tell whether all that will ever come before this position has come."""
@@ -30,17 +37,17 @@ class SampleBuffer:
     def drop_before(self, position: int) -> None:
         """Forget older samples."""
         count = min(max(position, self.first), self.end) - self.first
-        self._held, self.first = self._held[count:], self.first + count
+        self._held, self.first = self._held[:, count:], self.first + count
 
     def read(self, start: int, count: int, end: float = np.inf) -> Array:
-        """Return so many samples. Those outside the stream, and those from `end` on, are 0."""
-        out = np.zeros(count, np.complex64)
+        """Return so many samples, [A, count]. Those outside the stream, and those from `end` on, are 0."""
+        out = np.zeros((self.antennas, count), np.complex64)
         low, high = max(start, self.first), int(min(start + count, self.end, end))
         if low < high:
-            out[low - start : high - start] = self._held[low - self.first : high - self.first]
+            out[:, low - start : high - start] = self._held[:, low - self.first : high - self.first]
         return out
 
     def take(self, starts: Sequence[int] | Array, periods: int, sps: int) -> Array:
-        """Return the samples [B, sps, periods] from each start on."""
+        """Return the samples [B A, sps, periods] from each start on."""
         out = np.array([self.read(start, periods * sps) for start in starts])
-        return np.ascontiguousarray(out.reshape(len(out), periods, sps).swapaxes(1, 2))
+        return np.ascontiguousarray(out.reshape(-1, periods, sps).swapaxes(1, 2))

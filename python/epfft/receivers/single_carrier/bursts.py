@@ -16,6 +16,7 @@ from ...kernels.tracking import CHUNK
 from ...model.checks import whole
 from ...sync.clock import SLIP
 from .acquisition import acquire, extent
+from .antennas import listened
 from .buffer import SampleBuffer
 from .changes import is_followed
 from .fading import REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
@@ -179,7 +180,9 @@ class BurstReceiver(Receiver):
         head, batch = self._marked[0], []
         settings, count = head.settings, head.count(first_length(head.settings.span))
         needed = max(extent(settings), count + settings.margin)
-        for burst in islice(self._marked, -(-BATCH // max(needed * settings.branches, settings.span**2))):
+        for burst in islice(
+            self._marked, -(-BATCH // max(needed * settings.branches * settings.antennas, settings.span**2))
+        ):
             alike = burst.settings is settings and burst.payload_len == head.payload_len
             if not (alike and self.buffer.reaches(burst.needs(needed))):
                 break
@@ -233,6 +236,7 @@ class BurstReceiver(Receiver):
         return True
 
     def _receive(self, bursts: list[_Burst], request: Request, state: State) -> None:
+        state = listened(request, state)
         for row, (first, forecast) in receive(request, state).items():
             burst, segment = bursts[row], first
             doubted = self._prior_llr is None and may_be_fading(request.settings, first)

@@ -6,11 +6,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
+from ...estimation.covariance import Whitener
 from ...kernels.filters import convolve_valid
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
 from ...kernels.spectral import fast_length, matched_filter, weighted_spectrum
-from .correlation import SOURCE_LAGS, lag_spectrum
+from ...model.antennas import by_frame, for_each, over_antennas
+from .correlation import SOURCE_LAGS, interleaved, lag_spectrum
+from .rejection import Rejection
 
 LEAST_NOISE = 1e-8
 """Over the signal's power: what single precision can show."""
@@ -23,18 +27,19 @@ _LEAST_COLOUR = 0.05
 
 
 class Channel(NamedTuple):
-    """Taps [B, S, L], and what disturbs them.
+    """Taps [B, A S, L], and what disturbs them.
 
     Args:
         power: [B]: what they give one sample.
         slope: Their change in a symbol period.
         error_var: [B, L]: the variance of each one's estimate.
-        noise_var: [B], of one sample.
+        noise_var: [B], of one sample, in the mean over the antennas.
         colour: [B, lags]: the correlation of the noise from sample to sample.
         coupling: [B, lags]: the prior precision between the data symbols.
         shape: `Spectrum.information` at an SNR of 1, on just enough frequencies to show the nulls.
         floor: [B]: the most noise, over the signal, that can be assumed without causing errors. Assuming less
             lengthens the linear filter and hardens decisions, and both spread any flaw in the model.
+        whitener: For noise of variance 1 in that mean. None with one antenna.
     """
 
     taps: Array
@@ -46,21 +51,40 @@ class Channel(NamedTuple):
     coupling: Array
     shape: Array
     floor: Array
+    whitener: Whitener | None
 
     @classmethod
-    def of(cls, taps: Array, error_var: Array, noise_var: Array, colour: Array, spacing: float) -> Channel:
+    def of(
+        cls,
+        taps: Array,
+        error_var: Array,
+        noise_var: Array,
+        colour: Array,
+        spacing: float,
+        whitener: Whitener | None = None,
+    ) -> Channel:
         """Return a channel that stands still, for white data whose squared least distance is `spacing`."""
         n, levels = fast_length(_BINS_A_TAP * (taps.shape[2] + 8)), _HARMLESS * np.float32(spacing)
-        shape = Spectrum(taps, colour, power := power_of(taps), n).information
+        shape = Spectrum(taps, colour, power := power_of(taps), n, whitener).information
         # A linear estimate is safe when its error is four deviations from half the least distance.
         unsafe = (levels[:-1, None] / (levels[:-1, None] + shape[:, None])).sum(axis=2) > n * spacing / 16
         coupling = np.zeros((len(taps), SOURCE_LAGS), complex)
         floor = levels[unsafe.sum(axis=1)]
-        return cls(taps, power, 0 * taps, error_var, noise_var, colour, coupling, shape, floor)
+        return cls(taps, power, 0 * taps, error_var, noise_var, colour, coupling, shape, floor, whitener)
 
     def with_taps(self, taps: Array) -> Channel:
         """Return the channel with taps that have moved a little."""
         return self._replace(taps=taps, power=power_of(taps))
+
+    def spectrum(self, taps: Array, noise_var: Array, n: int) -> Spectrum:
+        """Return that of some taps in this kind of noise."""
+        return Spectrum(taps, self.colour, noise_var, n, self.whitener)
+
+    @property
+    def noise_vars(self) -> Array:
+        """The variance of the noise on each antenna, [B, A]. For one that is not heard it is the mean."""
+        shares = 1 if self.whitener is None else np.where(self.whitener.power > 0, self.whitener.power, 1)
+        return self.noise_var[:, None] * shares
 
     @property
     def working_noise(self) -> Array:
@@ -79,11 +103,6 @@ def respond(taps: Array, symbols: Array) -> Array:
     return convolve_valid(taps[:, None].astype(np.complex64), basis, symbols.astype(np.complex64, copy=False))
 
 
-def interleaved(branches: Array) -> Array:
-    """Return [B, S, n] in the order of time, [B, n S]."""
-    return branches.swapaxes(1, 2).reshape(len(branches), -1)
-
-
 class Spectrum:
     """Taps over n symbols, seen as circular, in single precision.
 
@@ -91,18 +110,46 @@ class Spectrum:
         information: The precision that the samples give each frequency of the symbols, [B, n].
     """
 
-    def __init__(self, taps: Array, colour: Array, noise_var: Array, n: int) -> None:
-        self._branches, size, weight = taps.shape[1], n * taps.shape[1], 1 / noise_var[:, None]
+    def __init__(
+        self, taps: Array, colour: Array, noise_var: Array, n: int, whitener: Whitener | None = None
+    ) -> None:
+        self._antennas = antennas = 1 if whitener is None else whitener.power.shape[1]
+        self._branches, self._rejection = taps.shape[1] // antennas, None
+        size, weight = n * self._branches, 1 / noise_var[:, None]
         if colour.size:
             weight = weight / np.maximum(1 + lag_spectrum(colour, size), _LEAST_COLOUR)
-        single = interleaved(taps).astype(np.complex64), weight.astype(np.float32)
-        self._filter, information = matched_filter(*single, size)
+        taps = interleaved(taps, antennas).astype(np.complex64)
+        if whitener is not None:
+            own = energy(whitener.taps[:, 0].diagonal(axis1=1, axis2=2))
+            weight = for_each(weight, antennas) * own.reshape(-1, 1)
+        self._filter, information = matched_filter(taps, weight.astype(np.float32), size)
+        if whitener is not None and len(rows := np.flatnonzero(whitener.correlated)):
+            # Behind its filters, the antennas are virtual ones in white noise.
+            self._rejection = rejection = Rejection.of(whitener, rows, size)
+            response = rejection.whitened(fft.fft(by_frame(taps, antennas)[rows], size))
+            weight = (1 / noise_var[rows, None, None]).astype(np.float32)
+            by_frame(self._filter, antennas)[rows] = response.conj() * weight
+            by_frame(information, antennas)[rows] = energy(response) * weight
         self.information = self._fold(information)
 
-    def matched(self, samples: Array) -> Array:
-        """Return the spectrum of the whitened matched filter's output, [B, n]."""
-        return self._fold(weighted_spectrum(interleaved(samples), self._filter, False))
+    def matched(self, samples: Array, before: Array | None = None) -> Array:
+        """Return the spectrum of the whitened matched filter's output, [B, n].
+
+        The periods just `before` the samples let an interferer be cancelled from the first on.
+        """
+        antennas, rejection = self._antennas, self._rejection
+        spectrum = weighted_spectrum(samples := interleaved(samples, antennas), self._filter, False)
+        if rejection is not None:
+            earlier = samples[:, :0] if before is None else interleaved(before, antennas)
+            white = rejection.spectrum(
+                *(by_frame(part, antennas)[rejection.rows] for part in (samples, earlier))
+            )
+            by_frame(spectrum, antennas)[rejection.rows] = (
+                white * by_frame(self._filter, antennas)[rejection.rows]
+            )
+        return self._fold(spectrum)
 
     def _fold(self, bins: Array) -> Array:
-        """Average the frequencies that symbol-rate sampling cannot tell apart."""
+        """Add up the antennas, and average the frequencies that symbol-rate sampling cannot tell apart."""
+        bins = over_antennas(bins, self._antennas)
         return bins if self._branches == 1 else bins.reshape(len(bins), self._branches, -1).mean(axis=1)

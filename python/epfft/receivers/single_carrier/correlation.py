@@ -9,6 +9,7 @@ from scipy.linalg import solve_toeplitz
 
 from ...kernels.filters import convolve_valid, correlate_valid
 from ...kernels.messages import Array
+from ...model.antennas import over_antennas
 
 COLOUR_LAGS = 8
 SOURCE_LAGS = 10
@@ -48,9 +49,15 @@ def passed_power(taps: Array, lags: Array) -> Array:
     return np.einsum("bsl,bsl->b", taps.conj(), toeplitz_product(lags, taps)).real / taps.shape[1]
 
 
-def noise_colour(residual: Array) -> Array:
-    """Return the correlations of noise [B, S, n] at lags from 1 sample, under a Bartlett window."""
-    lags = autocorrelation(residual.swapaxes(1, 2).reshape(len(residual), -1), COLOUR_LAGS + 1)
+def interleaved(branches: Array, antennas: int = 1) -> Array:
+    """Return [B, A S, n] in the order of time, [B A, n S]."""
+    (_, count, n), rows = branches.shape, len(branches) * antennas
+    return branches.reshape(rows, count // antennas, n).swapaxes(1, 2).reshape(rows, count // antennas * n)
+
+
+def noise_colour(residual: Array, antennas: int = 1) -> Array:
+    """Return the correlations of noise [B, A S, n] at lags from 1 sample, under a Bartlett window."""
+    lags = over_antennas(autocorrelation(interleaved(residual, antennas), COLOUR_LAGS + 1), antennas)
     return lags[:, 1:] / (lags[:, :1].real + 1e-30) * (1 - np.arange(1, COLOUR_LAGS + 1) / (COLOUR_LAGS + 1))
 
 

@@ -11,19 +11,24 @@ from ...detection.weighted import response_means, trust_among_impulses
 from ...kernels.filters import convolve_valid
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import undo_gains
+from ...model.antennas import by_frame, for_each
 from ..repair.stretches import MOST_SAMPLES, Stretches
 from ..repair.symptoms import (
     IMAGE_SAMPLES,
+    LEAST_SHARE,
     Prediction,
     Symptoms,
     has_huge_impulses,
     sample_symptoms,
     symptoms,
 )
-from .channel import interleaved
+from .antennas import real_powers, snr_shares
+from .correlation import interleaved
 from .learning import Fit
-from .locking import FOREIGN, Window, forecast_phases
+from .locking import FOREIGN, Window, common_weights, forecast_phases
+from .mixer import unmixed
 from .request import Repaired, Request
+from .state import State
 from .taps import time_basis
 
 _UNFIT = 0.1
@@ -36,10 +41,15 @@ def is_repairable(request: Request) -> bool:
     return settings.repair and (request.count + settings.margin) * settings.sps < MOST_SAMPLES
 
 
-def stretches_of(request: Request, level: Array | float = np.inf) -> Stretches:
-    """Return the raw samples that acquisition and the lock read, of a signal at about this `level` [B]."""
+def stretches_of(request: Request, state: State | None = None) -> Stretches:
+    """Return the raw samples that acquisition and the lock read, of a signal at about the state's level."""
     settings, (origins, offsets, ends) = request.settings, request.places
     front, steps = settings.front, settings.front.step * (1 + offsets)
+    heeded, level = np.ones((len(request), settings.antennas), bool), np.array(np.inf)
+    if state is not None:
+        heeded, level = snr_shares(state.mixer, state.channel) > LEAST_SHARE, np.exp(state.carrier.gain.real)
+        if state.mixer is not None:
+            level = level[:, None] * np.sqrt(np.add(*real_powers(state.mixer, state.channel)))
     return Stretches(
         front,
         lambda row, first, count: request.buffer.read(first, count, ends[row]),
@@ -49,19 +59,20 @@ def stretches_of(request: Request, level: Array | float = np.inf) -> Stretches:
         front.step * (1 + 3 * settings.max_clock_offset),
         settings.harmless,
         settings.erases,
+        heeded,
         level,
     )
 
 
 def as_repaired(request: Request, stretches: Stretches, rows: Array) -> Request:
     """Return some of the windows with their samples as they are now repaired."""
-    repair = stretches.repair
+    samples = stretches.baseband(rows)
     found = Repaired(
-        stretches.baseband(rows),
-        stretches.weights(rows),
-        repair.rarity[rows],
-        repair.clipping_trust[rows],
-        repair.table()[rows],
+        samples.reshape(len(rows), -1, samples.shape[2]),
+        by_frame(stretches.weights(rows), stretches.antennas),
+        stretches.rarity[rows],
+        stretches.clipping_trust[rows],
+        stretches.table()[rows],
     )
     return replace(request.of_rows(rows), repaired=found)
 
@@ -69,7 +80,7 @@ def as_repaired(request: Request, stretches: Stretches, rows: Array) -> Request:
 def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Array, Array, Array]:
     """Return the residual and the expected samples of so many periods, and the `mirrored` of the first.
 
-    They are in the order of time, and have the carrier again, but not the forecast's level.
+    They are in the order of time, with a row for each real antenna. They have the carrier again, but not the forecast's level.
     """
     past, memory = window.state.history.weights.shape[1], fit.gains.shape[3] - 1
     turns = np.ones((len(fit.common), 1, periods), np.complex64)
@@ -88,15 +99,25 @@ def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Ar
         fit.signal.samples[..., past : past + periods] * turns - residual,
         image * turns[..., :mirrored],
     )
-    return interleaved(parts[0]), interleaved(parts[1]), interleaved(parts[2])
+    residual, expected, image = (_real_rows(window.state, part) for part in parts)
+    return residual, expected, image
+
+
+def _real_rows(state: State, branches: Array) -> Array:
+    return interleaved(
+        unmixed(state.mixer, branches), 1 if state.mixer is None else state.mixer.heard.shape[1]
+    )
 
 
 def raw_samples(request: Request, window: Window) -> Array:
-    """Return the raw samples of the kept symbols, with bad ones as 0."""
-    count, sps = request.count, request.settings.sps
+    """Return the raw samples of the kept symbols, [B A, n], with bad ones as 0."""
+    count, sps, mixer = request.count, request.settings.sps, window.state.mixer
     raw = request.buffer.take(request.places.origins.astype(int), int(count * sps), 1)[:, 0]
     if window.faults[:, :count].any():
-        np.copyto(raw, 0, where=window.faults[:, (np.arange(raw.shape[1]) / sps).astype(int)] != 0)
+        bad = window.faults[:, (np.arange(raw.shape[1]) / sps).astype(int)] != 0
+        np.copyto(raw, 0, where=for_each(bad, request.settings.antennas))
+    if mixer is not None:
+        raw[~mixer.heard.ravel()] = 0
     return raw
 
 
@@ -106,9 +127,9 @@ def window_symptoms(request: Request, window: Window, fit: Fit, raw: Array, clip
     residual, expected, mirrored = predicted(window, fit, request.count, IMAGE_SAMPLES // front.branches)
     screened = clipped | has_huge_impulses(window.faults[:, : request.count])
     rest = (
-        fit.channel.power,
+        real_powers(window.state.mixer, fit.channel)[0].ravel() + 1e-30,
         settings.harmless,
-        screened,
+        for_each(screened, settings.antennas),
         front.center * front.step,
         _known_noise(request, window),
     )
@@ -118,30 +139,32 @@ def window_symptoms(request: Request, window: Window, fit: Fit, raw: Array, clip
         Prediction(expected, mirrored, np.zeros(0)),
         *rest,
         raw=raw if front.filters else None,
-    )
+    ).of_frames(settings.antennas)
 
 
 def locked_symptoms(request: Request, window: Window) -> Symptoms:
     """Test windows that have no fit yet."""
     damaged, lines = sample_symptoms(
-        interleaved(window.samples[..., : request.count]), _known_noise(request, window)
-    )
+        _real_rows(window.state, window.samples[..., : request.count]), _known_noise(request, window)
+    ).of_frames(request.settings.antennas)
     return Symptoms(damaged | has_huge_impulses(window.faults[:, : request.count]), lines)
 
 
 def _known_noise(request: Request, window: Window) -> Array:
     foreign = np.count_nonzero(window.labels[:, : request.count] == FOREIGN, axis=1)
-    return np.where(foreign > _UNFIT * request.count, np.inf, window.state.channel.noise_var)
+    noise_var = real_powers(window.state.mixer, window.state.channel)[1]
+    return np.where(foreign[:, None] > _UNFIT * request.count, np.inf, noise_var).ravel()
 
 
-def repair_trust(request: Request, fit: Fit) -> Array | None:
+def repair_trust(request: Request, window: Window, fit: Fit) -> Array | None:
     """Return the factors [B, count or 1] that a repair puts on the LLRs, or None if there was none."""
     settings, channel = request.settings, fit.channel
     if request.repaired is None:
         return None
     clipped = request.repaired.clipping_trust[:, None].astype(np.float32)
-    if (weights := request.weights(request.count + settings.memory)) is None:
+    if window.weights is None:
         return clipped
+    weights = common_weights(window.weights[..., : request.count + settings.memory], channel)
     power = energy(channel.taps).sum(axis=1)
     margin = settings.spacing * channel.shape.mean(axis=1) * channel.power / channel.working_noise
     strongest = power.max(axis=1) / power.sum(axis=1) / settings.sps

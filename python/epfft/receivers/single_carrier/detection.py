@@ -12,7 +12,7 @@ from ...detection.weighted import detect_weighted
 from ...kernels.messages import Array, Message, energy
 from ...kernels.spectral import fast_length, opposite, weighted_samples, weighted_spectrum
 from ...model.constellation import usable_llrs
-from .channel import Channel, Spectrum, respond
+from .channel import Channel, respond
 from .correlation import with_coupling
 from .request import Request
 
@@ -25,23 +25,30 @@ _REAL_TAP = 8.0
 
 
 def detect_symbols(
-    request: Request, channel: Channel, residual: Array, symbols: Array, wanted: Array, final: Array
+    request: Request,
+    channel: Channel,
+    residual: Array,
+    symbols: Array,
+    wanted: Array,
+    final: Array,
+    before: Array | None,
 ) -> Detected:
     """Find the symbols marked in `wanted` [B, n], which are the window's last. The result is longer than n.
 
     Args:
-        residual: [B, S, n + memory]: what the present `symbols` [B, n] leave unexplained, through the taps of
+        residual: [B, A S, n + memory]: what the present `symbols` [B, n] leave unexplained, through the taps of
             each moment. The block has only the mean taps, so the others' difference stays cancelled.
+        before: As for `Spectrum.matched`.
     """
     settings, prior_llr, (batch, count) = request.settings, request.prior_llr, wanted.shape
     least, power = count + settings.padding, 1 << (count + settings.padding - 1).bit_length()
     n = power if settings.solver == "gabp" or power < _WASTE * least else fast_length(least)
     kept = _needed_taps(channel)
-    spectrum = Spectrum(channel.taps * kept[:, None], channel.colour, channel.working_noise * n, n)
+    spectrum = channel.spectrum(channel.taps * kept[:, None], channel.working_noise * n, n)
     present, absent = np.zeros((batch, count), np.complex64), np.ones((batch, n), bool)
     np.copyto(present, symbols, where=wanted)
     absent[:, :count] = ~wanted
-    shift = spectrum.matched(residual)
+    shift = spectrum.matched(residual, before)
     shift += weighted_spectrum(present, spectrum.information, False)
     precision = with_coupling(spectrum.information, channel.coupling / (n * (1 + settings.is_real)))
     if prior_llr is not None:
@@ -59,17 +66,19 @@ def detect_among_impulses(
     wanted: Array,
     final: bool,
 ) -> Detected:
-    """Do the same for one branch, whose periods have these `weights` [B, n + memory]."""
+    """Do the same at one sample a symbol, for periods with these `weights` [B, A, n + memory]."""
     settings, prior_llr, (batch, count) = request.settings, request.prior_llr, wanted.shape
     points, memory, after = settings.constellation, settings.memory, ((0, 0), (0, settings.memory))
     present = np.pad(symbols * wanted, ((0, 0), (memory, memory)))
-    samples, absent = (residual + respond(channel.taps, present))[:, 0], ~np.pad(wanted, after)
+    samples, absent = residual + respond(channel.taps, present), ~np.pad(wanted, after)
     if prior_llr is not None:
         prior_llr = usable_llrs(np.pad(prior_llr[None, -count:], (*after, (0, 0))))
-    taps, weights = channel.taps[:, 0], weights / channel.working_noise[:, None]
-    part = detect_weighted(samples[:, None], weights[:, None], taps[:, None], points.canonical, absent, prior_llr, final)
+    noise_vars = channel.working_noise[:, None] * (channel.noise_vars / channel.noise_var[:, None])
+    part = detect_weighted(
+        samples, weights / noise_vars[..., None], channel.taps, points.canonical, absent, prior_llr, final
+    )
     result, nothing = (
-        Equalized([part], samples.shape, samples.dtype, points, prior_llr),
+        Equalized([part], absent.shape, samples.dtype, points, prior_llr),
         np.zeros(batch, bool),
     )
     return Detected(result, np.ones(batch), nothing, nothing, nothing)

@@ -17,8 +17,10 @@ from ...kernels.chunks import chunk_summary
 from ...kernels.messages import energy
 from ...kernels.tracking import CHUNK
 from ...sync.carrier import llr_ceiling
+from .antennas import real_estimate
 from .changes import is_followed
-from .channel import Channel, interleaved, power_of
+from .channel import Channel, power_of
+from .mixer import mixed
 from .request import Request
 from .segment import Estimate, Segment, Symbols
 from .settings import Settings
@@ -112,7 +114,7 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
     if past and not before.llr[-QUIET_RUN:].any():  # It has failed already.
         return None
     time = np.arange(-past, len(known))
-    raw = request.samples(len(time), -past)
+    raw = mixed(state.mixer, request.samples(len(time), -past))
     samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present + past)
     samples *= np.exp(-1j * (carrier.gain.imag + carrier.frequency * time)).astype(np.complex64)
     power = uniform_filter1d(energy(samples[0, :, : past + count]).mean(axis=0), 2 * CHUNK)
@@ -164,13 +166,15 @@ def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment
         )
         out.equalized[places[own]] = (fit.cavity.shift / fit.cavity.precision)[0, own]
         out.equalized[:] *= settings.amplitude
-    first, gain, sampler = fit.taps[None, ..., past], np.exp(state.carrier.gain[0]), settings.sampler
-    taps = sampler.outer_taps(interleaved(first) * (gain / settings.amplitude))[0]
-    snr_db = float(decibels(energy(first).sum() / fit.colour / fit.noise_var))
-    offset = float(state.carrier.frequency[0] / (2 * np.pi))
-    return Segment(
-        out, {}, Estimate(taps, float(fit.noise_var * abs(gain) ** 2 / sampler.noise_gain), snr_db, offset)
+    first, channel = fit.taps[None, ..., past], state.channel._replace(noise_var=np.array([fit.noise_var]))
+    taps, noise_var = real_estimate(settings, state.mixer, channel, first, np.exp(state.carrier.gain))
+    snr_db = float(
+        decibels(
+            (energy(settings.by_antenna(first)).sum(axis=(2, 3)) / channel.noise_vars).sum() / fit.colour
+        )
     )
+    offset = float(state.carrier.frequency[0] / (2 * np.pi))
+    return Segment(out, {}, Estimate(taps[0], noise_var.tolist()[0], snr_db, offset))
 
 
 def _limit_for_slips(request: Request, state: State, segment: Segment) -> float:
@@ -197,12 +201,16 @@ def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: fl
     norm = float(np.sqrt(power_of(taps)[0] + fit.noise_var))
     error_var = np.full((1, settings.span), fit.error[end - 1] / taps.size / norm**2)
     noise = np.array([fit.noise_var / norm**2]), state.channel.colour
-    channel = Channel.of((taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing)
+    channel = Channel.of(
+        (taps + slope) / norm + 1e-9, error_var, *noise, settings.spacing, state.channel.whitener
+    )
     first, (samples, usable, means, _, _) = max(end - _HISTORY * settings.span, 0), fit.stretch
     undone = (np.exp(-1j * turn * np.arange(first - end + 1, 1)) / norm).astype(np.complex64)
     kept = samples[..., first:end] * undone, means[:, first : end + settings.memory], usable[:, first:end]
     gain = carrier.gain + np.log(norm) + 1j * (carrier.frequency * count + turn)
     carrier = carrier._replace(gain=gain, frequency=carrier.frequency + turn, slip=np.array([slip]))
-    clock = state.clock.followed(channel.taps, 0.0, count, settings.max_clock_offset)
-    later = State.fresh(channel._replace(slope=slope / norm), carrier, clock, np.zeros(1, bool))
+    clock = state.clock.followed(settings.by_antenna(channel.taps), 0.0, count, settings.max_clock_offset)
+    later = State.fresh(
+        channel._replace(slope=slope / norm), carrier, clock, np.zeros(1, bool), mixer=state.mixer
+    )
     return later._replace(history=History(*kept), length=np.array([settings.shortest]))

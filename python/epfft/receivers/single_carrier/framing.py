@@ -25,12 +25,12 @@ class Receiver(abc.ABC):
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.buffer = SampleBuffer()
+        self.buffer = SampleBuffer(antennas=settings.antennas)
         self.marked = False
         self._free_from = 0.0
 
     def push(self, samples: Array, marks: Iterable[int] = ()) -> None:
-        """Add input samples, and in rising order the positions where training begins among or after them.
+        """Add input samples [A, n], and in rising order the positions where training begins among or after them.
 
         A mark within `n_taps` samples of the one before is an echo of it, and is dropped.
         """

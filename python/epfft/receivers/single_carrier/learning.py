@@ -17,10 +17,11 @@ from ...kernels.tracking import CHUNK, undo_gains
 from .channel import LEAST_NOISE, Channel, power_of
 from .correlation import noise_colour, passed_power, source_coupling
 from .detection import error_correlation
-from .locking import FOREIGN, POINT, Window
+from .locking import FOREIGN, POINT, Window, common_weights
+from .rejection import noise_whitener
 from .request import Request
 from .settings import Settings
-from .state import History
+from .state import History, rows_of, with_rows
 from .taps import Observed, time_basis, update_taps
 
 _SETTLED = 1e-3
@@ -30,6 +31,8 @@ _SURE, _LEAST_DOUBT = 1e-5, 1 / 30
 """Above the first posterior variance, in squared least distances, a change of 0.13 dB always matters."""
 _NOISE_SETTLED = 1.33
 """So does a change of the noise by this factor."""
+_NULL_SETTLED = 1.1
+"""And of what the whitening of an interferer gains. It grows over several passes."""
 _HIDING = 0.3
 """Below this linear efficiency, errors were measured in symbols without any doubt, which new taps mended."""
 _LEAST_EFFICIENCY = 0.6
@@ -46,11 +49,11 @@ class Fit(NamedTuple):
 
     Args:
         channel: With the mean of the window's taps.
-        gains: [B, Q, S, L]: the taps, on `time_basis`.
+        gains: [B, Q, A S, L]: the taps, on `time_basis`.
         common: [B, chunks]: the log gain that all taps share, beyond the forecast.
         signal: History and window together, with that gain taken out.
         data: [B, m]: marks the unknown points.
-        residual: [B, S, m]: what is left of the window's samples.
+        residual: [B, A S, m]: what is left of the window's samples.
         trust: [B, chunks]: 1 over the squared excess of that, of which wrong decisions hide as much again.
     """
 
@@ -80,8 +83,8 @@ def first_fit(request: Request, window: Window) -> Fit:
     data[:, :n] = (window.labels == POINT) & request.unknown
     common = window.track.gains[:, np.minimum(time[::CHUNK], n - 1) // CHUNK]
     parts = undo_gains(window.samples, common), window.symbols, counts.astype(np.float32)
-    if (weights := request.weights(len(time))) is not None:
-        parts[2][:] *= weights
+    if window.weights is not None:
+        parts[2][:] *= common_weights(window.weights, channel)
     signal = History(*(np.concatenate(pair, axis=-1) for pair in zip(history, parts, strict=True)))
     channel = channel.with_taps(channel.taps + channel.slope * (request.count / 2))
     return Fit(channel, gains, common, signal, data, _residual(window, gains, signal), np.ones(common.shape))
@@ -115,7 +118,7 @@ def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency
     basis = time_basis(old.signal.weights.shape[1])
     expected = convolve_valid(old.gains.astype(np.complex64), basis, symbols)
     left, *agreement = (
-        chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / settings.branches
+        chunk_agreement(old.signal.samples[own], expected[own], counts, CHUNK) / expected.shape[1]
     )
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
     common = _common_gain(old, doubt, np.array(agreement), 2 * trust / working[:, None])
@@ -124,20 +127,31 @@ def learn(request: Request, window: Window, old: Fit, found: Moments, efficiency
 
     signal = History(samples, symbols, old.signal.weights)
     residual, before = _residual(window, gains, signal), old.signal.samples[own] - expected[own]
-    moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / settings.branches
+    moved, _, _, left = chunk_agreement(before, residual, counts, CHUNK) / expected.shape[1]
     trust = local_excess(left, doubt.sizes, working, CHUNK, settings.span) ** -2
     noise_var = _noise(channel, doubt, left, trust, spare)
-    colour = channel.colour
-    if settings.branches > 1:
-        colour = noise_colour(residual * scale_chunks(counts, trust, CHUNK)[:, None])
+    colour, whitener = channel.colour, channel.whitener
+    if residual.shape[1] > 1:
+        counted = residual * scale_chunks(counts, trust, CHUNK)[:, None]
+        colour = noise_colour(counted, settings.antennas) if settings.branches > 1 else colour
+    if whitener is not None:
+        trusted = (trust * doubt.sizes).sum(axis=1)
+        hidden = noise_var * trusted * spare / ((trust * left).sum(axis=1) + 1e-30) - 1
+        end, taken = request.count + settings.memory, (hidden.clip(0, 1 / (1 - MOST_HIDDEN)), doubt.lags)
+        found_whitener = noise_whitener(settings, counted[..., :end], trusted * spare, taps, taken)
+        whitener = with_rows(whitener, enough := trusted * spare >= CHUNK, rows_of(found_whitener, enough))
     kept = symbols[own][:, : request.count], old.data[:, : request.count]
     coupling = source_coupling(*kept, doubt.lags * doubt.mean[:, None])
-    new = Channel.of(taps, error_var, noise_var, colour, settings.spacing)._replace(coupling=coupling)
+    new = Channel.of(taps, error_var, noise_var, colour, settings.spacing, whitener)._replace(
+        coupling=coupling
+    )
 
     sure = (doubt.mean < _SURE * settings.spacing) & (trust.min(axis=1) == 1) & (efficiency > _HIDING)
     unsure = np.where(sure, _SETTLED, np.maximum(doubt.mean * channel.power / working, _LEAST_DOUBT))
     matters = moved.sum(axis=1) * unsure > _SETTLED * working * doubt.sizes.sum(axis=1)
     matters |= np.abs(np.log(new.working_noise / working)) > np.log(_NOISE_SETTLED)
+    if whitener is not None:  # A null changes the SNR, but not the noise.
+        matters |= np.abs(np.log(new.shape.mean(axis=1) / channel.shape.mean(axis=1))) > np.log(_NULL_SETTLED)
     matters |= ~sure & (coupling.any(axis=1) != channel.coupling.any(axis=1))
     return Fit(new, gains, common, signal, old.data, residual, trust), matters
 
@@ -172,7 +186,7 @@ def _taps(
     slopes, periods, var[:, -m:] = left * weights[:, None], weights.sum(axis=1), doubt.var * weights[:, -m:]
     weights[:, -m:] *= doubt.shares
     seen = Observed(slopes, symbols, weights, var, doubt.lags)
-    gains, error_var, freedom = update_taps(fit.gains, seen, channel.noise_var)
+    gains, error_var, freedom = update_taps(fit.gains, seen, channel.noise_vars)
     centres, power = np.minimum(np.arange(total - m, total, CHUNK) + CHUNK // 2, total - 1), power + 1e-30
     middle = (power[:, None] @ time_basis(total)[:, centres].T)[:, 0] / power.sum(axis=1, keepdims=True)
     taps = (middle[..., None, None] * gains).sum(axis=1)
@@ -193,6 +207,18 @@ def _noise(channel: Channel, doubt: _Doubt, left: Array, trust: Array, spare: Ar
     plain = (trust * left).sum(axis=1) / spare / trusted + hidden
     noise_var = (plain - share * channel.noise_var) / (1 - share)
     return np.where(trusted * spare < CHUNK, channel.noise_var, noise_var + LEAST_NOISE * channel.power)
+
+
+def residual_before(fit: Fit, period: int) -> Array | None:
+    """Return what is left of the samples before a period of the window, as far back as a whitener reaches."""
+    whitener, (samples, symbols, weights) = fit.channel.whitener, fit.signal
+    end = weights.shape[1] - fit.data.shape[1] + period
+    if whitener is None or not (end and whitener.correlated.any()):
+        return None
+    first, memory = max(end - whitener.taps.shape[1], 0), fit.gains.shape[3] - 1
+    basis = np.ascontiguousarray(time_basis(weights.shape[1])[:, first:end])
+    expected = convolve_valid(fit.gains.astype(np.complex64), basis, symbols[:, first : end + memory])
+    return (samples[..., first:end] - expected) * (weights[:, None, first:end] > 0)
 
 
 def _residual(window: Window, gains: Array, signal: History) -> Array:

@@ -3,12 +3,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...kernels.messages import energy
+from .antennas import noise_covariance, remixed, sample_covariance, with_taps_of
 from .locking import CONVINCING, lock
+from .mixer import mixed, unmixed
 from .request import Request
-from .state import State, rows_of
+from .state import State, rows_of, stacked
 
 _PROBE, _MOST_STEP = 512, 1e6
 """The symbols on which other levels are tried, and their range in power: 60 dB."""
@@ -19,11 +23,14 @@ _SCATTER = 1.25
 
 
 def reconsidered(request: Request, state: State) -> State:
-    """Explain a change in one window's power by the receiver's gain, the signal's, or more noise."""
+    """Explain a change in one window's power by the receiver's gain, the signal's, or more noise.
+
+    With several antennas it may also be an interferer, or a change on some of them.
+    """
     count = min(request.count, _PROBE, *request.marks)
     if not (state.doubtful[0] and count):
         return state
-    seen = energy(request.samples(count)[..., count // _SETTLING :].astype(complex))
+    seen = energy(mixed(state.mixer, request.samples(count)[..., count // _SETTLING :]).astype(complex))
     seen, signal, noise = seen[np.isfinite(seen)], state.channel.power[0], state.channel.noise_var[0]
     power = seen.sum() / max(seen.size, 1) / np.exp(2 * state.carrier.gain[0].real)
     if not 1 / _MOST_STEP < power < _MOST_STEP:
@@ -35,5 +42,29 @@ def reconsidered(request: Request, state: State) -> State:
     cov = states.carrier.cov + np.outer(steps != 1, [0, 0, 0, 1 / count])  # of a level measured as a power
     carrier = states.carrier._replace(gain=states.carrier.gain + np.log(steps) / 2, cov=cov)
     states = states._replace(channel=states.channel._replace(noise_var=noises), carrier=carrier)
-    evidence = lock(request.cut(count, [0] * len(steps)), states).track.evidence
+    if state.mixer is not None:
+        states = stacked([states, *_on_antennas(request, state, count)])
+    evidence = lock(request.cut(count, [0] * len(states.length)), states).track.evidence
     return rows_of(states, [np.argmax([max(evidence[0], 0) + CONVINCING, *evidence[1:]])])
+
+
+def _on_antennas(request: Request, state: State, count: int) -> Iterator[State]:
+    """Yield the state with a new interferer, with the taps of one antenna alone, and with all others'."""
+    assert state.mixer is not None
+    settings, (matrix, heard), channel = request.settings, state.mixer, state.channel
+    seen = sample_covariance(request, state, count, count // _SETTLING)
+    heard_seen = matrix @ (seen * (heard[:, None] & heard[..., None])) @ matrix.conj().swapaxes(1, 2)
+    taps = channel.taps.reshape(1, settings.antennas, -1)
+    powers, ways = np.linalg.eigh(heard_seen - taps @ taps.conj().swapaxes(1, 2) / settings.branches)
+    way = np.linalg.solve(matrix, ways[..., -1:]) * np.sqrt(
+        np.maximum(powers[0, -1] - channel.noise_var[0], 0)
+    )
+    covariance = noise_covariance(state.mixer, channel) + way @ way.conj().swapaxes(1, 2)
+    yield remixed(settings, state, covariance, heard, heard)
+    each = np.eye(settings.antennas, dtype=bool)[heard[0]]
+    for kept in np.unique(np.concatenate([each, heard & ~each]), axis=0):
+        if (
+            0 < kept.sum() < heard.sum()
+            and unmixed(state.mixer, channel.taps).reshape(len(kept), -1)[kept].any()
+        ):
+            yield with_taps_of(settings, state, seen, heard, kept[None])

@@ -19,7 +19,9 @@ from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK, OUTLIER, label_runs, undo_gains
 from ...model.constellation import usable_llrs
 from ...sync.carrier import Track, track
-from .channel import Spectrum, power_of, respond
+from .antennas import real_powers
+from .channel import Channel, power_of, respond
+from .mixer import mixed
 from .request import Request
 from .state import State
 
@@ -45,11 +47,12 @@ class Window(NamedTuple):
     """A window of n = count + overlap symbols, and of m = n + memory periods.
 
     Args:
-        samples: [B, S, m], with the forecast carrier taken out. Bad ones are 0, and have `faults` [B, m].
+        samples: [B, A S, m], with the forecast carrier taken out. Bad ones are 0, and have `faults` [B, m].
         is_real: [B]: whether they came without an imaginary part.
         lost: [B, n]: the share of each symbol's energy that fell in bad samples.
         symbols: [B, m]: the known ones, 0 for the silent, and linear estimates of the others.
         labels: [B, n].
+        weights: [B, A, m]: the precision of each period among impulses, or None if there are none.
     """
 
     state: State
@@ -60,13 +63,19 @@ class Window(NamedTuple):
     symbols: Array
     labels: Array
     track: Track
+    weights: Array | None
 
 
 def lock(request: Request, state: State) -> Window:
     """Take the windows from the buffer."""
     settings, channel, carrier, n = request.settings, state.channel, state.carrier, len(request.known)
     raw, m = request.samples(request.count + settings.margin), n + settings.memory
-    samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present)
+    is_real = np.zeros(len(raw), bool)
+    if settings.is_real:
+        is_real = ~(raw.imag if state.mixer is None else np.nan_to_num(raw.imag)).any(axis=(1, 2))
+    samples, faults = screen_periods(
+        raw := mixed(state.mixer, raw), np.exp(-carrier.gain.real), request.present
+    )
     samples, faults = _without_louder(samples, faults, request.count)
     samples = undo_gains(samples, forecast_phases(state, raw.shape[2]))
     lost = np.zeros((len(raw), n), np.float32)
@@ -92,8 +101,36 @@ def lock(request: Request, state: State) -> Window:
     symbols, given = means[:, :m] + deviation[:, :m], request.given
     symbols[:, given] = np.where(labels[:, given] == POINT, request.known[given], symbols[:, given])
     np.copyto(symbols[:, :n], 0, where=labels == SILENT)
-    is_real = ~raw.imag.any(axis=(1, 2)) if settings.is_real else np.zeros(len(raw), bool)
-    return Window(state, samples[..., :m], is_real, faults[:, :m], lost, symbols, labels, followed)
+    return Window(
+        state,
+        samples[..., :m],
+        is_real,
+        faults[:, :m],
+        lost,
+        symbols,
+        labels,
+        followed,
+        _weights(request, state, m),
+    )
+
+
+def _weights(request: Request, state: State, periods: int) -> Array | None:
+    """Return the weights of the virtual antennas, which have the impulses of the real ones."""
+    weights, mixer, channel = request.weights(periods), state.mixer, state.channel
+    if weights is None or mixer is None:
+        return weights
+    passed = energy(mixer.matrix) * real_powers(mixer, channel)[1][:, None] / channel.noise_vars[..., None]
+    return 1 / (1 + passed.astype(np.float32) @ (1 / weights - 1))
+
+
+def common_weights(weights: Array, channel: Channel) -> Array:
+    """Return one weight [B, m] for each period, in which the antennas count as they have the signal."""
+    if weights.shape[1] == 1:
+        return weights[:, 0]
+    signal = energy(channel.taps).reshape(*weights.shape[:2], -1).sum(axis=2) + 1e-30
+    return (
+        1 / ((signal / signal.sum(axis=1, keepdims=True)).astype(np.float32)[:, None] @ (1 / weights))[:, 0]
+    )
 
 
 def forecast_phases(state: State, periods: int) -> Array:
@@ -139,7 +176,7 @@ def _equalize(
     middle = channel.taps + channel.slope * (length / 2)
     # A slope that is half wrong leaves this much at the far end.
     noise_var = channel.working_noise + power_of(channel.slope) * (length / 2) ** 2
-    spectrum = Spectrum(middle, channel.colour, noise_var, fast_length(length + edge))
+    spectrum = channel.spectrum(middle, noise_var, fast_length(length + edge))
     errors, unheard = 1 / (spectrum.information + np.float32(1 / prior_var)), faults != 0
     unheard[:, : channel.taps.shape[2]] |= np.arange(channel.taps.shape[2]) < state.skipped[:, None]
 

@@ -14,7 +14,7 @@ from ...kernels.gaps import adopt_moments
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import CHUNK
 from .detection import detect_among_impulses, detect_symbols
-from .learning import Fit, first_fit, learn
+from .learning import Fit, first_fit, learn, residual_before
 from .locking import POINT, Window
 from .request import Request
 from .segment import Symbols
@@ -54,7 +54,7 @@ def settle(
             continue
         rows, old = np.flatnonzero(going), rows_of(fit, going)
         found, (symbols, var, _), change = detected(
-            request.of_rows(going), window.is_real[rows], old, final[rows]
+            request.of_rows(going), window.is_real[rows], rows_of(window.weights, going), old, final[rows]
         )
         channel, present = old.channel, symbols[:, first - m :][:, : n - first]
         snr = channel.power / (working := channel.working_noise)
@@ -84,11 +84,12 @@ def settle(
 
 
 def detected(
-    request: Request, is_real: Array, fit: Fit, final: Array, rough: bool = False
+    request: Request, is_real: Array, weights: Array | None, fit: Fit, final: Array, rough: bool = False
 ) -> tuple[Detected, Moments, Array]:
     """Detect the data. Also return the signal's symbols with the window's variances, and their change [B].
 
     Args:
+        is_real, weights: Those of the windows.
         rough: Whether the pass only serves a repair.
     """
     first, n, m = int(request.unknown.argmax()), len(request.known), fit.data.shape[1]
@@ -100,11 +101,13 @@ def detected(
     present, residual = symbols[:, first - m :][:, : n - first], fit.residual[..., first:]
     # All of the noise of real samples lies along a real signal.
     noise_var = fit.channel.noise_var * (1 + is_real)
-    channel, weights = fit.channel._replace(noise_var=noise_var), request.weights(m)
+    channel = fit.channel._replace(noise_var=noise_var)
     if weights is not None and request.settings.erases:
-        given = residual, weights[:, first:], present, wanted
+        given = residual, weights[..., first:], present, wanted
         found = detect_among_impulses(request, channel, *given, not rough)
     else:
-        found = detect_symbols(request, channel, residual, present, wanted, final)
+        found = detect_symbols(
+            request, channel, residual, present, wanted, final, residual_before(fit, first)
+        )
     moments = Moments(found.result.mean[:, : n - first], found.result.var[:, : n - first])
     return found, Moments(symbols, var), adopt_moments(moments, Moments(present, var[:, first:n]), wanted)

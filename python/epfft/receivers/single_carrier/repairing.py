@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...detection.result import fitted_freedom
-from ...kernels.messages import Array
+from ...kernels.messages import Array, energy
+from ...model.antennas import antenna_rows, by_frame, for_each
 from ..repair.stretches import Stretches
 from ..repair.symptoms import Prediction, Symptoms
 from .acquisition import acquired
+from .antennas import listened, snr_shares
 from .changes import first_change
 from .damage import as_repaired, is_repairable, predicted, stretches_of
 from .learning import first_fit, learn
@@ -48,12 +50,12 @@ def _placed(steps: dict[int, Step], rows: Array | list[int]) -> dict[int, Step]:
 
 def _repaired(request: Request, state: State, lines: Array, may_cut: bool = True) -> dict[int, Step]:
     steps: dict[int, Step] = {}
-    stretches, span = stretches_of(request, np.exp(state.carrier.gain.real)), request.settings.span
+    stretches, span = stretches_of(request, state), request.settings.span
     repair, rows = stretches.repair, np.arange(len(request))
     repair.blind(lines)
     if may_cut:  # Beyond a change in the signal, the receiver would predict nonsense.
         some = as_repaired(request, stretches, rows)
-        stops = first_change(some, lock(some, _start(some, state, repair.added_var)))
+        stops = first_change(some, lock(some, _start(some, state, stretches, rows)))
         for row in np.flatnonzero(is_cut := (stops > 0) & (stops < request.count)).tolist():
             shorter = request.cut(int(stops[row]), [row]), rows_of(state, [row]), lines[[row]]
             steps |= _placed(_repaired(*shorter, may_cut=False), [row])
@@ -64,11 +66,11 @@ def _repaired(request: Request, state: State, lines: Array, may_cut: bool = True
         stretches.own(span, span + request.count),
         rows,
     )
-    found = repair.table().any(axis=(1, 2))
-    for group in _groups(rows, (found + 1 * repair.impulsive)[rows]):
+    found = stretches.table().any(axis=(1, 2))
+    for group in _groups(rows, (found + 1 * stretches.impulsive)[rows]):
         if found[group[0]]:
             again = as_repaired(request, stretches, group)
-            start = _start(again, rows_of(state, group), repair.added_var[group])
+            start = _start(again, rows_of(state, group), stretches, group)
         else:  # A false alarm.
             start = reconsidered(again := request.of_rows(group), rows_of(state, group))
         steps |= _placed(advance(again, start), group)
@@ -80,12 +82,15 @@ def _groups(rows: Array, kinds: Array) -> Iterator[Array]:
     return (rows[kinds == kind] for kind in np.unique(kinds))
 
 
-def _start(request: Request, state: State, added_var: Array) -> State:
+def _start(request: Request, state: State, stretches: Stretches, rows: Array) -> State:
     """Learn from the training again if the windows begin with it. Otherwise allow for the repair's noise."""
     settings, channel = request.settings, state.channel
     if not (state.history.weights.size or state.doubtful.any()) and request.count >= len(settings.opening):
-        return acquired(request, state.clock.var)[0]
-    added = added_var * settings.sampler.noise_gain * np.exp(-2 * state.carrier.gain.real)
+        return listened(request, acquired(request, state.clock.var)[0])
+    added_var = by_frame(stretches.repair.added_var, settings.antennas)[rows]
+    if state.mixer is not None:
+        added_var = np.where(state.mixer.heard, added_var, 0) * energy(state.mixer.matrix).sum(axis=1)
+    added = added_var.mean(axis=1) * settings.sampler.noise_gain * np.exp(-2 * state.carrier.gain.real)
     # The last window's noise may hold as much already.
     noise_var = np.hypot(channel.noise_var, np.minimum(added, _MOST_ADDED * channel.power))
     return reconsidered(request, state._replace(channel=channel._replace(noise_var=noise_var)))
@@ -93,25 +98,33 @@ def _start(request: Request, state: State, added_var: Array) -> State:
 
 def _predict(request: Request, state: State, stretches: Stretches, rows: Array) -> Prediction:
     """Lock, detect and learn once, and return the raw samples that this predicts."""
-    settings, repair = request.settings, stretches.repair
+    settings, antennas = request.settings, request.settings.antennas
     periods = request.count + settings.overlap // 2
-    parts = np.empty((2, len(rows), periods * settings.branches), np.complex64)
-    freedom = np.empty(len(rows))
-    for own in _groups(np.arange(len(rows)), repair.impulsive[rows]):
+    parts = np.empty((2, len(rows) * antennas, periods * settings.branches), np.complex64)
+    freedom = np.empty((len(rows), antennas))
+    for own in _groups(np.arange(len(rows)), stretches.impulsive[rows]):
         some = as_repaired(request, stretches, rows[own])
-        start = _start(some, rows_of(state, rows[own]), repair.added_var[rows[own]])
-        least = repair.caution[rows[own]] * start.channel.power * start.channel.shape.mean(axis=1)
+        start = _start(some, rows_of(state, rows[own]), stretches, rows[own])
+        least = stretches.caution[rows[own]] * start.channel.power * start.channel.shape.mean(axis=1)
         channel = start.channel._replace(noise_var=np.maximum(start.channel.noise_var, least))
         window = lock(some, start._replace(channel=channel))
         # A foreign symbol is fitted to its samples in full.
         fit, taken = first_fit(some, window), 2.0 * (window.labels[:, :periods] == FOREIGN).sum(axis=1)
         if (heard := (window.labels[:, : request.count] == POINT).mean(axis=1) > _GUIDING).any():
             asked, old, part = some.of_rows(heard), rows_of(fit, heard), rows_of(window, heard)
-            found, moments, _ = detected(asked, part.is_real, old, np.zeros(len(asked), bool), rough=True)
+            found, moments, _ = detected(
+                asked, part.is_real, part.weights, old, np.zeros(len(asked), bool), rough=True
+            )
             fit = with_rows(fit, heard, learn(asked, part, old, moments, found.efficiency)[0])
             taken[heard] += fitted_freedom(found.result)
-        level = np.exp(window.state.carrier.gain.real).astype(np.float32)[:, None]
+        level = for_each(np.exp(window.state.carrier.gain.real).astype(np.float32)[:, None], antennas)
         with np.errstate(over="ignore"):
-            parts[:, own] = [part * level for part in predicted(window, fit, periods, periods)[1:]]
-        freedom[own] = np.where(heard, taken, np.inf) / parts.shape[2]
-    return stretches.raw(rows, Prediction(parts[0], parts[1], freedom), settings.span)
+            parts[:, antenna_rows(own, antennas)] = [
+                part * level for part in predicted(window, fit, periods, periods)[1:]
+            ]
+        mixer = window.state.mixer
+        guides = heard[:, None] & (True if mixer is None else mixer.heard)
+        freedom[own] = (
+            np.where(guides, taken[:, None] * snr_shares(mixer, fit.channel), np.inf) / parts.shape[2]
+        )
+    return stretches.raw(rows, Prediction(parts[0], parts[1], freedom.ravel()), settings.span)

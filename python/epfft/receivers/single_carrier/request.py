@@ -21,8 +21,8 @@ class Repaired(NamedTuple):
     """Windows as their repair has left them, from a span before their origins on.
 
     Args:
-        samples: [B, S, periods].
-        weights: [B, periods]: the precision of each, over that of one without an impulse.
+        samples: [B, A S, periods], of the real antennas.
+        weights: [B, A, periods]: the precision of each, over that of one without an impulse.
         rarity, clipping_trust: [B]: as those of `Repair`.
         table: [B, kinds, 3]: what was found.
     """
@@ -89,17 +89,17 @@ class Request:
         )
 
     def samples(self, periods: int, ahead: int = 0) -> Array:
-        """Return the samples [B, S, periods] from so many periods after the origins on."""
+        """Return the real samples [B, A S, periods] from so many periods after the origins on."""
         first = self.settings.span + ahead
         if self.repaired is not None and 0 <= first <= self.repaired.samples.shape[2] - periods:
             return self.repaired.samples[..., first : first + periods]
         return self.settings.sampler.take(self.buffer, self.places, periods, ahead)
 
     def weights(self, periods: int) -> Array | None:
-        """Return the weights [B, periods] from the origins on, or None if there are no impulses."""
+        """Return the weights [B, A, periods] from the origins on, or None if there are no impulses."""
         if self.repaired is None or np.isinf(self.repaired.rarity).all():
             return None
-        return self.repaired.weights[:, self.settings.span :][:, :periods]
+        return self.repaired.weights[..., self.settings.span :][..., :periods]
 
     def cut(self, count: int, rows: Array | list[int]) -> Request:
         """Return some of the windows, ending early where the transmission may change."""

@@ -56,19 +56,24 @@ class Sampler:
         self.span = math.ceil(n_taps / front.sps) + 2 * guard
 
     def take(self, buffer: SampleBuffer, places: Places, periods: int, ahead: int = 0) -> Array:
-        """Return the branches [B, S, periods] from so many periods after the origins on."""
+        """Return the branches [B, A S, periods] from so many periods after the origins on."""
         front, (origins, offsets, ends) = self.front, places
         steps = front.step * (1 + offsets)
         starts, size = origins + ahead * front.branches * steps, periods * front.branches
-        out = np.empty((len(starts), size), np.complex64)
+        out = np.empty((len(starts), buffer.antennas, size), np.complex64)
         for row, (start, step, end) in enumerate(
             zip(starts.tolist(), steps.tolist(), ends.tolist(), strict=True)
         ):
             first = math.floor(start) - front.reach
             raw = buffer.read(first, front.extent(size, step), end)
             mixed = front.mixed(raw, first) if front.center else raw
-            out[row] = front.at(mixed, first, start + step * np.arange(size)) if front.filters else mixed
-        return np.ascontiguousarray(out.reshape(len(out), periods, front.branches).swapaxes(1, 2))
+            out[row] = (
+                [front.at(own, first, start + step * np.arange(size)) for own in mixed]
+                if front.filters
+                else mixed
+            )
+        out = np.ascontiguousarray(out.reshape(*out.shape[:2], periods, front.branches).swapaxes(2, 3))
+        return out.reshape(len(out), buffer.antennas * front.branches, periods)
 
     def present(self, buffer: SampleBuffer, places: Places) -> Array:
         """Return the periods [B] before the stream ends, or what may be looked at."""
@@ -77,10 +82,11 @@ class Sampler:
         return np.where(ends <= buffer.end, whole, (buffer.end - origins) // period).astype(int)
 
     def inner_taps(self, taps: Array) -> Array:
-        """Return a user's taps as the front end passes them, [1, S, span]."""
+        """Return a user's taps [A, n] as the front end passes them, [1, A S, span]."""
         size = self.span * self.front.branches
-        passed = self._response[:, : len(taps)] @ taps if self.front.filters else taps
-        return np.pad(passed, (0, size - len(passed))).reshape(1, self.span, -1).swapaxes(1, 2)
+        passed = taps @ self._response[:, : taps.shape[1]].T if self.front.filters else taps
+        padded = np.pad(passed, ((0, 0), (0, size - passed.shape[1])))
+        return padded.reshape(len(taps), self.span, -1).swapaxes(1, 2).reshape(1, -1, self.span)
 
     def outer_taps(self, taps: Array) -> Array:
         """Return the user's taps [B, n_taps] that come nearest to these [B, span S]."""
@@ -128,3 +134,8 @@ def tamed(samples: Array, level: Array | None = None) -> tuple[Array, Array]:
     scale = np.exp(level)[:, None, None]
     usable = (sizes > 0) & (sizes <= _OUTLIER * scale)
     return (np.where(usable, samples, 0) / scale).astype(np.complex64), level
+
+
+def each_tamed(samples: Array, antennas: int) -> Array:
+    """Return samples [B, A S, n] like that, with each antenna over its own level."""
+    return tamed(samples.reshape(len(samples) * antennas, -1, samples.shape[2]))[0].reshape(samples.shape)

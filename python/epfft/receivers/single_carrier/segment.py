@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
     """The channel at the start of a window, as `Reception` describes it."""
 
     taps: Array
-    noise_var: float
+    noise_var: Any
     snr_db: float
     frequency_offset: float
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...detection.weighted import MOST_TAPS as MOST_WEIGHTED_TAPS
 from ...kernels.messages import Array
+from ...model.antennas import antenna_count, per_antenna
 from ...model.checks import between, switch, whole
 from ...model.constellation import Constellation
 from ...sync.clock import MAX_CLOCK_OFFSET
@@ -86,8 +87,9 @@ class Settings:
         real_input: bool = False,
         output_symbols: bool = False,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
-        self.repair = switch("repair", repair)
+        self.repair, self.antennas = switch("repair", repair), antenna_count(n_antennas)
         self.max_clock_offset = between("max_clock_offset", max_clock_offset, 0, MAX_CLOCK_OFFSET)
         self.front = FrontEnd(sps, rolloff, center, bool(real_input), bool(self.max_clock_offset))
         self.sps, self.branches, self.output_symbols = (
@@ -141,6 +143,10 @@ class Settings:
         if 0 < window < self.shortest:
             raise ValueError(f"window must be 0 (automatic) or at least {self.shortest}, not {window}")
 
+    def by_antenna(self, branches: Array) -> Array:
+        """Return [B, A S, n] as [B, A, S, n]."""
+        return branches.reshape(len(branches), self.antennas, self.branches, branches.shape[2])
+
     def _guard(self, stated: int) -> int:
         """Return the symbols to add on each side of the channel, as far as the training suffices."""
         rolloff, trained = self.front.rolloff, len(self.training) or MAX_TRAINING
@@ -157,10 +163,20 @@ def _most_taps(sps: float) -> int:
     return min(int(MAX_TAPS * max(sps / 2, 1)), _MOST_RAW_TAPS)
 
 
-def stream_length(n_taps: int, taps: Any, training_sequence: Any, sps: Any) -> int:
+def starting_taps(taps: Any, most: int, antennas: int) -> Array:
+    """Return a user's taps as [A, n], which may be empty. One antenna's may be zero, but not all."""
+    if antennas == 1 or taps is None or (np.iterable(taps) and not len(taps)):
+        return np.tile(sequence("taps", taps, most), (antennas, 1))
+    rows = per_antenna("taps", taps, antennas)
+    if rows.ndim != 2:
+        raise ValueError(f"taps must have a row for each of {antennas} antennas, not the shape {rows.shape}")
+    return sequence("taps", rows.ravel(), antennas * most).reshape(antennas, -1)
+
+
+def stream_length(n_taps: int, taps: Any, training_sequence: Any, sps: Any, n_antennas: int = 1) -> int:
     """Return a stream's `n_taps`. For 0, that is the length of the taps, or enough for a blind start."""
     sps = FrontEnd(sps).sps
-    if length := n_taps or len(sequence("taps", taps, _most_taps(sps))):
+    if length := n_taps or starting_taps(taps, _most_taps(sps), antenna_count(n_antennas)).shape[1]:
         return length
     if len(sequence("training_sequence", training_sequence, MAX_TRAINING)):
         raise ValueError("give n_taps, the length of the channel, or taps to start from")

@@ -12,6 +12,7 @@ from ...sync.carrier import Carrier
 from ...sync.clock import Clock
 from ..repair.symptoms import Symptoms
 from .channel import Channel
+from .mixer import Mixer
 
 _LEAST_LENGTH = 128
 """The symbols of a first window whose clock is in doubt. Fewer would not show its drift."""
@@ -21,7 +22,7 @@ class History(NamedTuple):
     """The periods just before a window, which help to learn its taps.
 
     Args:
-        samples: [B, S, H], with the carrier taken out.
+        samples: [B, A S, H], with the carrier taken out.
         symbols: [B, memory + H]: the posterior means.
         weights: [B, H]: how far each period counts.
     """
@@ -40,6 +41,7 @@ class State(NamedTuple):
         length: The most symbols that it should hold.
         doubtful: Whether the signal may have changed its level, or its noise.
         symptoms: Of damage that was repaired just before, and is likely to go on.
+        mixer: None with one antenna. All else is of the virtual antennas behind it.
     """
 
     channel: Channel
@@ -51,10 +53,17 @@ class State(NamedTuple):
     length: Array
     doubtful: Array
     symptoms: Symptoms
+    mixer: Mixer | None
 
     @classmethod
     def fresh(
-        cls, channel: Channel, carrier: Carrier, clock: Clock, crowded: Array, doubtful: bool = False
+        cls,
+        channel: Channel,
+        carrier: Carrier,
+        clock: Clock,
+        crowded: Array,
+        doubtful: bool = False,
+        mixer: Mixer | None = None,
     ) -> State:
         """Return the state of transmissions without a past. Another signal's echoes overlap the crowded."""
         batch, branches, span = channel.taps.shape
@@ -72,6 +81,7 @@ class State(NamedTuple):
             length,
             np.full(batch, doubtful),
             Symptoms.none(batch),
+            mixer,
         )
 
 
@@ -93,9 +103,16 @@ def _selected(parts: Any, rows: Any) -> Any:
     return None if parts is None else parts[rows]
 
 
+def stacked(batches: list[Any]) -> Any:
+    """Return the rows of all these arrays, or nested named tuples of them, one after another."""
+    if isinstance(first := batches[0], tuple):
+        return type(first)(*(stacked(list(parts)) for parts in zip(*batches, strict=True)))
+    return None if first is None else np.concatenate(batches)
+
+
 def with_rows(parts: Any, mask: Array, values: Any) -> Any:
     """Return the parts with the masked rows replaced."""
-    if mask.all():
+    if mask.all() or parts is None:
         return values
     if isinstance(parts, tuple):
         return type(parts)(*(with_rows(part, mask, new) for part, new in zip(parts, values, strict=True)))

@@ -16,16 +16,18 @@ from ...kernels.messages import Array
 from ...kernels.tracking import CHUNK
 from ...sync.clock import SLIP, delay_of
 from .acquisition import acquire, assume, extent
+from .antennas import listened
 from .blind import BlindSearch, Start
 from .fading import FADING_FOR, REACH, STEP, may_be_fading, recalled, shows_motion, through_fade
 from .framing import Receiver
 from .levels import reconsidered
 from .locking import CONVINCING, POINT, SILENT, lock
+from .mixer import mixed, unmixed
 from .repairing import receive
 from .request import Request, placed
 from .sampling import Places
 from .segment import Segment, Symbols
-from .settings import Settings, sequence
+from .settings import Settings, starting_taps
 from .state import State
 from .timeline import Timeline
 from .timing import CLOCK_OFFSET, LINE_SYMBOLS, first_clock, is_troubled, off_clock
@@ -37,10 +39,10 @@ _AS_GOOD = 2 / 3
 
 
 def checked_taps(settings: Settings, taps: Any) -> Array:
-    """Return a user's starting taps, which may be empty, or raise a ValueError."""
-    taps = sequence("taps", taps, settings.most_taps)
-    if len(taps) > settings.n_taps:
-        raise ValueError(f"{len(taps)} taps were given, but n_taps is {settings.n_taps}")
+    """Return a user's starting taps [A, n], which may be empty, or raise a ValueError."""
+    taps = starting_taps(taps, settings.most_taps, settings.antennas)
+    if taps.shape[1] > settings.n_taps:
+        raise ValueError(f"{taps.shape[1]} taps were given, but n_taps is {settings.n_taps}")
     return taps
 
 
@@ -66,7 +68,7 @@ class StreamReceiver(Receiver):
 
     def restart(self, taps: Any) -> None:
         """Go on from these taps, if there are any, at the next sample that is pushed."""
-        if len(taps := checked_taps(self.settings, taps)):
+        if (taps := checked_taps(self.settings, taps)).size:
             self._given.append((self.buffer.end, taps))
             self.marked |= not len(self.settings.training)
 
@@ -169,7 +171,10 @@ class StreamReceiver(Receiver):
             return
         if old is not None and unbroken:
             # The signal has gone on without a pause, so the count of its symbols should have too.
-            delay = delay_of(state.channel.taps[0], old.channel.taps[0])
+            delay = delay_of(
+                settings.by_antenna(state.channel.taps),
+                settings.by_antenna(mixed(state.mixer, unmixed(old.mixer, old.channel.taps))),
+            )
             if delay is not None:
                 moved = delay + (places.origins[0] - self._origin) / self._line.period
                 self._faults |= {CLOCK_OFFSET: 0} if abs(moved) > SLIP else {}
@@ -216,6 +221,8 @@ class StreamReceiver(Receiver):
     def _window(self, state: State, count: int) -> tuple[Segment, State] | None:
         """Run a window. If the link is known to fade, one that ends with training is tried as such first."""
         line, fade = self._line, None
+        if state.mixer is not None:
+            state = listened(self._request(state, self._origin, count), state)
         if line.position < self._fading_until and (length := self._to_training()):
             fade = through_fade(self._request(state, self._origin, length), state, self._recent)
         if not fade:

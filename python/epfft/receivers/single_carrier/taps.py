@@ -65,7 +65,9 @@ class Observed(NamedTuple):
 
 
 def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, Array, Array]:
-    """Take one Newton step from `gains` [B, Q, S, L] on `time_basis`, learning the delay profile on the way.
+    """Take one Newton step from `gains` [B, Q, A S, L] on `time_basis`, learning the delay profile on the way.
+
+    Each antenna has its own profile, and its own `noise_var` [B, A].
 
     Returns:
         The new gains, the taps' error variance [B, L], and the periods [B] that the fit has used up.
@@ -84,12 +86,15 @@ def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, 
     slope = correlate_valid(seen.residual, basis, seen.symbols) - toeplitz_product(
         seen.lags, _mix(doubts, gains)
     )
-    slope, precision = _mix(inverse, slope), (total / noise_var)[:, None, None]
+    slope, noise_var = _mix(inverse, slope), noise_var.reshape(len(gains), -1)
+    precision, phases = (total[:, None] / noise_var).reshape(-1, 1, 1), branches // noise_var.shape[1]
 
-    alone = energy(own + slope / total[:, None, None, None]).sum(axis=2) / branches
-    power = np.repeat((_tap_powers(alone * precision) / precision)[:, :, None], branches, axis=2)
-    gram = np.repeat(_circle(lags) / noise_var[:, None], order * branches, axis=0)[:, None, None]
-    shift = _doubled((slope + toeplitz_product(lags, own)) / noise_var[:, None, None, None])
+    alone = energy(own + slope / total[:, None, None, None]).reshape(len(gains), order, -1, phases, span)
+    alone = (alone.sum(axis=3) / phases).swapaxes(1, 2)
+    power = (_tap_powers(alone.reshape(-1, order, span) * precision) / precision).reshape(alone.shape)
+    power, noise = np.repeat(power.swapaxes(1, 2), phases, axis=2), np.repeat(noise_var, phases, axis=1)
+    gram = (_circle(lags)[:, None] / np.tile(noise, order)[..., None]).reshape(-1, 1, 1, 2 * span)
+    shift = _doubled((slope + toeplitz_product(lags, own)) / noise[:, None, :, None])
     posterior = solve_gains(NormalEquations(gram, shift[:, None]), _doubled(power)[:, None])
     mean, var = (part[..., :span].reshape(gains.shape) for part in posterior[:2])
     freedom = ((power - var) / (power + 1e-300)).sum(axis=(1, 2, 3)) / branches

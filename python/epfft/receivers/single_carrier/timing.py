@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.messages import Array
 from ...sync.clock import find_offset, is_off
 from .buffer import SampleBuffer
-from .sampling import Places, tamed
+from .sampling import Places, each_tamed
 from .segment import Segment
 from .settings import Settings
 
@@ -23,8 +23,11 @@ def first_clock(settings: Settings, buffer: SampleBuffer, places: Places, count:
     """Return the clock's offset [B] and its variance, from so many periods. One branch shows no line."""
     if not settings.max_clock_offset or settings.branches == 1:
         return np.zeros(len(places.origins)), np.full(len(places.origins), settings.max_clock_offset**2 / 3)
-    samples = tamed(settings.sampler.take(buffer, places, count))[0]
-    return find_offset(samples, settings.span, settings.max_clock_offset)
+    return find_offset(_taken(settings, buffer, places, count), settings.span, settings.max_clock_offset)
+
+
+def _taken(settings: Settings, buffer: SampleBuffer, places: Places, count: int) -> Array:
+    return each_tamed(settings.sampler.take(buffer, places, count), settings.antennas)
 
 
 def is_troubled(settings: Settings, segment: Segment) -> bool:
@@ -37,5 +40,5 @@ def off_clock(settings: Settings, buffer: SampleBuffer, places: Places, count: i
     """Tell where so many periods, at the nominal rate, show a clock that is off by more than is allowed."""
     if settings.branches == 1:
         return np.zeros(len(places.origins), bool)
-    samples = tamed(settings.sampler.take(buffer, places._replace(offsets=0 * places.offsets), count))[0]
+    samples = _taken(settings, buffer, places._replace(offsets=0 * places.offsets), count)
     return is_off(samples, settings.span, settings.max_clock_offset)

@@ -13,10 +13,12 @@ from ...estimation.screening import QUIET_RUN
 from ...kernels.chunks import scale_chunks
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
+from ...model.antennas import for_each, over_antennas
 from ...sync.carrier import Carrier
 from ...sync.chirp import find_chirp
 from ...sync.clock import derivative
 from ..repair.symptoms import Symptoms, is_clipped
+from .antennas import whitened
 from .changes import first_change, sound_part
 from .channel import power_of, respond
 from .damage import locked_symptoms, raw_samples, window_symptoms
@@ -66,12 +68,17 @@ def advance(
         stops[seen.damaged] = 0
     if len(rows := np.flatnonzero(whole := stops == count)):
         some, window = request.of_rows(whole), rows_of(window, whole)
-        clipped = is_clipped(raw := raw_samples(some, window))
+        raw, antennas = raw_samples(some, window), request.settings.antennas
+        clipped = over_antennas(is_clipped(raw), antennas, np.any)
 
         def is_damaged(marked: Array, fit: Fit) -> Array:
             assert seen is not None
             found = window_symptoms(
-                some.of_rows(marked), rows_of(window, marked), fit, rows_of(raw, marked), clipped[marked]
+                some.of_rows(marked),
+                rows_of(window, marked),
+                fit,
+                rows_of(raw, for_each(marked, antennas)),
+                clipped[marked],
             )
             seen.damaged[rows[marked]], seen.lines[rows[marked]] = found
             return found.damaged
@@ -117,11 +124,11 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     taps, chunk = taps + slope * (end - last), max(last - past, 0) // CHUNK
     late = 0.0
     if settings.max_clock_offset:  # And how they drift together is the clock's.
-        drift = derivative(taps)
+        drift = derivative(settings.by_antenna(taps)).reshape(taps.shape)
         drift -= taps * np.vdot(taps, drift) / np.vdot(taps, taps)
         slope = slope - drift * np.vdot(drift, slope).real / (np.vdot(drift, drift).real + 1e-30)
         late = _timing_error(fit, drift, past, count)
-    clock = window.state.clock.followed(taps, late, count, settings.max_clock_offset)
+    clock = window.state.clock.followed(settings.by_antenna(taps), late, count, settings.max_clock_offset)
     swing = _SWING * min(channel.working_noise[0], channel.power[0] / _LEAST_SNR)
     steady = _rounded(2 * np.sqrt(swing / (power_of(slope)[0] + 1e-30)))
 
@@ -142,7 +149,10 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     foreseen = _rounded(min(clock.horizon[0], horizon) + settings.beyond)
     lengths = np.array([max(int(min(steady, grown, foreseen)) - settings.beyond, settings.shortest)])
     seen = Symptoms.none(1) if request.repaired is None else Symptoms.of(request.repaired.table[own])
-    return State(channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful, seen)
+    later = State(
+        channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful, seen, window.state.mixer
+    )
+    return whitened(settings, later)
 
 
 def _timing_error(fit: Fit, drift: Array, past: int, count: int) -> float:

@@ -16,6 +16,8 @@ from ...sync.clock import Clock
 from ...sync.frequency import likeliest_offsets
 from .channel import LEAST_NOISE, Channel
 from .correlation import COLOUR_LAGS, noise_colour
+from .mixer import Mixer
+from .rejection import noise_whitener
 from .settings import Settings
 from .state import State, rows_of
 
@@ -35,12 +37,13 @@ _ECHO_DEVIATIONS = 3.0
 
 
 class Heard(NamedTuple):
-    """The training's `samples` [B, S, n], over exp(`level`), and the power [B] just `before` them."""
+    """The training's `samples` behind the `mixer` and over exp(`level`), and the power [B] just `before` them."""
 
     samples: Array
     usable: Array
     before: Array
     level: Array
+    mixer: Mixer | None
 
 
 def regressors(symbols: Array, span: int) -> Array:
@@ -97,7 +100,7 @@ def scan(settings: Settings, heard: Heard) -> tuple[Array, Array, Array]:
 def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: Array) -> tuple[State, Array]:
     """Take turns between taps, delay profile, noise and frequency.
 
-    Also return the shares [2, B] of the power that all taps leave unexplained, and the best one by itself.
+    Also return the shares [2, B, A] of the power that all taps leave unexplained, and the best one by itself.
     """
     (matrix, gram, profile), span, spread = _prepared(settings), settings.span, settings.frequency_var
     count, adjoint, time = len(matrix), matrix.conj().T, np.arange(len(matrix))
@@ -105,7 +108,7 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
     noise_var = np.maximum(noise_var, LEAST_NOISE)
 
     def inner(first: Array, second: Array) -> Array:
-        return np.einsum("bis,bis->b", first.conj(), second) / settings.branches
+        return np.einsum("bis,bis->b", first.conj(), second) / first.shape[2]
 
     for later in reversed(range(2 if count >= _AMPLE * span else _TURNS)):
         if later:
@@ -133,15 +136,22 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
         if later == 1:  # An offset within its own error is more likely none.
             frequency = frequency * np.maximum(1 - variance / (frequency**2 + 1e-30), 0)
 
-    colour = noise_colour(left.swapaxes(1, 2).astype(np.complex64))[
-        :, : COLOUR_LAGS * (settings.branches > 1)
-    ]
+    residual, whitener = left.swapaxes(1, 2).astype(np.complex64), None
+    colour = noise_colour(residual, settings.antennas)[:, : COLOUR_LAGS * (settings.branches > 1)]
+    if settings.antennas > 1:
+        whitener = noise_whitener(settings, residual, spare, taps.swapaxes(1, 2))
     # A noise variance from few samples may be a deviation too low.
     doubts = noise_var[:, None] * spreads, noise_var * (1 + spare**-0.5)
-    channel = Channel.of(taps.swapaxes(1, 2) + 1e-9, *doubts, colour, settings.spacing)
+    channel = Channel.of(taps.swapaxes(1, 2) + 1e-9, *doubts, colour, settings.spacing, whitener)
     carrier = Carrier.measured(heard.level, frequency, np.minimum(_HEARD_TWICE * variance, spread), count / 2)
     crowded = heard.before > noise_var * (1 + _ECHO_DEVIATIONS / np.sqrt(span))
-    state = State.fresh(channel, carrier, Clock.of(channel.taps), crowded)
-    total = inner(turned, weights * turned).real + 1e-30
-    alone = energy(heard_by_tap).mean(axis=2) / grams.diagonal(axis1=1, axis2=2).real
-    return state, np.array([inner(turned - expected, left).real, total - alone.max(axis=1)]) / total
+    state = State.fresh(
+        channel, carrier, Clock.of(settings.by_antenna(channel.taps)), crowded, mixer=heard.mixer
+    )
+    products = turned.conj() * weights * turned, (turned - expected).conj() * left
+    total, unexplained = (
+        settings.by_antenna(x.real.swapaxes(1, 2)).mean(axis=2).sum(axis=2) for x in products
+    )
+    alone = settings.by_antenna(energy(heard_by_tap).swapaxes(1, 2)).mean(axis=2)
+    alone = (alone / grams.diagonal(axis1=1, axis2=2).real[:, None]).max(axis=2)
+    return state, (np.array([unexplained, total - alone]) + 1e-30) / (total + 1e-30)

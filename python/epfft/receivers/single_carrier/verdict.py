@@ -13,7 +13,7 @@ from ...kernels.spectral import fast_length, weighted_samples
 from ...kernels.tracking import CHUNK
 from ...model.constellation import Constellation
 from ...sync.carrier import llr_ceiling
-from .channel import Spectrum, interleaved
+from .antennas import real_estimate
 from .damage import repair_trust
 from .learning import Fit
 from .locking import FOREIGN, HIDDEN, POINT, SILENT, TOUCHED, Window
@@ -39,7 +39,7 @@ def judged(
     most = (CERTAIN + _MOST_LLR * fit.channel.power / fit.channel.working_noise).astype(np.float32)
     llr = llr.clip(-most[:, None, None], most[:, None, None])
     llr = scale_chunks(llr.reshape(len(llr), -1), trust, CHUNK * points.bits).reshape(llr.shape)
-    if (factors := repair_trust(request, fit)) is not None:
+    if (factors := repair_trust(request, window, fit)) is not None:
         llr *= factors[..., None]
     mean, var, indices = mean.copy(), var.copy(), indices.copy()
     if len(given := request.given[request.given < count]):
@@ -80,9 +80,7 @@ def _equalized(request: Request, fit: Fit, found: Symbols) -> Array:
     Its own posterior mean drops out, so it scatters as much as noise and wrong neighbours make it.
     """
     settings, channel, count, m = request.settings, fit.channel, request.count, fit.residual.shape[2]
-    spectrum = Spectrum(
-        channel.taps, channel.colour, channel.working_noise, fast_length(m + settings.padding)
-    )
+    spectrum = channel.spectrum(channel.taps, channel.working_noise, fast_length(m + settings.padding))
     weights = 1 / (1 + found.var[:, :count].mean(axis=1, keepdims=True) * spectrum.information)
     weights /= (weights * spectrum.information).mean(axis=1, keepdims=True)
     errors = weighted_samples(spectrum.matched(fit.residual), weights)
@@ -120,10 +118,10 @@ def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | No
     gain = np.exp(window.state.carrier.gain + 1.5 * fit.common[:, 0] - 0.5 * fit.common[:, 1])
     channel = fit.channel
     offset = (window.track.later.frequency + window.state.chirp * request.count) / (2 * np.pi)
-    taps = interleaved((basis * fit.gains).sum(axis=1)) * (gain[:, None] / request.settings.amplitude)
+    taps, noise_var = real_estimate(
+        request.settings, window.state.mixer, channel, (basis * fit.gains).sum(axis=1), gain
+    )
     snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
-    sampler = request.settings.sampler
-    figures = np.transpose([channel.noise_var * np.abs(gain) ** 2 / sampler.noise_gain, snr_db, offset])
     fitted = (window.labels[:, : request.count] == POINT).any(axis=1)
-    rows = zip(sampler.outer_taps(taps), figures.tolist(), fitted, strict=True)
-    return [Estimate(taps, *rest) if some else None for taps, rest, some in rows]
+    rows = zip(taps, noise_var.tolist(), snr_db.tolist(), offset.tolist(), fitted, strict=True)
+    return [Estimate(*figures) if some else None for *figures, some in rows]

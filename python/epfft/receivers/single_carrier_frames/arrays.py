@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ...kernels.messages import Array
+from ...model.antennas import antenna_streams
 from ...model.damage import Damage, described, undamaged
 from ...model.frame import Frame
 from ...sync.front_end import FrontEnd
@@ -28,7 +29,7 @@ class ReceivedFrames:
 
     Attributes:
         starts: [F]: the input sample at the peak of each frame's first symbol, on the first strong path.
-        snr_db: [F]: Es/N0.
+        snr_db: [F]: Es/N0, of all antennas together.
         frequency_offset: [F]: from `center`, in cycles a symbol.
         reliable: [F]: whether the frame fits the model, has not slipped, and expects under a tenth of its
             symbols to be wrong.
@@ -62,6 +63,7 @@ def receive_frames(
     max_clock_offset: float = 1e-4,
     delay_spread: float = 8,
     repair: bool = True,
+    n_antennas: int = 1,
 ) -> ReceivedFrames:
     """Find and receive all the whole frames in raw samples, through an unknown channel that may fade.
 
@@ -76,18 +78,19 @@ def receive_frames(
         max_clock_offset: The largest relative error of `sps`.
         delay_spread: The longest echo, in symbols.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where the fit shows them.
+        n_antennas: From 1 to 8. Above 1, `samples` is [A, N].
     """
-    raw = np.asarray(samples)
-    if raw.ndim != 1 or raw.dtype.kind not in "iufc":
-        raise ValueError(f"samples must be a vector of numbers, not {raw.dtype} of shape {raw.shape}")
+    raw = antenna_streams("samples", samples, n_antennas)
     front = FrontEnd(sps, rolloff, center, raw.dtype.kind != "c")
     receiver = FrameReceiver(
-        settings := FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair)
+        settings := FrameSettings(
+            frame, front, max_offset, max_clock_offset, delay_spread, repair, n_antennas
+        )
     )
     batches: list[Frames] = []
-    for first in range(0, len(raw), _PIECE):
-        receiver.push(raw[first : first + _PIECE])
-        if first + _PIECE >= len(raw):
+    for first in range(0, raw.shape[1], _PIECE):
+        receiver.push(raw[:, first : first + _PIECE])
+        if first + _PIECE >= raw.shape[1]:
             receiver.finish()
         batches += receiver.drain()
     parts = [

@@ -38,9 +38,9 @@ def receive(
     attempts, sides = _Attempts(settings, buffer, placed), 2 * placed.before + placed.after
     linked = np.zeros(len(sides), bool)
     if link is not None:
-        near = np.abs(placed.frequency - link.frequency) < settings.agreement
+        near = np.abs(placed.frequency - link.frequency[0]) < settings.agreement
         if near.any():
-            attempts.make(near, sides, long, np.full(len(sides), link.frequency), link)
+            attempts.make(near, sides, long, np.full(len(sides), link.frequency[0]), link)
             linked = attempts.fits.copy()
             attempts.made[:] = linked
     attempts.make(~linked, sides, long, placed.frequency)

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,11 @@ _TONE_SYMBOLS = 512
 """So many foretell a tone for as many more, to 20 dB below the signal."""
 
 
+def _each_pushed(stages: Sequence[Resampler | ToneCanceller], samples: Array, last: bool) -> Array:
+    given = [stage.push(own, last) for stage, own in zip(stages, samples, strict=True)]
+    return np.stack(given) if len(given) > 1 else given[0][None]
+
+
 class FrameBuffer(SampleBuffer):
     """Baseband samples by their position. Without `repair` it holds no more.
 
@@ -26,18 +32,19 @@ class FrameBuffer(SampleBuffer):
     """
 
     def __init__(self, settings: FrameSettings) -> None:
-        super().__init__()
-        self._resampler, self._front, self.raw = Resampler(settings.front), settings.raw_front, SampleBuffer()
-        self._canceller = ToneCanceller(_TONE_SYMBOLS * settings.front.branches)
-        self.searched: SampleBuffer = SampleBuffer() if settings.repair else self
+        super().__init__(antennas=(antennas := settings.antennas))
+        self._front, self.raw = settings.raw_front, SampleBuffer(antennas=antennas)
+        self._resamplers = [Resampler(settings.front) for _ in range(antennas)]
+        self._cancellers = [ToneCanceller(_TONE_SYMBOLS * settings.front.branches) for _ in range(antennas)]
+        self.searched: SampleBuffer = SampleBuffer(antennas=antennas) if settings.repair else self
 
     def receive(self, samples: Array, last: bool = False) -> None:
-        """Add raw samples."""
-        self.push(baseband := self._resampler.push(samples, last))
+        """Add raw samples [A, n]."""
+        self.push(baseband := _each_pushed(self._resamplers, samples, last))
         if self.searched is not self:
             with np.errstate(over="ignore"):
                 self.raw.push(samples.astype(np.complex64, copy=False))
-            self.searched.push(self._canceller.push(baseband, last))
+            self.searched.push(_each_pushed(self._cancellers, baseband, last))
         self.ended = self.searched.ended = last
 
     def drop_before(self, position: int) -> None:

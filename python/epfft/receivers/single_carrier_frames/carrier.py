@@ -8,6 +8,7 @@ import numpy as np
 from ...detection.moving import Unknowns, linear_cavities
 from ...kernels.messages import Array, Moments
 from ...kernels.tracking import CHUNK
+from ...model.antennas import for_each, over_antennas
 from ...sync.carrier import Carrier, track
 from .channel import Channel, for_detection
 from .layout import KNOWN, Layout
@@ -37,18 +38,21 @@ def follow_carrier(
     # The loops know one constellation. They coast through the others, and take pilots on its scale.
     kind = int(np.bincount(kinds[kinds > 0]).argmax())
     size = np.float32(settings.sizes[kind - 1] / settings.amplitude)
-    scales = np.where(layout.kinds == KNOWN, size, window.scales)
+    antennas = settings.antennas
+    scales = np.where(layout.kinds == KNOWN, size, window.scales[::antennas])
     unknowns = Unknowns(np.arange(len(layout.kinds)), scales, layout.kinds, settings.constellations)
     shift, precision, _ = linear_cavities(
         for_detection(settings, channel, window.usable), channel.samples, unknowns
     )
     symbols, precision = (shift / precision)[:, heard], precision[:, heard]
-    known = np.where(kinds == KNOWN, window.means[:, heard] / size, np.complex64(np.nan))
-    used = (window.usable > 0) & ((kinds == kind) | ((kinds == KNOWN) & (known != 0)))
+    known = np.where(kinds == KNOWN, window.means[::antennas, heard] / size, np.complex64(np.nan))
+    used = over_antennas(window.usable > 0, antennas, np.any) & (
+        (kinds == kind) | ((kinds == KNOWN) & (known != 0))
+    )
     var = (used / precision).sum(axis=1) / np.maximum(used.sum(axis=1), 1) + 1e-6
 
     start, stop, _ = layout.periods(layout.anchor).indices(periods)
-    span, zeros, phase = stop - start, np.zeros(len(var)), np.zeros(channel.phase.shape)
+    span, zeros, phase = stop - start, np.zeros(len(var)), np.zeros((len(var), slips.shape[1]))
     count = np.maximum((used & (kinds == KNOWN))[:, start:stop].sum(axis=1), 1)
     forecast = Carrier.measured(zeros, zeros, _FREQUENCY_VAR * var / (count * span**2), span / 2)
     first, last = start // CHUNK, min(stop // CHUNK, periods // CHUNK)
@@ -65,5 +69,5 @@ def follow_carrier(
             found = track(
                 forecast, settings.constellations[kind - 1], seen, known[part], used[part], seen.mean.shape[1]
             )
-            phase[chunks], slips[chunks] = found.gains.imag, found.slips
-    return channel.turned(window, channel.phase + phase), slips
+            phase[chunks], slips[chunks] = found.gains.imag, for_each(found.slips, antennas)
+    return channel.turned(window, channel.phase + for_each(phase, antennas)), slips

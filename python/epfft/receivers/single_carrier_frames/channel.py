@@ -12,6 +12,7 @@ from ...estimation.paths import Paths, over_time, respond_moving, time_basis
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import undo_gains
+from ...model.antennas import shares_of
 from .settings import FrameSettings
 from .window import Window
 
@@ -19,6 +20,8 @@ _TRIMMED = 0.02
 """The detector leaves out outer taps with this share of the noise, and soft symbols cancel their echoes."""
 _COLOUR_LAGS, _COLOUR_RANGE = 3, (0.5, 2.5)
 """A matched filter at two samples a symbol doubles the noise where the signal is, which so many lags show."""
+CLEAN = 30
+"""Within so many times the floor no symbol errs, so nothing there is a poor fit."""
 LEAST_NOISE = 1e-9
 """Over the samples' power: what single precision can show."""
 
@@ -60,6 +63,20 @@ def symbol_energy(taps: Array, periods: int) -> Array:
     return over_time(flat @ flat.swapaxes(1, 2), periods)
 
 
+def heed(settings: FrameSettings, window: Window, channel: Channel) -> Array:
+    """Return the weight of each row in its frame: its precision, over that of them all."""
+    noise = np.maximum(channel.colour * channel.noise_var, settings.floor)
+    return shares_of(window.usable.mean(axis=1, dtype=float) / noise, settings.antennas)
+
+
+def snr_shares(settings: FrameSettings, window: Window, channel: Channel) -> Array:
+    """Return each row's share of its frame's SNR."""
+    if settings.antennas == 1:
+        return np.ones(len(channel.noise_var))
+    signal = energy(channel.paths.taps(settings.shapes)).sum(axis=(1, 2, 3))
+    return shares_of(signal * heed(settings, window, channel), settings.antennas)
+
+
 def for_detection(settings: FrameSettings, channel: Channel, weights: Array) -> MovingChannel:
     """Return the taps that matter, and a precision that allows for their error and the `weights` [B, m]."""
     taps, periods = channel.paths.taps(settings.shapes), weights.shape[1]
@@ -72,7 +89,9 @@ def for_detection(settings: FrameSettings, channel: Channel, weights: Array) -> 
     )
     kept = (power.cumsum(axis=1) > least) & (power[:, ::-1].cumsum(axis=1)[:, ::-1] > least)
     precision = weights / (noise.astype(np.float32) + weights * over_time(error, periods))
-    return MovingChannel(taps * kept[:, None, None], time_basis(periods)[:order], precision)
+    return MovingChannel(
+        taps * kept[:, None, None], time_basis(periods)[:order], precision, settings.antennas
+    )
 
 
 def noise_colour(taps: Array, residual: Array) -> Array:

@@ -16,6 +16,8 @@ from ...estimation.paths import Paths, time_basis
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
 from ...kernels.moving import tap_gram
+from ...model.antennas import shared
+from ..single_carrier.state import rows_of
 from .channel import Channel
 from .layout import KNOWN, Layout
 from .settings import FrameSettings
@@ -35,10 +37,10 @@ _NOISE_CHANGE = 1.6
 
 
 class Link(NamedTuple):
-    """A channel that stood still over a frame, on the scale of unit power. In a batch, each part has a row.
+    """A channel that stood still over a frame, on the scale of unit power. Each part has a row for each antenna.
 
     Args:
-        gains: [P]: of the paths.
+        gains: [A, P]: of the paths.
         error: Their error's variance, summed over the taps.
         frequency: In radians a symbol.
         wanders: Whether the phase has left a straight line.
@@ -60,28 +62,49 @@ def from_link(settings: FrameSettings, layout: Layout, window: Window, link: Lin
     part, (batch, branches, periods) = window.part(anchor.start, anchor.stop), window.samples.shape
     delays, size = _DELAYS if branches > 1 else np.zeros(1), 2 * len(shapes)
     ramps = np.exp(-2j * np.pi * np.outer(delays, fft.fftfreq(size))).astype(np.complex64)
-    gains = fft.ifft(fft.fft(link.gains, size) * ramps)[:, : len(shapes)]
-    taps = (gains @ shapes.reshape(len(shapes), -1)).reshape(len(gains), *shapes.shape[1:])
-
+    gains, antennas = (
+        fft.ifft(fft.fft(link.gains, size)[:, None] * ramps)[..., : len(shapes)],
+        settings.antennas,
+    )
     unknown = layout.kinds[anchor.start : anchor.stop + 2 * settings.reach] != KNOWN
-    echoes = np.convolve(unknown, energy(taps[len(taps) // 2]).mean(axis=0), "valid")
-    weights = (1 / (1 + echoes / link.noise_var)).astype(np.float32)[None]
-    ones, symbols = np.ones_like(weights), part.means if layout.recalled else part.means[:1]
-    heard = correlate_valid(part.samples * weights, ones, symbols).reshape(batch, -1)
-    heard, flat = heard @ taps.reshape(len(taps), -1).conj().T, taps.reshape(-1, taps.shape[2])
-    expected = ((flat.conj() @ tap_gram(symbols, weights, ones)[:, 0]) * flat).real
-    expected = np.broadcast_to(expected.reshape(len(symbols), len(taps), -1).sum(axis=2) + 1e-9, heard.shape)
-    best = np.arange(batch), (energy(heard) / expected).argmax(axis=1)
-    gain = heard[best] / expected[best]
+    symbols = part.means[::antennas] if layout.recalled else part.means[:1]
+    heard, expected = np.empty((batch, len(delays)), np.complex64), np.empty((batch, len(delays)), np.float32)
+    for antenna, noise_var in enumerate(link.noise_var):
+        taps = (gains[antenna] @ shapes.reshape(len(shapes), -1)).reshape(len(delays), *shapes.shape[1:])
+        echoes = np.convolve(unknown, energy(taps[len(taps) // 2]).mean(axis=0), "valid")
+        weights, rows = (1 / (1 + echoes / noise_var)).astype(np.float32)[None], np.s_[antenna::antennas]
+        heard[rows], expected[rows] = _matched(taps, part.samples[rows], weights, symbols)
+    link = rows_of(link, own := np.arange(batch) % antennas)
+    scores = energy(heard) / expected / link.noise_var[:, None].astype(np.float32)
+    best = np.arange(batch), shared(scores, antennas).argmax(axis=1)
+    # An antenna without paths has only its noise, at the level that it had.
+    gain = np.where(link.gains.any(axis=1), heard[best] / expected[best], 1)
 
     paths, power = Paths.none(batch, len(shapes)), energy(gain).astype(float) + 1e-9
-    paths.gains[:, 0], paths.error[:, 0, 0] = gain[:, None] * gains[best[1]], power * link.error
+    paths.gains[:, 0], paths.error[:, 0, 0] = gain[:, None] * gains[own, best[1]], power * link.error
     paths.profile[:] = energy(paths.gains[:, 0])
-    zeros, colour = np.zeros((batch, len(chunk_centres(periods)))), np.full(batch, link.colour)
+    zeros = np.zeros((batch, len(chunk_centres(periods))))
     channel = Channel(
-        paths, zeros, window.samples, window.means, window.samples, power * link.noise_var, colour, zeros + 1
+        paths,
+        zeros,
+        window.samples,
+        window.means,
+        window.samples,
+        power * link.noise_var,
+        link.colour,
+        zeros + 1,
     )
     return channel.explained(settings, paths, window.means)
+
+
+def _matched(taps: Array, samples: Array, weights: Array, symbols: Array) -> tuple[Array, Array]:
+    """Return the samples' correlation with the symbols through each set of taps, and what it is for gain 1."""
+    ones, flat = np.ones_like(weights), taps.reshape(-1, taps.shape[2])
+    heard = correlate_valid(samples * weights, ones, np.ascontiguousarray(symbols)).reshape(len(samples), -1)
+    expected = ((flat.conj() @ tap_gram(np.ascontiguousarray(symbols), weights, ones)[:, 0]) * flat).real
+    return heard @ taps.reshape(len(taps), -1).conj().T, expected.reshape(len(symbols), len(taps), -1).sum(
+        axis=2
+    ) + 1e-9
 
 
 def has_changed(settings: FrameSettings, window: Window, link: Link, first: Channel, last: Channel) -> Array:
@@ -96,7 +119,10 @@ def has_changed(settings: FrameSettings, window: Window, link: Link, first: Chan
     )
     count, noise = heard.shape[3], np.maximum(last.noise_var, settings.floor)
     usual = count * branches * noise + periods * last.paths.error[:, 0, 0]
-    turned = np.abs(last.phase).max(axis=1) * (not link.wanders) > _MOST_TURN * settings.spacings.min() ** 0.5
+    turned = (
+        np.abs(last.phase).max(axis=1) * (not link.wanders[0]) > _MOST_TURN * settings.spacings.min() ** 0.5
+    )
     rise = noise / np.maximum(first.noise_var, settings.floor)
     chance = usual * chance_level(count, _FALSE_CHANGE) + _SLIGHT * periods * branches * noise
-    return turned | ~((explained < chance) & (np.abs(np.log(rise)) < np.log(_NOISE_CHANGE)))
+    same = (explained < chance) & (np.abs(np.log(rise)) < np.log(_NOISE_CHANGE))
+    return turned | ~shared(same, settings.antennas, np.all)

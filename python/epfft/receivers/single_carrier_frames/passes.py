@@ -14,6 +14,7 @@ from ...estimation.phase import smooth_phase
 from ...kernels.chunks import chunk_agreement, chunk_summary, scale_chunks
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK
+from ...model.antennas import for_each, shared, shares_of
 from ..single_carrier.state import rows_of, with_rows
 from .channel import LEAST_NOISE, Channel, for_detection, noise_colour, symbol_energy
 from .layout import KNOWN, Layout
@@ -90,7 +91,7 @@ def settle(
             | (np.abs(np.log(rise)) > np.log(_NOISE_SETTLED))
             | (new.excess != old.excess).any(axis=1)
         )
-        going[going] = np.where(sure, moved > 1, matters)
+        going[going] = shared(np.where(sure, moved > 1, matters), settings.antennas, np.any)
         if not going.any():
             break
     return channel, beliefs
@@ -102,8 +103,10 @@ def _detect(settings: FrameSettings, window: Window, channel: Channel, unknowns:
     moving = for_detection(settings, channel, weights)
     wanted = np.zeros_like(channel.symbols)
     wanted[:, unknowns.places] = channel.symbols[:, unknowns.places]
+    unknowns = unknowns._replace(scales=unknowns.scales[:: settings.antennas])
     cavity, moments = detect_moving(moving, channel.residual + respond_moving(moving.gains, wanted), unknowns)
-    return Beliefs(*cavity[:2], *moments[:2], channel.colour * channel.noise_var)
+    each = (for_each(part, settings.antennas) for part in (*cavity[:2], *moments[:2]))
+    return Beliefs._make([*each, channel.colour * channel.noise_var])
 
 
 def _learn(
@@ -116,17 +119,26 @@ def _learn(
     """
     (_, branches, periods), usable = window.samples.shape, window.usable
     passed, noise = passed[:, settings.reach :][:, :periods], old.colour * old.noise_var
-    sizes, hidden, _ = chunk_summary(passed, usable, CHUNK)
+    antennas, own = settings.antennas, passed
+    if antennas > 1:  # Each gives up its share of what the symbols take.
+        arriving = symbol_energy(old.paths.taps(settings.shapes), periods) * usable / noise[:, None]
+        own = passed * shares_of(arriving, antennas).astype(np.float32)
+    sizes, hidden, _ = chunk_summary(own, usable, CHUNK)
     hidden *= (old.colour / branches)[:, None]
 
     left, _, turn, power = chunk_agreement(old.samples, old.samples - old.residual, usable, CHUNK)
     trust = local_excess(left / branches, sizes, old.noise_var, CHUNK, settings.spread + 1) ** -1
     steps, precision = (turn / (power + 1e-30)).clip(-1, 1), 2 * power * trust / noise[:, None]
+    if antennas > 1:
+        steps, precision = (
+            shared(steps * shares_of(precision, antennas), antennas),
+            shared(precision, antennas),
+        )
     channel = old.turned(window, smooth_phase(old.phase + steps, precision)[0])
 
     if learn_paths:
         weights = scale_chunks(usable, trust / noise[:, None], CHUNK)
-        arriving = symbol_energy(old.paths.taps(settings.shapes), periods) * weights
+        arriving = shared(symbol_energy(old.paths.taps(settings.shapes), periods) * weights, antennas)
         doubt = weights * passed / np.maximum(arriving, passed + np.float32(1e-9))
         seen = Observed(channel.samples, channel.residual, old.symbols, weights, doubt)
         channel = channel.explained(settings, update_paths(old.paths, settings.shapes, seen), old.symbols)

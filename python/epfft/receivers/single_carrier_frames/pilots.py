@@ -10,6 +10,7 @@ from ...estimation.phase import phasors
 from ...kernels.chunks import chunk_agreement
 from ...kernels.messages import Array, energy
 from ...kernels.tracking import CHUNK, undo_gains
+from ...model.antennas import shared
 from ...sync.frequency import likeliest_offsets
 from ..single_carrier.state import rows_of, with_rows
 from .channel import LEAST_NOISE, Channel, noise_colour
@@ -82,7 +83,7 @@ def _rounds(
         changing = (new.noise_var < _FALLING * old.noise_var) | (new.paths.orders > old.paths.orders)
         # The first round begins with a guess, or with what the anchor alone showed.
         changing |= (round_ == 0) & (anchored | (_FALLING * new.noise_var > old.noise_var))
-        going[going] = changing & (new.noise_var > _CLEAN * settings.floor)
+        going[going] = shared(changing & (new.noise_var > _CLEAN * settings.floor), settings.antennas, np.any)
         if not going.any():
             break
     return channel, most
@@ -94,9 +95,8 @@ def _straightened(settings: FrameSettings, window: Window, channel: Channel) -> 
     _, _, turn, power = chunk_agreement(channel.samples, channel.samples - channel.residual, weights, _FINE)
     time = (np.arange(power.shape[1]) + 0.5) * _FINE
     time = time - (power @ time / (power.sum(axis=1) + 1e-30))[:, None]
-    step = ((turn * time).sum(axis=1) / ((power * time**2).sum(axis=1) + 1e-30)).clip(
-        -np.pi / periods, np.pi / periods
-    )
+    pull, curvature = (shared(part.sum(axis=1), settings.antennas) for part in (turn * time, power * time**2))
+    step = (pull / (curvature + 1e-30)).clip(-np.pi / periods, np.pi / periods)
     centres = chunk_centres(periods) - periods / 2
     return channel.turned(window, channel.phase + step[:, None] * centres)
 
@@ -150,7 +150,10 @@ def _tuned(settings: FrameSettings, window: Window, channel: Channel, time: Arra
     _, rise, turn, power = chunk_agreement(
         channel.samples, channel.samples - channel.residual, weights, CHUNK
     )
-    agreement, steps = rise + power + 1j * turn, _DENSITY * weights.shape[1] // (2 * span) + 1
+    agreement, steps = (
+        shared(rise + power + 1j * turn, settings.antennas),
+        _DENSITY * weights.shape[1] // (2 * span) + 1,
+    )
     offsets = np.linspace(-np.pi / span, np.pi / span, 2 * steps + 1)
     coherence = np.abs(agreement @ phasors(-np.outer(time, offsets), complex))
     coherence /= np.abs(agreement).sum(axis=1, keepdims=True) + 1e-30

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...kernels.messages import Array
-from ...sync.frame_search import CELL, FrameSearch
+from ...sync.frame_search import CELL, FALSE_ALARM, FrameSearch
 from ...sync.rhythm import Placed, Rhythm
 from ..single_carrier.state import rows_of
 from .attempts import receive
@@ -70,6 +70,7 @@ class FrameReceiver:
             settings.max_offset,
             settings.front.rolloff is not None,
             min(len(pattern), n // 2),
+            FALSE_ALARM / settings.antennas,
         )
         self._rhythm = Rhythm(n, branches, settings.spread, settings.max_clock_offset, settings.agreement)
         self._epoch = _Epochs(-(-_EPOCH // n))
@@ -83,12 +84,12 @@ class FrameReceiver:
         self._after = (n - settings.pattern.start) * branches + around
 
     def push(self, samples: Array) -> None:
-        """Add raw samples."""
-        self.buffer.receive(samples)
+        """Add raw samples [A, n]. One antenna needs no axis."""
+        self.buffer.receive(np.atleast_2d(samples))
 
     def finish(self) -> None:
         """Say that no more samples will come."""
-        self.buffer.receive(np.zeros(0, np.complex64), last=True)
+        self.buffer.receive(np.zeros((self.settings.antennas, 0), np.complex64), last=True)
 
     def drain(self) -> Iterator[Frames]:
         """Yield every batch that is ready."""

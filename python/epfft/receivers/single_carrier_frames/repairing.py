@@ -12,12 +12,14 @@ from ...estimation.paths import respond_moving
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import undo_gains
+from ...model.antennas import by_frame, for_each, over_antennas
 from ...model.damage import undamaged
 from ..repair.stretches import MOST_SAMPLES, Stretches
-from ..repair.symptoms import Prediction, Symptoms, has_huge_impulses, is_clipped, symptoms
-from ..single_carrier.channel import interleaved
+from ..repair.symptoms import LEAST_SHARE, Prediction, Symptoms, has_huge_impulses, is_clipped, symptoms
+from ..single_carrier.correlation import interleaved
 from ..single_carrier.state import rows_of, with_rows
 from .buffer import FrameBuffer
+from .channel import snr_shares
 from .layout import Layout
 from .link import Link
 from .settings import FrameSettings
@@ -49,46 +51,48 @@ class Task(NamedTuple):
 
 
 def solve_or_repair(task: Task) -> tuple[Solution, Array, Array]:
-    """Also return the table of the damage, and the factor [B] that it puts on the LLRs."""
+    """Also return for each frame the table of its damage, and the factor that this puts on the LLRs."""
     settings, solution, batch = task.settings, task.solved(), len(task.tuning.position)
-    table, trust = undamaged(batch), np.ones(batch)
+    table, trust, antennas = undamaged(batch), np.ones(batch), settings.antennas
     # A frame that fits a sound link is sound.
     doubted = (solution.most_noise < np.inf) | (solution.channel.excess.max(axis=1) > 1)
-    doubted |= has_huge_impulses(solution.window.faults)
-    doubted |= task.link is None or task.link.damaged
+    doubted = over_antennas(doubted | has_huge_impulses(solution.window.faults), antennas, np.any)
+    doubted |= task.link is None or task.link.damaged[0]
     if not (settings.repair and len(task.layout.kinds) * settings.front.sps < MOST_SAMPLES and doubted.any()):
         return solution, table, trust
-    damaged, lines = _symptoms(task.of_rows(doubted), rows_of(solution, doubted))
+    seen = _symptoms(task.of_rows(doubted), rows_of(solution, for_each(doubted, antennas)))
+    damaged, lines = seen.of_frames(antennas)
     if not len(rows := np.flatnonzero(doubted)[damaged]):
         return solution, table, trust
 
     task, own = task.of_rows(rows), task.layout.periods(task.layout.own)
-    stretches, periods = _stretches(task), slice(max(own.start - _EDGE, 0), own.stop + _EDGE)
-    repair = stretches.repair
+    heeded = by_frame(snr_shares(settings, *solution[:2]), antennas)[rows] > LEAST_SHARE
+    stretches, periods = _stretches(task, heeded), slice(max(own.start - _EDGE, 0), own.stop + _EDGE)
 
     def solved(some: Array, caution: Array | None = None) -> Solution:
         return task.of_rows(some).solved((stretches.baseband(some), stretches.weights(some)), caution)
 
     def predict(some: Array) -> Prediction:
-        rough = solved(some, repair.caution[some])
+        rough = solved(some, for_each(stretches.caution[some], antennas))
         _, (expected, mirrored, freedom) = _predicted(task.of_rows(some), rough, periods)
         level = rough.window.level.astype(np.float32)[:, None]
         return stretches.raw(some, Prediction(expected * level, mirrored * level, freedom), periods.start)
 
-    repair.blind(lines[damaged])
-    repair.guided(predict, stretches.own(own.start, own.stop))
-    table[rows] = repair.table()
+    stretches.repair.blind(lines[damaged])
+    stretches.repair.guided(predict, stretches.own(own.start, own.stop))
+    table[rows] = stretches.table()
     if not (found := table.any(axis=(1, 2))).any():
         return solution, table, trust
     final = solved(some := np.flatnonzero(found[rows]))
     power = energy(final.channel.paths.taps(settings.shapes)).sum(axis=(1, 2)) + 1e-30
-    margin = settings.spacings.min() * power.sum(axis=1) / final.beliefs.noise
-    strongest = power.max(axis=1) / power.sum(axis=1) / settings.front.sps
-    trust[found] = trust_among_impulses(strongest, margin, repair.rarity[some]) * repair.clipping_trust[some]
-    return with_rows(solution, found, final), table, trust
+    power = over_antennas(power / final.beliefs.noise[:, None], antennas)
+    margin, strongest = settings.spacings.min() * power.sum(axis=1), power.max(axis=1) / power.sum(axis=1)
+    trust[found] = trust_among_impulses(strongest / settings.front.sps, margin, stretches.rarity[some])
+    trust[found] *= stretches.clipping_trust[some]
+    return with_rows(solution, for_each(found, antennas), final), table, trust
 
 
-def _stretches(task: Task) -> Stretches:
+def _stretches(task: Task, heeded: Array) -> Stretches:
     settings, front = task.settings, task.settings.raw_front
     return Stretches(
         front,
@@ -99,6 +103,7 @@ def _stretches(task: Task) -> Stretches:
         front.step * (1 + settings.max_clock_offset * front.filters),
         settings.harmless,
         front.branches == 1,
+        heeded,
     )
 
 
@@ -116,7 +121,10 @@ def _symptoms(task: Task, solution: Solution) -> Symptoms:
 
 def _predicted(task: Task, solution: Solution, periods: slice) -> tuple[Array, Prediction]:
     """Return the residual and the prediction of some periods, with the carrier but without the level."""
-    (window, channel, beliefs, *_), frequency = solution, task.tuning.frequency
+    (window, channel, beliefs, *_), frequency = (
+        solution,
+        for_each(task.tuning.frequency, task.settings.antennas),
+    )
     (batch, branches, count), taps = channel.residual.shape, channel.paths.taps(task.settings.shapes)
     turns = undo_gains(np.ones((batch, 1, count), np.complex64), -1j * channel.phase)
     turns = undo_gains(turns, -1j * frequency[:, None] * chunk_centres(count))[..., periods]
@@ -130,6 +138,5 @@ def _predicted(task: Task, solution: Solution, periods: slice) -> tuple[Array, P
     taken = (
         2 * np.minimum(beliefs.var * beliefs.precision, 1) * (task.layout.kinds[task.layout.kinds >= 0] > 0)
     )
-    return residual, Prediction(
-        expected, mirrored, (taken.sum(axis=1) + 2 * channel.paths.freedom) / (count * branches)
-    )
+    taken = taken.sum(axis=1) * snr_shares(task.settings, window, channel) + 2 * channel.paths.freedom
+    return residual, Prediction(expected, mirrored, taken / (count * branches))

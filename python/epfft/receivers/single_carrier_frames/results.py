@@ -25,7 +25,7 @@ _CREEP = 0.05
 
 class Frames(NamedTuple):
     """As `receive_frames` describes them, but `starts` lie between the samples. `fault` is a Fault,
-    and `damage` a table.
+    and `damage` a table. `noise_var` and `taps` have an axis for the antennas.
     """
 
     starts: Array
@@ -67,5 +67,9 @@ def results(settings: FrameSettings, placed: Placed, found: Received, last_start
     ):
         held = min(start, last_start + period + slack) if sighted else last_start + period
         starts[i] = last_start = held if joined else start
-    figures = decibels(verdict.signal / verdict.noise), verdict.frequency / (2 * np.pi), verdict.noise
+    figures = (
+        decibels((verdict.signal / verdict.noise).sum(axis=1)),
+        verdict.frequency / (2 * np.pi),
+        response.noise_var,
+    )
     return Frames(starts, symbols, *figures, response.taps, reliable, fault, damage)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.messages import Array, energy
+from ...model.antennas import antenna_count
 from ...model.checks import between, switch
 from ...model.constellation import Constellation
 from ...model.frame import Frame
@@ -52,10 +53,12 @@ class FrameSettings:
         max_clock_offset: Any,
         delay_spread: Any,
         repair: bool = True,
+        n_antennas: int = 1,
     ) -> None:
         if not isinstance(frame, Frame):
             raise TypeError(f"frame must be an epfft.Frame, not {frame!r:.60}")
         self.frame, self.front, self.repair = frame, front, switch("repair", repair)
+        self.antennas = antenna_count(n_antennas)
         self.max_offset = between("max_offset", max_offset, 0, MAX_OFFSET)
         self.max_clock_offset = between("max_clock_offset", max_clock_offset, 0, MAX_CLOCK_OFFSET)
         self.spread = math.ceil(between("delay_spread", delay_spread, 0, MAX_SPREAD))

@@ -46,7 +46,7 @@ def solve(
     else:
         first = from_link(settings, layout, window, link)
     channel, slips = first, np.zeros(first.phase.shape)
-    if link is None or link.wanders:
+    if link is None or link.wanders[0]:
         channel, slips = follow_carrier(settings, layout, window, first)
     if (layout.kinds > 0).any():
         channel, beliefs = settle(settings, layout, window, channel, link is None, caution)

@@ -10,10 +10,11 @@ from ...estimation.paths import respond_moving, time_basis
 from ...kernels.chunks import chunk_agreement
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
+from ...model.antennas import over_antennas
 from ...sync.clock import derivative, find_offset, is_off
 from ..single_carrier.buffer import SampleBuffer
 from ..single_carrier.sampling import tamed
-from .channel import Channel
+from .channel import Channel, heed
 from .layout import Layout
 from .settings import MOST_DRIFT, FrameSettings
 from .window import Tuning, Window
@@ -47,7 +48,8 @@ def is_off_clock(settings: FrameSettings, buffer: SampleBuffer, positions: Array
 def _around(settings: FrameSettings, buffer: SampleBuffer, positions: Array) -> Array:
     count = min(len(settings.frame), _LINE_SYMBOLS)
     first = min(max(settings.pattern.start - count // 2, 0), len(settings.frame) - count)
-    return tamed(buffer.take(positions + 2 * (first - settings.pattern.start), count, 2))[0]
+    samples = tamed(buffer.take(positions + 2 * (first - settings.pattern.start), count, 2))[0]
+    return samples.reshape(len(positions), -1, count)
 
 
 def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Array:
@@ -69,10 +71,12 @@ def is_mistimed(settings: FrameSettings, window: Window, channel: Channel) -> Ar
 
 
 def retimed(
-    settings: FrameSettings, layout: Layout, channel: Channel, tuning: Tuning
+    settings: FrameSettings, layout: Layout, window: Window, channel: Channel, tuning: Tuning
 ) -> tuple[Tuning, Array]:
     """Return the tuning that holds the strongest path still in the middle, and how far [B] it has moved."""
-    profile, (batch, branches, periods) = channel.paths.profile, channel.residual.shape
+    (_, branches, periods), antennas = channel.residual.shape, settings.antennas
+    weights, batch = heed(settings, window, channel), len(tuning.position)
+    profile = over_antennas(channel.paths.profile * weights[:, None], antennas)
     position = tuning.position + (profile.argmax(axis=1) - profile.shape[1] // 2) * profile.any(axis=1)
     if settings.max_clock_offset * periods <= MOST_DRIFT or branches == 1:
         return tuning._replace(position=position), np.zeros(batch)
@@ -81,7 +85,9 @@ def retimed(
     moving = correlate_valid(channel.residual, line, channel.symbols)[:, 0] / np.float32(periods)
     moving += taps[:, 1:2].sum(axis=1)
     earlier = derivative(taps[:, 0])
-    symbols = -(moving * earlier.conj()).real.sum(axis=(1, 2)) / (energy(earlier).sum(axis=(1, 2)) + 1e-30)
+    products = -(moving * earlier.conj()).real, energy(earlier)
+    along, power = (over_antennas(part.sum(axis=(1, 2)) * weights, antennas) for part in products)
+    symbols = along / (power + 1e-30)
     step = symbols * float(line[0, 1] - line[0, 0])
     step = np.clip(tuning.clock + step, -settings.max_clock_offset, settings.max_clock_offset) - tuning.clock
     position = position - step * branches * (layout.first + len(layout.kinds) / 2)

@@ -15,10 +15,11 @@ from .buffer import FrameBuffer
 from .decisions import Symbols, decide
 from .layout import Layout
 from .link import Link
+from .rejection import without_interferer
 from .repairing import Task, solve_or_repair
 from .settings import FrameSettings
 from .timing import retimed
-from .verdict import Response, Verdict, judge
+from .verdict import Response, Verdict, judge, response_of
 from .window import Tuning
 
 _RETIMINGS, _TIMED = 4, 0.15
@@ -56,25 +57,27 @@ def walk(
             start, slip = handed[own.start if layout.anchor.start < layout.own.start else own.stop]
         for _ in range(_RETIMINGS):
             task = Task(settings, buffer, layout, link, start, Moments(*out[:2]))
-            (window, channel, beliefs, slips, most_noise, _), table, lowered = solve_or_repair(task)
-            later, drift = retimed(settings, layout, channel, start)
+            real, table, lowered = solve_or_repair(task)
+            later, drift = retimed(settings, layout, real.window, real.channel, start)
             if not (drifting := drift > _TIMED).any():
                 break
             # The others are received again as they were.
             taken, start = start, with_rows(start, drifting, rows_of(later, drifting))
         else:
             start = taken
+        solution, rejected, first = real, np.zeros(len(slip), bool), np.s_[:: settings.antennas]
+        if settings.antennas > 1 and link is None:  # An interferer does not fit a link.
+            solution, rejected = without_interferer(settings, layout, real)
         # Only pilots show that a slip is over.
-        slips = np.maximum(slips, slip[:, None] * (not settings.pilots[own].any()))
-        verdict, response, excess = judge(
-            settings, layout, window, channel, start.frequency, most_noise, slips, table.any(axis=(1, 2))
-        )
+        slips = np.maximum(solution.slips[first], slip[:, None] * (not settings.pilots[own].any()))
+        verdict, trust = judge(settings, layout, solution, start.frequency, slips)
         if (layout.kinds > 0).any():
-            trust = np.minimum(beliefs.noise / (channel.colour * channel.noise_var), 1)[:, None] / excess
-            decide(settings, layout, beliefs, trust * lowered[:, None], slips, out)
-        verdicts.append(verdict)
+            decide(settings, layout, rows_of(solution.beliefs, first), trust * lowered[:, None], slips, out)
+        response = response_of(settings, real, verdict, table.any(axis=(1, 2)))
+        verdicts.append(verdict._replace(still=verdict.still & ~rejected))
         tables.append(table)
         responses.append(response._replace(delay=response.delay + start.position))
         for edge, period in ((own.start, periods.start), (own.stop, periods.stop - 1)):
             handed[edge] = later._replace(frequency=verdict.frequency), slips[:, period // CHUNK]
-    return Received(out, Verdict.joined(verdicts), responses[0], pooled(np.stack(tables, axis=1)))
+    response = responses[0]._replace(noise_var=np.mean([each.noise_var for each in responses], axis=0))
+    return Received(out, Verdict.joined(verdicts), response, pooled(np.stack(tables, axis=1)))

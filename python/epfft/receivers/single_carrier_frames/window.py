@@ -12,6 +12,7 @@ from ...estimation.phase import phasors
 from ...estimation.screening import screen_periods
 from ...kernels.messages import Array, Moments, energy
 from ...kernels.tracking import CHUNK, undo_gains
+from ...model.antennas import by_frame, for_each, shared
 from ...sync.front_end import INTERPOLATOR
 from ..single_carrier.buffer import SampleBuffer
 from .layout import KNOWN, Layout
@@ -84,12 +85,15 @@ def take_window(
         repaired: Samples [B, S, m] and their weights [B, m], in place of the buffer's.
     """
     branches, periods = settings.front.branches, len(layout.kinds) - 2 * settings.reach
-    frequency, own, first = (
-        tuning.frequency,
+    antennas, own, first = (
+        settings.antennas,
         layout.periods(layout.own),
         first_sample(settings, layout, tuning),
     )
-    origins = np.rint(first).astype(np.int64)
+    frequency, origins = (
+        for_each(tuning.frequency, antennas),
+        for_each(np.rint(first).astype(np.int64), antennas),
+    )
     raw, weights = repaired or (_resampled(buffer, first, tuning.clock, periods, branches), np.float32(1))
     sent = np.flatnonzero(((layout.kinds > 0) | (layout.means != 0))[settings.reach : -settings.reach])
     level = _level(raw[:, 0, sent[:: max(len(sent) // _LEVEL_SAMPLES, 1)] if len(sent) else [0]])
@@ -109,12 +113,13 @@ def take_window(
     ):
         # Where it was not heard, it may be as strong as the frame.
         power = energy(samples[..., edge]).mean(axis=(1, 2)) + 1 - usable[:, edge].mean(axis=1)
+        power = shared(power, antennas, np.min)
         scales[:, places], var[:, places] = np.sqrt(power)[:, None], power[:, None]
     if layout.recalled:
         part = layout.in_frame(layout.anchor)
         factor = settings.frame.rotation[part] / settings.amplitude
-        means[:, layout.anchor] = found.mean[:, part] * factor
-        var[:, layout.anchor] = found.var[:, part] * energy(factor)
+        means[:, layout.anchor] = for_each(found.mean[:, part] * factor, antennas)
+        var[:, layout.anchor] = for_each(found.var[:, part] * energy(factor), antennas)
     return Window(
         samples,
         level,
@@ -140,7 +145,9 @@ def _resampled(buffer: SampleBuffer, first: Array, clock: Array, periods: int, b
         instants = first[row] + np.arange(periods * branches) * (1 + clock[row])
         start = origins[row] - INTERPOLATOR.reach - 1
         heard = buffer.read(start, int(instants[-1]) + INTERPOLATOR.reach + 2 - start)
-        raw[row] = INTERPOLATOR.at(heard, start, instants).reshape(periods, branches).T
+        by_frame(raw, buffer.antennas)[row] = [
+            INTERPOLATOR.at(own, start, instants).reshape(periods, branches).T for own in heard
+        ]
     return raw
 
 
