@@ -59,19 +59,20 @@ def unusable(samples: Array, expected_power: Array | float | None = None) -> Arr
     return ~(usable & np.any(usable & (samples != 0), axis=1, keepdims=True))
 
 
-def screen_periods(samples: Array, scale: Array, present: Array) -> tuple[Array, Array]:
+def screen_periods(samples: Array, scale: Array, present: Array, antennas: int = 1) -> tuple[Array, Array]:
     """Return samples [B, S, n] times `scale` [B] with bad ones zeroed, and each period's Fault [B, n].
 
     Args:
         scale: Brings the expected power to about 1.
         present: [B]: the periods before the stream ends.
+        antennas: So many share the branches, and one of them may have all the power.
     """
     with np.errstate(all="ignore"):
         scaled = samples * scale.astype(np.float32)[:, None, None]
         power = (scaled.real**2 + scaled.imag**2).max(axis=1)
     faults = np.zeros(power.shape, np.int8)
-    if not (power.min() > 0 and power.max() <= HUGE_POWER):
-        faults[~(power <= HUGE_POWER)] = Fault.HUGE
+    if not (power.min() > 0 and power.max() <= HUGE_POWER * antennas):
+        faults[~(power <= HUGE_POWER * antennas)] = Fault.HUGE
         faults[~np.isfinite(samples).all(axis=1)] = Fault.NOT_FINITE
         ended = np.arange(power.shape[1]) >= present[:, None]
         faults[long_runs(~samples.any(axis=1) & ~ended, QUIET_RUN)] = Fault.SILENT

@@ -21,7 +21,7 @@ from ..kernels.filters import correlate_valid
 from ..kernels.messages import Array, energy
 
 FALSE_ALARM = 1e-9
-"""The most frames that white noise gives in a symbol period."""
+"""The most frames that white noise gives in a symbol period, on each antenna."""
 CELL = 8
 """Proposals are compared in cells of so many symbols, and a scan covers whole ones."""
 _PROPOSAL = 1e-6

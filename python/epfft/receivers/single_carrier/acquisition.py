@@ -124,7 +124,9 @@ def _heard(request: Request, raw: Array, mixer: Mixer | None) -> tuple[Heard, Ar
     span, raw = request.settings.span, mixed(mixer, raw)
     before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
     level, sound = _level(seen)
-    samples, faults = screen_periods(raw[..., span:], np.exp(-level), request.present)
+    samples, faults = screen_periods(
+        raw[..., span:], np.exp(-level), request.present, request.settings.antennas
+    )
     faults[(sound == 0) & ~faults.any(axis=1)] = Fault.SILENT
     echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
     return Heard(samples, faults == 0, echoes, level, mixer), faults
@@ -193,7 +195,9 @@ def _on_sidelobe(request: Request, state: State) -> Array:
     expected *= phasors(state.carrier.frequency[:, None] * np.arange(count))[:, None]
     scale, present = np.exp(-state.carrier.gain.real), np.full(len(expected), count)
     for lag in (0, *_sidelobes(settings)):
-        seen = screen_periods(mixed(state.mixer, request.samples(count, lag)), scale, present)[0]
+        seen = screen_periods(
+            mixed(state.mixer, request.samples(count, lag)), scale, present, request.settings.antennas
+        )[0]
         powers = energy(seen).sum(axis=(1, 2)) * energy(expected).sum(axis=(1, 2)) + 1e-30
         shares.append(np.maximum(1 - energy((seen * expected.conj()).sum(axis=(1, 2))) / powers, 1e-4))
     return count * np.log(shares[0] / np.min(shares[1:], axis=0)) > _BETTER_PLACE

@@ -20,6 +20,9 @@ from .state import State, rows_of, with_rows
 
 _LOADING = 1e-5
 """Of each antenna's noise. It bounds the mixer's null to 50 dB, which single precision can still hold."""
+_WEAK, _FAINTEST = 0.25, 0.03
+"""A virtual antenna with under this share of the best one's SNR is turned down in proportion, to that power at
+the least. Its noise would blunt the tests of fit, which take the mean of all. Detection still weighs it right."""
 
 
 def real_powers(mixer: Mixer | None, channel: Channel) -> tuple[Array, Array]:
@@ -28,7 +31,7 @@ def real_powers(mixer: Mixer | None, channel: Channel) -> tuple[Array, Array]:
         return channel.power[:, None], channel.noise_var[:, None]
     taps = unmixed(mixer, channel.taps)
     signal = energy(taps).reshape(*mixer.heard.shape, -1).sum(axis=2) * mixer.heard.shape[1] / taps.shape[1]
-    return signal, noise_covariance(mixer, channel).diagonal(axis1=1, axis2=2).real
+    return signal * mixer.heard, noise_covariance(mixer, channel).diagonal(axis1=1, axis2=2).real
 
 
 def snr_shares(mixer: Mixer | None, channel: Channel) -> Array:
@@ -89,12 +92,21 @@ def remixed(
     # Noise that is far below harmless would only let rounding weigh the antennas.
     floor = _LOADING * power + settings.harmless**2 * real_powers(state.mixer, channel)[0] * kept
     matrix = np.linalg.inv(np.linalg.cholesky(covariance + eye * np.where(heard, floor + 1e-200, 1)[:, None]))
-    taps = transformed(change := (matrix * kept[:, None]) @ back, channel.taps)
-    noise = (matrix @ covariance @ _adjoint(matrix)).diagonal(axis1=1, axis2=2).real
+    change = (matrix * kept[:, None]) @ back
+    snr = energy(transformed(change, channel.taps)).reshape(*heard.shape, -1).sum(axis=2) + 1e-300
+    sizes = np.sqrt(np.clip(snr / snr.max(axis=1, keepdims=True) / _WEAK, _FAINTEST, 1))[..., None]
+    taps, noise = transformed(sizes * change, channel.taps), sizes[..., 0] ** 2 * heard
+    if is_same_noise:
+        noise *= (matrix @ covariance @ _adjoint(matrix)).diagonal(axis1=1, axis2=2).real
     norm = np.sqrt(power_of(taps) + noise.mean(axis=1))[:, None, None]
-    matrix, change, taps, noise = matrix / norm, change / norm, taps / norm, noise / norm[:, 0] ** 2
+    matrix, change, taps, noise = (
+        sizes * matrix / norm,
+        sizes * change / norm,
+        taps / norm,
+        noise / norm[:, 0] ** 2,
+    )
 
-    noise_var, whitener = noise.mean(axis=1), white(settings, heard)
+    noise_var, whitener = noise.mean(axis=1), white(settings, noise)
     if is_same_noise:
         undo = (
             state.mixer.matrix @ np.linalg.inv(matrix) * np.sqrt(noise_var / channel.noise_var)[:, None, None]

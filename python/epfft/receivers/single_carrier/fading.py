@@ -115,7 +115,9 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
         return None
     time = np.arange(-past, len(known))
     raw = mixed(state.mixer, request.samples(len(time), -past))
-    samples, faults = screen_periods(raw, np.exp(-carrier.gain.real), request.present + past)
+    samples, faults = screen_periods(
+        raw, np.exp(-carrier.gain.real), request.present + past, request.settings.antennas
+    )
     samples *= np.exp(-1j * (carrier.gain.imag + carrier.frequency * time)).astype(np.complex64)
     power = uniform_filter1d(energy(samples[0, :, : past + count]).mean(axis=0), 2 * CHUNK)
     if faults[0, : past + count].any() or (power < _ABRUPT * maximum_filter1d(power, 4 * CHUNK + 1)).any():

@@ -74,7 +74,7 @@ def lock(request: Request, state: State) -> Window:
     if settings.is_real:
         is_real = ~(raw.imag if state.mixer is None else np.nan_to_num(raw.imag)).any(axis=(1, 2))
     samples, faults = screen_periods(
-        raw := mixed(state.mixer, raw), np.exp(-carrier.gain.real), request.present
+        raw := mixed(state.mixer, raw), np.exp(-carrier.gain.real), request.present, request.settings.antennas
     )
     samples, faults = _without_louder(samples, faults, request.count)
     samples = undo_gains(samples, forecast_phases(state, raw.shape[2]))

@@ -19,6 +19,8 @@ _ENOUGH = 4096
 _LOADING = 1e-3, 1e-2
 """White noise that is assumed on each antenna, over its own, at one and at two samples a symbol. It bounds
 what the filter makes of flaws in the taps. A matched filter leaves nothing else in its stop band."""
+_LEAST_SHARE = 1e-3
+"""Of the mean noise, which the mixer has made equal. With less, an antenna is a faint copy of another."""
 
 
 def reach_of(settings: Settings) -> int:
@@ -49,7 +51,10 @@ def noise_whitener(
         looks = np.concatenate([looks, hidden[:, :, None]], axis=2)
     count = np.maximum(count * kept / residual.shape[2], 1)
     # Few periods cannot show that an antenna has far less noise than the others.
-    floor = _LOADING[settings.branches - 1] * power + (power > 0) * (power.mean(axis=1) / count**2)[:, None]
+    floor = (
+        _LOADING[settings.branches - 1] * power
+        + (power > 0) * (power.mean(axis=1) * (_LEAST_SHARE + count**-2))[:, None]
+    )
     floor += settings.harmless**2 * energy(taps).sum(axis=2) * (power > 0)
     found = learn_whitener(looks, count, reach, floor)
     usual = found.power.mean(axis=1)
@@ -63,12 +68,12 @@ def noise_whitener(
     return whitener
 
 
-def white(settings: Settings, heard: Array) -> Whitener:
-    """Return that of independent noise which is equal on the antennas that are `heard` [B, A]."""
-    taps = np.zeros((len(heard), reach_of(settings) + 1, settings.antennas, settings.antennas), complex)
-    share = heard.mean(axis=1, keepdims=True)
-    taps[:, 0] = np.eye(settings.antennas) * (heard * np.sqrt(share))[:, None]
-    return Whitener(taps, heard / share, np.zeros(len(heard), bool))
+def white(settings: Settings, power: Array) -> Whitener:
+    """Return that of independent noise in these proportions [B, A], 0 where an antenna is not heard."""
+    taps = np.zeros((len(power), reach_of(settings) + 1, settings.antennas, settings.antennas), complex)
+    power = power / power.mean(axis=1, keepdims=True)
+    taps[:, 0] = np.eye(settings.antennas) * ((power > 0) / np.sqrt(power + 1e-300))[:, None]
+    return Whitener(taps, power, np.zeros(len(power), bool))
 
 
 class Rejection(NamedTuple):

@@ -41,6 +41,14 @@ def from_pilots(settings: FrameSettings, layout: Layout, window: Window) -> tupl
     anchor, periods = layout.periods(layout.anchor), window.usable.shape[1]
     part = window.part(start := anchor.start, stop := anchor.stop)
     first, most = _rounds(settings, part, _unexplained(settings, part), anchored=True)
+    # An antenna that has missed the anchor which another has heard sets no bound, and all its power is noise.
+    heard = part.usable.mean(axis=1)
+    missed = heard < shared(heard, settings.antennas, np.max) / 2
+    if missed.any():
+        most[missed], first.noise_var[missed] = (
+            np.inf,
+            _unexplained(settings, window).noise_var[missed] / _FIRST_NOISE,
+        )
 
     # The anchor's phase is a straight line through 0 at its middle.
     time = chunk_centres(periods) - (start + stop) / 2
@@ -56,7 +64,7 @@ def from_pilots(settings: FrameSettings, layout: Layout, window: Window) -> tupl
     channel, bound = _rounds(
         settings, window, _tuned(settings, window, channel, time, stop - start), anchored=False
     )
-    return channel, np.minimum(most, bound)
+    return channel, np.where(np.isinf(most), most, np.minimum(most, bound))
 
 
 def _unexplained(settings: FrameSettings, window: Window) -> Channel:

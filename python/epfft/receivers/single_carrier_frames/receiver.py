@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...kernels.messages import Array
-from ...sync.frame_search import CELL, FALSE_ALARM, FrameSearch
+from ...sync.frame_search import CELL, FrameSearch
 from ...sync.rhythm import Placed, Rhythm
 from ..single_carrier.state import rows_of
 from .attempts import receive
@@ -70,7 +70,6 @@ class FrameReceiver:
             settings.max_offset,
             settings.front.rolloff is not None,
             min(len(pattern), n // 2),
-            FALSE_ALARM / settings.antennas,
         )
         self._rhythm = Rhythm(n, branches, settings.spread, settings.max_clock_offset, settings.agreement)
         self._epoch = _Epochs(-(-_EPOCH // n))

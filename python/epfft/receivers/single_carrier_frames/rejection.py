@@ -32,7 +32,9 @@ power over this."""
 _LOADING = 1e-3, 1e-2
 """White noise that is assumed on each antenna, over its own, at one and at two samples a symbol."""
 _COPY = 0.1
-"""A virtual antenna has noise of power 1. With under this in all, it is only a faint copy of another."""
+"""A virtual antenna has noise of power 1. With less than this, it is only a faint copy of another."""
+_COMPLETE = 0.98
+"""The filter needs all its antennas at once, so one that has fewer of the best one's periods is left out."""
 
 
 def without_interferer(settings: FrameSettings, layout: Layout, solution: Solution) -> tuple[Solution, Array]:
@@ -51,7 +53,7 @@ def without_interferer(settings: FrameSettings, layout: Layout, solution: Soluti
         if useful.any():
             marked = going.copy()
             marked[going] = useful
-            window = _whitened(rows_of(some.window, for_each(useful, antennas)), rows_of(whitener, useful))
+            window = _whitened(rows_of(some, for_each(useful, antennas)), rows_of(whitener, useful))
             solution = with_rows(solution, for_each(marked, antennas), solve(settings, layout, window, None))
             rejected |= marked
         if turn:
@@ -68,10 +70,8 @@ def _learned(settings: FrameSettings, layout: Layout, solution: Solution, reach:
     var[:, layout.kinds != KNOWN] = beliefs.var * energy(window.scales[:, layout.kinds != KNOWN])
     taps = energy(channel.paths.taps(settings.shapes)).sum(axis=1, keepdims=True).mean(axis=2, keepdims=True)
     doubt = respond_moving(taps.astype(np.complex64), var)[:, 0].real / channel.noise_var[:, None]
-    weights = (
-        shared(_all_usable(window, antennas) / (1 + _DOUBT * doubt), antennas, np.min)
-        * window.usable.any(axis=1)[:, None]
-    )
+    complete, usable = _complete(window, antennas)
+    weights = usable / (1 + _DOUBT * shared(doubt * complete[:, None], antennas, np.max))
     count = over_antennas(weights.sum(axis=1) ** 2 / ((weights**2).sum(axis=1) + 1e-30), antennas, np.max)
     weights /= np.sqrt((weights**2).mean(axis=1, keepdims=True)) + 1e-30
     looks = tapered_looks(
@@ -84,27 +84,36 @@ def _learned(settings: FrameSettings, layout: Layout, solution: Solution, reach:
     return learn_whitener(looks, count, reach, _LOADING[settings.front.branches - 1] * power)
 
 
-def _all_usable(window: Window, antennas: int) -> Array:
-    """Return how far each period is usable on all the antennas that have any."""
-    return shared(np.where(window.usable.any(axis=1, keepdims=True), window.usable, 1), antennas, np.min)
+def _complete(window: Window, antennas: int) -> tuple[Array, Array]:
+    """Mark the antennas that lack few periods which another has. And give each period's weight on them all."""
+    counts = np.count_nonzero(window.usable, axis=1)
+    complete = counts > _COMPLETE * shared(counts, antennas, np.max)
+    return complete, shared(np.where(complete[:, None], window.usable, 1), antennas, np.min) * complete[
+        :, None
+    ]
 
 
-def _whitened(window: Window, whitener: Whitener) -> Window:
+def _whitened(solution: Solution, whitener: Whitener) -> Window:
     """Return the virtual antennas. Their levels leave the samples as likely as they were."""
-    (count, branches, periods), antennas = window.samples.shape, whitener.power.shape[1]
-    samples = whitener.circular(by_frame(interleaved(window.samples), antennas)).reshape(
-        count, periods, branches
-    )
-    usable, memory = _all_usable(window, antennas), for_each(-(-whitener.orders // branches), antennas)
+    window, antennas, branches = solution.window, whitener.power.shape[1], solution.window.samples.shape[1]
+    usable, memory = _complete(window, antennas)[1], for_each(-(-whitener.orders // branches), antennas)
     for row in np.flatnonzero(memory):
         usable[row] = sliding_window_view(np.pad(usable[row], (memory[row], 0)), memory[row] + 1).min(axis=1)
-    power = (energy(samples).mean(axis=2) * usable).sum(axis=1) / (usable.sum(axis=1) + 1e-30)
-    usable *= (heard := power > _COPY)[:, None]
+    samples, noise = (
+        whitener.circular(by_frame(interleaved(part), antennas))
+        .reshape(len(part), -1, branches)
+        .swapaxes(1, 2)
+        for part in (window.samples, solution.channel.residual)
+    )
+    power, left = (
+        (energy(x).mean(axis=1) * usable).sum(axis=1) / (usable.sum(axis=1) + 1e-30) for x in (samples, noise)
+    )
+    usable *= (heard := left > _COPY)[:, None]
     size, own = (
         np.sqrt(np.where(heard, power, 1)),
         np.abs(whitener.taps[:, 0].diagonal(axis1=1, axis2=2)).ravel(),
     )
-    samples = np.ascontiguousarray(samples.swapaxes(1, 2) * ((usable > 0) / size[:, None])[:, None])
+    samples = np.ascontiguousarray(samples * ((usable > 0) / size[:, None])[:, None])
     return window._replace(
         samples=samples, usable=usable, level=window.level * size / np.where(own > 0, own, 1)
     )
