@@ -95,7 +95,7 @@ def learn_whitener(looks: Array, count: Array, reach: int, floor: Array | float 
     orders = np.clip(count // (_LOOKS_A_COEFFICIENT * antennas) - 1, 0, most).astype(int)
     found: dict[int, Array] = {}
     unit = np.where(scale[..., None, None] > 0, looks * scale.astype(looks.real.dtype)[..., None, None], 0)
-    for row in np.flatnonzero(_is_coherent(unit, count, most)):
+    for row in np.flatnonzero(_is_coherent(unit, count, most, floor * scale**2)):
         if (fitted := _yule_walker(unit[row], float(count[row]), int(orders[row]))) is not None:
             found[row] = fitted
     taps = np.zeros((batch, max(map(len, found.values()), default=1), antennas, antennas), complex)
@@ -116,7 +116,7 @@ def tapered_looks(residual: Array) -> Array:
     return fft.fft(residual * window.astype(residual.real.dtype))[:, :, None]
 
 
-def _is_coherent(looks: Array, count: Array, reach: int) -> Array:
+def _is_coherent(looks: Array, count: Array, reach: int, floor: Array) -> Array:
     """Test the antennas' coherence in bands narrow enough for a channel of that reach, and over them all."""
     batch, antennas, length, n = looks.shape
     bands = int(np.clip(length * n // (_LOOKS_A_BAND * antennas), 1, min(2 * reach + 1, n)))
@@ -126,7 +126,7 @@ def _is_coherent(looks: Array, count: Array, reach: int) -> Array:
     products = by_band @ by_band.conj().swapaxes(2, 3)
     coherent = np.zeros(batch, bool)
     for sums in products, products.sum(axis=1, keepdims=True):
-        powers = sums.diagonal(axis1=2, axis2=3).real
+        powers = sums.diagonal(axis1=2, axis2=3).real + floor[:, None] * (bands * width / sums.shape[1])
         coherence = energy(sums[..., first, second]) / (powers[..., first] * powers[..., second] + 1e-30)
         tests, chance = coherence[0].size, sums.shape[1] / np.maximum(count, 1)
         total = coherence.sum(axis=(1, 2))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Which antennas to hear. A sample that one of them lacks erases its symbols, so it may do more harm."""
+"""Which antennas to hear. One without the signal, or with gaps, may do more harm than good."""
 
 from __future__ import annotations
 
@@ -7,6 +7,24 @@ import numpy as np
 from scipy.special import erfc
 
 from ..kernels.messages import Array
+from .goodness import chance_level
+
+_FALSE_SIGNAL = 1e-3
+"""How often an antenna that hears only noise gets taps."""
+
+
+def has_signal(explained: Array, freedom: Array | int) -> Array:
+    """Mark the antennas [B, A] on which a fit explains more than it would of noise, and the best in any case.
+
+    Taps that only noise has made would add their antenna's noise, and confirm the decisions that they came from.
+
+    Args:
+        explained: In noise variances.
+        freedom: The number of taps that were fitted.
+    """
+    return (explained > freedom * chance_level(freedom, _FALSE_SIGNAL)) | (
+        explained >= explained.max(axis=1, keepdims=True)
+    )
 
 
 def choose_antennas(missing: Array, margin: Array, reach: int) -> Array:

@@ -103,7 +103,7 @@ def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -
     out = Relearned(Heard(samples.copy(), padded, np.ones(scale.shape)), scale > 0, np.ones((count, n)))
     for left in reversed(range(_ROUNDS)):
         some = real.of_rows(rows)
-        out.signal[rows] = _has_signal(some, means)
+        out.signal[rows] = _has_symbols(some, means)
         some = some._replace(taps=some.taps * out.signal[rows, :, None])
         some, out.trust[rows] = _whitened(link, some, missing[rows], means, errors)
         store(out.virtual, rows, some)
@@ -163,7 +163,7 @@ def _error_spectrum(heard: Heard, found: Equalized) -> Array:
     return (errors * var / errors.mean(axis=1, keepdims=True))[:, None]
 
 
-def _has_signal(heard: Heard, means: Array) -> Array:
+def _has_symbols(heard: Heard, means: Array) -> Array:
     """Mark the antennas [B, A], but for those whose samples clearly have nothing of the symbols."""
     expected = through(heard.taps, means)
     total = energy(expected).sum(axis=2, dtype=float) + 1e-30

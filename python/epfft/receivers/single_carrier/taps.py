@@ -15,6 +15,7 @@ import numpy as np
 from ...estimation.doppler import doppler_basis
 from ...estimation.gains import NormalEquations, solve_gains
 from ...estimation.profile import DelayGrid, Profile, delay_powers, discover
+from ...estimation.selection import has_signal
 from ...kernels.filters import correlate_valid
 from ...kernels.messages import Array, energy
 from .correlation import autocorrelation, toeplitz_product
@@ -92,6 +93,10 @@ def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, 
     alone = energy(own + slope / total[:, None, None, None]).reshape(len(gains), order, -1, phases, span)
     alone = (alone.sum(axis=3) / phases).swapaxes(1, 2)
     power = (_tap_powers(alone.reshape(-1, order, span) * precision) / precision).reshape(alone.shape)
+    if (antennas := noise_var.shape[1]) > 1:
+        power *= has_signal(alone[:, :, 0].sum(axis=2) * precision.reshape(-1, antennas), span)[
+            ..., None, None
+        ]
     power, noise = np.repeat(power.swapaxes(1, 2), phases, axis=2), np.repeat(noise_var, phases, axis=1)
     gram = (_circle(lags)[:, None] / np.tile(noise, order)[..., None]).reshape(-1, 1, 1, 2 * span)
     shift = _doubled((slope + toeplitz_product(lags, own)) / noise[:, None, :, None])

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...estimation.phase import phasors
+from ...estimation.selection import has_signal
 from ...kernels.messages import Array, energy
 from ...sync.carrier import Carrier
 from ...sync.clock import Clock
@@ -136,9 +137,20 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
         if later == 1:  # An offset within its own error is more likely none.
             frequency = frequency * np.maximum(1 - variance / (frequency**2 + 1e-30), 0)
 
+    products = turned.conj() * weights * turned, (turned - expected).conj() * left
+    total, unexplained = (
+        settings.by_antenna(x.real.swapaxes(1, 2)).mean(axis=2).sum(axis=2) for x in products
+    )
+    alone = settings.by_antenna(energy(heard_by_tap).swapaxes(1, 2)).mean(axis=2)
+    alone = (alone / grams.diagonal(axis1=1, axis2=2).real[:, None]).max(axis=2)
     residual, whitener = left.swapaxes(1, 2).astype(np.complex64), None
     colour = noise_colour(residual, settings.antennas)[:, : COLOUR_LAGS * (settings.branches > 1)]
     if settings.antennas > 1:
+        explained = (total - unexplained) / (unexplained + 1e-30) * spare[:, None]
+        taps = (
+            taps
+            * np.repeat(has_signal(explained, (usable - spare)[:, None]), settings.branches, axis=1)[:, None]
+        )
         whitener = noise_whitener(settings, residual, spare, taps.swapaxes(1, 2))
     # A noise variance from few samples may be a deviation too low.
     doubts = noise_var[:, None] * spreads, noise_var * (1 + spare**-0.5)
@@ -148,10 +160,4 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
     state = State.fresh(
         channel, carrier, Clock.of(settings.by_antenna(channel.taps)), crowded, mixer=heard.mixer
     )
-    products = turned.conj() * weights * turned, (turned - expected).conj() * left
-    total, unexplained = (
-        settings.by_antenna(x.real.swapaxes(1, 2)).mean(axis=2).sum(axis=2) for x in products
-    )
-    alone = settings.by_antenna(energy(heard_by_tap).swapaxes(1, 2)).mean(axis=2)
-    alone = (alone / grams.diagonal(axis1=1, axis2=2).real[:, None]).max(axis=2)
     return state, (np.array([unexplained, total - alone]) + 1e-30) / (total + 1e-30)
