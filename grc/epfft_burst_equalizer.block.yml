@@ -105,11 +105,17 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: ${ 'float' if real_input else 'complex' }
+    multiplicity: ${ n_antennas }
 -   id: config
     domain: message
     optional: true
@@ -143,6 +149,7 @@ asserts:
 - ${ len(training_start_tag) > 0 }
 - ${ 0 <= max_offset <= 0.1 }
 - ${ window == 0 or 128 <= window <= 65536 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -165,7 +172,8 @@ templates:
             max_clock_offset=${max_clock_offset},
             real_input=${real_input},
             output_symbols=${output_symbols},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_payload_len(${payload_len})
     - set_training_sequence(${training_sequence})
@@ -192,6 +200,7 @@ documentation: |-
         Solver: auto suits nearly all cases; uniform never spends extra time on hard channels.
         Length Tag Key: of the tag that gives each output burst's length.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. Tags count on the first. The channel PDU has their taps one after another.
 
     Ports
         in: samples.

@@ -83,12 +83,18 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
+    multiplicity: ${ n_antennas }
 -   label: prior
     domain: stream
     dtype: float
@@ -128,11 +134,12 @@ outputs:
 
 asserts:
 - ${ 1 <= n_symbols <= fft_len }
-- ${ 1 <= len(taps) <= fft_len }
+- ${ 1 <= len(taps) <= fft_len * n_antennas and len(taps) % n_antennas == 0 }
 - ${ any(taps) }
 - ${ noise_var >= 0 }
 - ${ fft_len & (fft_len - 1) == 0 or str(solver).strip('"') in ('auto', 'uniform', 'exact') }
 - ${ threads >= 1 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -152,7 +159,8 @@ templates:
             damping=${damping},
             tolerance=${tolerance},
             threads=${threads},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_taps(${taps})
     - set_noise_var(${noise_var})
@@ -171,6 +179,7 @@ documentation: |-
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. Taps then holds those of each, one after another. Tags count on the first.
 
     Ports, a vector for each block
         in: received samples.

@@ -88,11 +88,17 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: ${ type }
+    multiplicity: ${ n_antennas }
 
 outputs:
 -   label: out
@@ -120,6 +126,7 @@ asserts:
 - ${ 0 <= max_offset <= 0.1 }
 - ${ 0 <= max_clock_offset <= 0.01 }
 - ${ len(length_tag_key) > 0 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -142,7 +149,8 @@ templates:
             output_symbols=True,
             real_input=${type == 'float'},
             length_tag_key=${length_tag_key},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
 
 documentation: |-
     Finds and receives frames in raw samples from a radio or a sound card, through echoes and fading. It needs no filter, correlator, AGC or loop in front.
@@ -159,6 +167,7 @@ documentation: |-
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Max Clock Offset: the largest relative error of Samples per Symbol.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. Tags count on the first. The channel PDU has their taps one after another.
 
     Ports
         in: samples.

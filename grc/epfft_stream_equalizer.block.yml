@@ -100,11 +100,17 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
 
 inputs:
 -   label: in
     domain: stream
     dtype: ${ 'float' if real_input else 'complex' }
+    multiplicity: ${ n_antennas }
 -   id: config
     domain: message
     optional: true
@@ -127,9 +133,10 @@ outputs:
     optional: true
 
 asserts:
-- ${ 0 <= (n_taps or len(taps)) <= min(max(1024, 512 * (exact_sps or sps)), 16384) and len(taps) <= (n_taps or len(taps)) }
+- ${ 0 <= (n_taps or len(taps) / n_antennas) <= min(max(1024, 512 * (exact_sps or sps)), 16384) and len(taps) <= (n_taps * n_antennas or len(taps)) }
+- ${ len(taps) % n_antennas == 0 }
 - ${ n_taps > 0 or len(taps) > 0 or len(training_sequence) == 0 }
-- ${ 0 <= n_precursors < (n_taps or len(taps) or 12 * (exact_sps or sps)) }
+- ${ 0 <= n_precursors < (n_taps or len(taps) / n_antennas or 12 * (exact_sps or sps)) }
 - ${ 1 <= (exact_sps or sps) <= 10000 }
 - ${ rolloff is None or (0 <= rolloff <= 1 and (exact_sps or sps) > 1) }
 - ${ -0.5 <= center <= 0.5 }
@@ -137,6 +144,7 @@ asserts:
 - ${ len(training_start_tag) > 0 }
 - ${ 0 <= max_offset <= 0.1 }
 - ${ window == 0 or 128 <= window <= 65536 }
+- ${ 1 <= n_antennas <= 8 }
 
 templates:
     imports: from gnuradio import epfft
@@ -158,7 +166,8 @@ templates:
             max_clock_offset=${max_clock_offset},
             real_input=${real_input},
             output_symbols=${output_symbols},
-            repair=${repair})
+            repair=${repair},
+            n_antennas=${n_antennas})
     callbacks:
     - set_taps(${taps})
 
@@ -183,6 +192,7 @@ documentation: |-
         Window: the most symbols detected at a time; 0 chooses about 16000. Fewer lag less, and cost more CPU time.
         Solver: auto suits nearly all cases; uniform never spends extra time on hard channels.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
+        Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. Tags count on the first. The channel PDU has their taps one after another. So do Starting Taps.
 
     Ports
         in: samples.

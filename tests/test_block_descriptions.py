@@ -75,7 +75,8 @@ def test_ports_agree_for_every_choice(name, platform):
     choices = [{p["id"]: str(option)} for p in parameters for option in p.get("options", [])]
     choices += [{}, switches, *({key: "True"} for key in switches)]
     if any(p["id"] == "n_antennas" for p in parameters):
-        choices += [{**values, "n_antennas": "3"} for values in choices[-len(switches) - 2 :]]
+        several = {"n_antennas": "3"} | ({"taps": "(1, 1j, 0.5)"} if name == "isi_equalizer" else {})
+        choices += [values | several for values in choices[-len(switches) - 2 :]]
     for values in choices:
         shown, block = drop_in(platform, name, **values)
         basic = block.to_basic_block()

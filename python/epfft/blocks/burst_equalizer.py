@@ -66,7 +66,7 @@ class burst_equalizer(Equalizer):
         real_input: Take floats, as from a sound card.
         output_symbols: Add the last output: symbols that are equalized but not drawn to the points.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
-        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps one after another.
+        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps in turn.
     """
 
     payload_len = forwarded("payload_len")

@@ -52,8 +52,8 @@ class isi_equalizer(Block, gr.sync_block):
         tolerance: When EP stops; see `infer`.
         threads: The threads that share the work. The output does not depend on it.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
-        n_antennas: The inputs of samples, from 1 to 8. `taps` then has a row for each, or holds them one after
-            another, and `noise_var` may have a value for each. Tags count on the first.
+        n_antennas: The inputs of samples, from 1 to 8. `taps` then has a row for each, or holds them one
+            after another, and `noise_var` may have a value for each. Tags count on the first.
     """
 
     _changeable = ("taps", "noise_var")

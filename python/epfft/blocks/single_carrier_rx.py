@@ -144,7 +144,7 @@ class single_carrier_rx(Collecting):
         output_symbols: Give the symbols, equalized but not drawn to the points.
         real_input: Take floats, as from a sound card.
         length_tag_key: The key of the length tags, which count each output's own items.
-        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps one after another.
+        n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps in turn.
 
     The other arguments are those of `receive_frames`.
     """

@@ -102,8 +102,8 @@ class _Banded:
         )
         scales = unknowns.scales if len(unknowns.scales) == 1 else for_each(unknowns.scales, channel.antennas)
         each = symbol_equations(*channel[:3], samples, unknowns.places, scales, width)
-        self._equations = [over_antennas(part, channel.antennas) for part in each]
+        self._band, self._shift = (over_antennas(part, channel.antennas) for part in each)
 
     def solve(self, time: Side, freq: Side, rows: Array) -> bool:
-        band_cavities(*self._equations, time.site, time.cavity, rows)
+        band_cavities(self._band, self._shift, time.site, time.cavity, rows)
         return True

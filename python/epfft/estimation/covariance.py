@@ -55,7 +55,7 @@ class Whitener(NamedTuple):
         return (self.taps.any(axis=(2, 3)) * np.arange(self.taps.shape[1])).max(axis=1)
 
     def circular(self, samples: Array) -> Array:
-        """Return samples [B, A, n] behind the filters, in their own precision, with the end wrapped around."""
+        """Return samples [B, A, n] behind the filters, in their own precision. The end wraps around."""
         taps = self.taps.astype(np.result_type(samples, np.complex64))
         return sum(taps[:, k] @ np.roll(samples, k, axis=2) for k in range(taps.shape[1]))  # type: ignore[return-value]
 

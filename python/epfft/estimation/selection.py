@@ -16,7 +16,7 @@ _FALSE_SIGNAL = 1e-3
 def has_signal(explained: Array, freedom: Array | int) -> Array:
     """Mark the antennas [B, A] on which a fit explains more than it would of noise, and the best in any case.
 
-    Taps that only noise has made would add their antenna's noise, and confirm the decisions that they came from.
+    Taps that only noise has made would add more of it, and confirm the decisions that they came from.
 
     Args:
         explained: In noise variances.

@@ -68,7 +68,8 @@ def per_antenna(name: str, values: Any, n_antennas: int) -> Array:
     if not any(map(np.ndim, values if np.iterable(values) else ())):
         if np.size(values) % n_antennas:
             raise ValueError(
-                f"{name} must have as many numbers for each of {n_antennas} antennas, not {np.size(values)} in all"
+                f"{name} must have as many numbers for each of {n_antennas} antennas, "
+                f"not {np.size(values)} in all"
             )
         values = np.reshape(values, (n_antennas, np.size(values) // n_antennas))
     return with_antenna_axis(name, values, n_antennas, ("L",))

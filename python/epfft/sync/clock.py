@@ -68,7 +68,7 @@ def line_likelihood(samples: Array, span: int, widest: float) -> tuple[Array, Ar
 
 
 def find_offset(samples: Array, span: int, largest: float) -> tuple[Array, Array]:
-    """Return the most probable offset [B] of samples [B, 2 A, n], and its variance. It is within `largest`."""
+    """Return the most probable offset [B] of samples [B, 2 A, n], within `largest`, and its variance."""
     offsets, likelihood = line_likelihood(samples, span, largest)
     step, prior_var = offsets[len(offsets) // 2 + 1], largest**2 / 3
     best = np.where(np.abs(offsets) <= largest + step, likelihood, 0)[:, 1:-1].argmax(axis=1)

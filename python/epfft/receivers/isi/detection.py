@@ -20,16 +20,16 @@ CHUNK = 1 << 17
 """About how many samples are worked on together, to spread Python's overhead and still stay in cache."""
 
 
-class Heard(NamedTuple):
+class Observation(NamedTuple):
     """Samples [B, A, N], taps [B or 1, A, L] and noise variances [B or 1, A], infinite for no antenna."""
 
     samples: Array
     taps: Array
     noise_var: Array
 
-    def of_rows(self, rows: Array | slice) -> Heard:
+    def of_rows(self, rows: Array | slice) -> Observation:
         """Return some of the blocks."""
-        return Heard(self.samples[rows], pick(self.taps, rows), pick(self.noise_var, rows))
+        return Observation(self.samples[rows], pick(self.taps, rows), pick(self.noise_var, rows))
 
 
 def chunks(batch: int, n: int) -> Iterator[slice]:
@@ -38,7 +38,7 @@ def chunks(batch: int, n: int) -> Iterator[slice]:
     return (slice(batch * i // count, batch * (i + 1) // count) for i in range(count))
 
 
-def likelihood_of(heard: Heard, gain: complex = 1, folded: bool = False) -> Message:
+def likelihood_of(heard: Observation, gain: complex = 1, folded: bool = False) -> Message:
     """Return the message on the spectrum of symbols that are sent times `gain`."""
     (samples, taps, noise_var), n, real = heard, heard.samples.shape[2], heard.samples.real.dtype
     response = np.fft.fft(taps * gain, n)
@@ -57,8 +57,13 @@ def likelihood_of(heard: Heard, gain: complex = 1, folded: bool = False) -> Mess
     return Message(reduce(np.add, shifts), (fold(precision) if folded else precision).astype(real, order="C"))
 
 
+def always(first: Part) -> Array | bool:
+    """Let "auto" spend more on any block."""
+    return True
+
+
 def detect(
-    link: Link, heard: Heard, prior_llr: Array | None, final: Callable[[Part], Array | bool] = lambda _: True
+    link: Link, heard: Observation, prior_llr: Array | None, final: Callable[[Part], Array | bool] = always
 ) -> list[Part]:
     """Detect the blocks a chunk at a time. `final` is that of `solve`."""
     gain, symbols = unit_symbols(link.constellation, link.solver)
@@ -72,6 +77,6 @@ def detect(
     return parts
 
 
-def all_symbols(link: Link, heard: Heard, parts: list[Part]) -> Equalized:
+def all_symbols(link: Link, heard: Observation, parts: list[Part]) -> Equalized:
     """Return the result for all N symbols of the blocks."""
     return Equalized(parts, (len(heard.samples), link.length), heard.samples.dtype, link.constellation)

@@ -21,7 +21,7 @@ from ...estimation.covariance import learn_whitener, most_order, tapered_looks
 from ...estimation.goodness import chance_level
 from ...kernels.messages import Array, energy, pick, store
 from ..repair.known_channel import through
-from .detection import Heard, all_symbols, chunks, detect, likelihood_of
+from .detection import Observation, all_symbols, chunks, detect, likelihood_of
 from .link import FIRST_NOISE, Link
 
 _REFITS = 3
@@ -37,30 +37,30 @@ _COPY = 0.01
 """Antennas that differ by less than this share of their noise have the same noise."""
 
 
-def refit(link: Link, heard: Heard, missing: Array, first_noise: Array) -> Heard:
+def refit(link: Link, heard: Observation, missing: Array, first_noise: Array) -> Observation:
     """Fill in the missing samples of one antenna in place, and noise variances of 0."""
     (samples, taps, given), noise_var = heard, first_noise
     for _ in range(_REFITS):
-        result = all_symbols(link, heard, detect(link, Heard(samples, taps, noise_var), None))
+        result = all_symbols(link, heard, detect(link, Observation(samples, taps, noise_var), None))
         expected = through(taps, result.mean)
         samples[missing] = expected[missing]
         residual = np.sum(np.abs(samples - expected) ** 2, axis=2) / np.maximum(np.sum(~missing, axis=2), 1)
         doubt = result.var.mean(axis=1, keepdims=True) * energy(taps).sum(axis=2)
         noise_var = np.where(given > 0, given, residual + np.minimum(doubt, residual))
-    return Heard(samples, taps, noise_var)
+    return Observation(samples, taps, noise_var)
 
 
-def disagree(link: Link, heard: Heard) -> Array:
-    """Mark the blocks whose antennas differ by more than their noise or not at all, whatever the symbols were."""
+def disagree(link: Link, heard: Observation) -> Array:
+    """Mark the blocks whose antennas differ by more than their noise, or not at all. It takes no symbols."""
     found = np.zeros(len(heard.samples), bool)
     for rows in chunks(len(found), heard.samples[:1].size):
         samples, taps, noise_var = heard.of_rows(rows)
         floor = link.harmless * pick(link.signal_power(), rows)
         least, noise_var = (
-            np.where((noise_var > floor).all(axis=1), _COPY, -np.inf),
+            np.where((noise_var > floor).all(axis=1), _COPY, -1),
             np.maximum(noise_var, floor),
         )
-        shift, precision, _ = likelihood_of(Heard(samples, taps, noise_var))
+        shift, precision, _ = likelihood_of(Observation(samples, taps, noise_var))
         whitened = samples * (noise_var[..., None] ** -0.5).astype(precision.dtype)
         left = energy(whitened).sum(axis=(1, 2), dtype=float)
         left -= (energy(shift) / (precision + np.finfo(precision.dtype).tiny)).sum(axis=1, dtype=float)
@@ -73,12 +73,12 @@ def disagree(link: Link, heard: Heard) -> Array:
 class Relearned(NamedTuple):
     """Virtual antennas, the real ones [B, A] that have the `signal`, and a factor [B, N] on the LLRs."""
 
-    virtual: Heard
+    virtual: Observation
     signal: Array
     trust: Array
 
 
-def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -> Relearned:
+def relearn(link: Link, heard: Observation, missing: Array, prior_llr: Array | None) -> Relearned:
     """Learn the noise of several antennas. It is no less than is stated."""
     (samples, taps, stated), (count, _, n) = heard, heard.samples.shape
     # In the unit of each antenna's own power, which single precision holds.
@@ -86,11 +86,11 @@ def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -
     scale *= samples.any(axis=2)
     samples, taps = (samples * scale[..., None]).astype(samples.dtype), taps * scale[..., None]
     real, rough = (
-        Heard(samples, taps, np.where(scale > 0, stated, 0) * scale**2),
+        Observation(samples, taps, np.where(scale > 0, stated, 0) * scale**2),
         replace(link, solver="uniform"),
     )
 
-    def soft(rows: Array, given: Heard) -> tuple[Array, Array]:
+    def soft(rows: Array, given: Observation) -> tuple[Array, Array]:
         found = all_symbols(link, given, detect(rough, given, pick(prior_llr, rows), lambda _: False))
         return found.mean, _error_spectrum(given, found)
 
@@ -100,7 +100,7 @@ def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -
     if len(loud := np.flatnonzero((_is_louder(link, real) | (scale == 0)).all(axis=1))):
         means[loud], errors[loud] = _wiener(link, real.of_rows(loud))
     padded = np.pad(taps, ((0, 0), (0, 0), (0, reach_of(link))))
-    out = Relearned(Heard(samples.copy(), padded, np.ones(scale.shape)), scale > 0, np.ones((count, n)))
+    out = Relearned(Observation(samples.copy(), padded, np.ones(scale.shape)), scale > 0, np.ones((count, n)))
     for left in reversed(range(_ROUNDS)):
         some = real.of_rows(rows)
         out.signal[rows] = _has_symbols(some, means)
@@ -115,14 +115,16 @@ def relearn(link: Link, heard: Heard, missing: Array, prior_llr: Array | None) -
     return out
 
 
-def _best_alone(link: Link, real: Heard, soft: Callable[[Heard], tuple[Array, Array]]) -> tuple[Array, Array]:
+def _best_alone(
+    link: Link, real: Observation, soft: Callable[[Observation], tuple[Array, Array]]
+) -> tuple[Array, Array]:
     """Return the soft symbols of the antenna that explains the most of its own samples."""
     signal = _signal_power(link, real.taps)
     noise_var = np.maximum(real.noise_var, FIRST_NOISE * signal) + 1e-30
     noise_var = np.where(_is_louder(link, real), 1 - signal, noise_var)
     found, left = [], np.empty(signal.shape)
     for antenna in range(signal.shape[1]):
-        own = Heard(*(part[:, antenna : antenna + 1] for part in (*real[:2], noise_var)))
+        own = Observation(*(part[:, antenna : antenna + 1] for part in (*real[:2], noise_var)))
         found.append(soft(own._replace(noise_var=np.where(own.taps.any(axis=2), own.noise_var, 1))))
         residual, doubt = own.samples - through(own.taps, found[-1][0]), fft.fft(own.taps, link.length)
         left[:, antenna] = (energy(residual) + energy(doubt) * found[-1][1]).mean(axis=(1, 2))
@@ -131,16 +133,18 @@ def _best_alone(link: Link, real: Heard, soft: Callable[[Heard], tuple[Array, Ar
     return means, errors
 
 
-def _is_louder(link: Link, real: Heard) -> Array:
+def _is_louder(link: Link, real: Observation) -> Array:
     return _LOUDER * (_signal_power(link, real.taps) + real.noise_var) < 1
 
 
-def _wiener(link: Link, real: Heard) -> tuple[Array, Array]:
+def _wiener(link: Link, real: Observation) -> tuple[Array, Array]:
     """Return linear estimates of the symbols from the samples' own covariance, and their errors' spectrum."""
     count, power = np.full(len(real.samples), link.length), link.constellation.energy
     whitener = learn_whitener(tapered_looks(real.samples), count, reach_of(link), link.harmless)
     response = whitener.circular(np.pad(real.taps, ((0, 0), (0, 0), (0, reach_of(link)))))
-    shift, precision, _ = likelihood_of(Heard(whitener.circular(real.samples), response, np.ones((1, 1))))
+    shift, precision, _ = likelihood_of(
+        Observation(whitener.circular(real.samples), response, np.ones((1, 1)))
+    )
     caught = precision * (power * link.length)
     means = fft.ifft(shift * (power * link.length) / np.maximum(caught, 1))
     return means, (power * np.maximum(1 - caught, FIRST_NOISE))[:, None]
@@ -156,14 +160,14 @@ def _signal_power(link: Link, taps: Array) -> Array:
     return link.constellation.energy * energy(taps).sum(axis=2) * link.n_symbols / link.length
 
 
-def _error_spectrum(heard: Heard, found: Equalized) -> Array:
+def _error_spectrum(heard: Observation, found: Equalized) -> Array:
     """Return that of the symbols which were found, [B, 1, N]. Errors gather where the channel is weak."""
     var = found.var.mean(axis=1, keepdims=True)
     errors = 1 / (1 + var * heard.samples.shape[2] * likelihood_of(heard).precision)
     return (errors * var / errors.mean(axis=1, keepdims=True))[:, None]
 
 
-def _has_symbols(heard: Heard, means: Array) -> Array:
+def _has_symbols(heard: Observation, means: Array) -> Array:
     """Mark the antennas [B, A], but for those whose samples clearly have nothing of the symbols."""
     expected = through(heard.taps, means)
     total = energy(expected).sum(axis=2, dtype=float) + 1e-30
@@ -172,7 +176,9 @@ def _has_symbols(heard: Heard, means: Array) -> Array:
     return marked | ~marked.any(axis=1, keepdims=True)
 
 
-def _whitened(link: Link, real: Heard, missing: Array, means: Array, errors: Array) -> tuple[Heard, Array]:
+def _whitened(
+    link: Link, real: Observation, missing: Array, means: Array, errors: Array
+) -> tuple[Observation, Array]:
     """Learn the covariance from soft symbols, and return the virtual antennas and the trust."""
     (samples, taps, stated), n, reach = real, link.length, reach_of(link)
     residual = (samples - (expected := through(taps, means))) * ~missing
@@ -196,4 +202,4 @@ def _whitened(link: Link, real: Heard, missing: Array, means: Array, errors: Arr
     trust = 1 / (
         1 + lost**2 * energy(longer).sum(axis=(1, 2))[:, None] * link.constellation.least_distance**2
     )
-    return Heard(white + whitener.circular(expected), longer, np.ones(stated.shape)), trust
+    return Observation(white + whitener.circular(expected), longer, np.ones(stated.shape)), trust

@@ -19,7 +19,7 @@ from ...model.constellation import usable_llrs
 from ...model.damage import undamaged
 from ..repair.known_channel import Blocks, BlockTest, repaired_blocks
 from ..repair.loop import Repair
-from .detection import Heard, all_symbols, chunks, detect
+from .detection import Observation, all_symbols, always, chunks, detect
 from .link import Link
 from .noise import disagree, reach_of, refit, relearn
 
@@ -48,7 +48,7 @@ def receive(link: Link, samples: Array, prior_llr: Array | None = None) -> Equal
     blocks = Blocks(received, taps, link.signal_power(), link.noise_var)
     suspected = refitted | (faults == Fault.CLIPPED.value)
     test = BlockTest(blocks, suspected, link.harmless, partial(_soft_means, link, heard))
-    parts = detect(link, heard, prior_llr, test.is_sound if link.repair else lambda _: True)
+    parts = detect(link, heard, prior_llr, test.is_sound if link.repair else always)
     result = Equalized(parts, shape, samples.dtype, link.constellation, prior_llr, erased, faults)
     result._left_out, result._trust = left_out, trust
     if link.repair:
@@ -74,20 +74,20 @@ def erases(faults: Array) -> Array:
     return (faults != Fault.NONE.value) & (faults != Fault.CLIPPED.value)
 
 
-def _screened(link: Link, samples: Array) -> tuple[Array, Heard, Array | None]:
+def _screened(link: Link, samples: Array) -> tuple[Array, Observation, Array | None]:
     """Return each block's Fault and the antennas to hear, with 0 for any samples that are missing on them."""
     (count, antennas, n), signal = samples.shape, link.signal_power()
     power, has_taps = np.broadcast_to(signal + link.noise_var, (count, antennas)), link.taps.any(axis=2)
     faults = by_frame(screen(samples.reshape(-1, n), power.ravel()), antennas)
     if not len(rows := np.flatnonzero((erases(faults) | ~has_taps).any(axis=1))):
-        return faults.max(axis=1), Heard(samples, link.taps, link.noise_var), None
+        return faults.max(axis=1), Observation(samples, link.taps, link.noise_var), None
     missing, chosen = np.zeros(samples.shape, bool), np.ones(faults.shape, bool)
     missing[rows] = by_frame(unusable(samples[rows].reshape(-1, n), power[rows].ravel()), antennas)
     missing |= ~has_taps[..., None]
     margin = link.constellation.least_distance**2 / link.constellation.energy * signal / link.first_noise()
     chosen[rows] = choose_antennas(missing[rows], pick(margin, rows), link.taps.shape[2])
     chosen |= has_taps & ~chosen.any(axis=1, keepdims=True)
-    heard = Heard(
+    heard = Observation(
         np.where(missing | ~chosen[..., None], 0, samples),
         link.taps,
         np.where(chosen, link.noise_var, np.inf),
@@ -98,12 +98,12 @@ def _screened(link: Link, samples: Array) -> tuple[Array, Heard, Array | None]:
 
 
 def _refitted(
-    link: Link, heard: Heard, rows: Array, missing: Array | None, prior_llr: Array | None
-) -> tuple[Heard, Array, Array | None]:
-    """Return the blocks with what some `rows` have learned, the real antennas' taps, and any factors on LLRs."""
+    link: Link, heard: Observation, rows: Array, missing: Array | None, prior_llr: Array | None
+) -> tuple[Observation, Array, Array | None]:
+    """Return the blocks with what some `rows` have learned, the real taps, and any factors on the LLRs."""
     (count, antennas, _), taps = heard.samples.shape, link.taps
     missing = np.zeros(heard.samples.shape, bool) if missing is None else missing
-    new = Heard(heard.samples.copy(), taps, np.broadcast_to(heard.noise_var, (count, antennas)).copy())
+    new = Observation(heard.samples.copy(), taps, np.broadcast_to(heard.noise_var, (count, antennas)).copy())
     if antennas == 1:
         found = refit(link, heard.of_rows(rows), missing[rows], pick(link.first_noise(), rows))
         new.samples[rows], _, new.noise_var[rows] = found
@@ -120,7 +120,7 @@ def _refitted(
     return new, taps, trust
 
 
-def _soft_means(link: Link, heard: Heard, rows: Array) -> Array:
+def _soft_means(link: Link, heard: Observation, rows: Array) -> Array:
     """Return the means of all N symbols of some blocks, under far more noise than is stated."""
     some = heard.of_rows(rows)
     signal = link.constellation.energy * np.sum(np.abs(some.taps) ** 2, axis=2)
@@ -141,7 +141,7 @@ def _repaired(
 
     def detected(some: Array, noise_var: Array, final: bool) -> Equalized:
         each, parts = antenna_rows(some, antennas), []
-        heard = Heard(by_frame(repair.samples(each), antennas), pick(blocks.taps, some), noise_var)
+        heard = Observation(by_frame(repair.samples(each), antennas), pick(blocks.taps, some), noise_var)
         struck = by_frame(repair.impulsive[each], antennas).any(axis=1) & weighs
         if len(own := np.flatnonzero(struck)):
             (samples, taps, var), prior = heard.of_rows(own), pick(prior_llr, rows[some[own]])

@@ -130,7 +130,7 @@ class BlockTest:
 def repaired_blocks(
     repair: Repair, blocks: Blocks, noise_var: Array, own: slice, detect: Detector
 ) -> tuple[Equalized, Array, Array]:
-    """Go on from a blind repair. Return the blocks' symbols, the factors [B, N] on their LLRs, and the damage.
+    """Go on from a blind repair. Return the symbols, the factors [B, N] on their LLRs, and the damage.
 
     Args:
         noise_var: [B, A]: a first guess.

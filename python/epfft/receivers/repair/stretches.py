@@ -31,7 +31,7 @@ Reader = Callable[[int, int, int], Array]
 class Stretches:
     """The raw samples behind a batch of windows, under `repair`.
 
-    Its methods take the places of windows. The arrays that go in and out have a row for each antenna of those.
+    Its methods take the places of windows. Arrays of samples have a row for each antenna of those.
 
     Args:
         starts, steps: [B]: the raw sample of each window's first baseband sample, and those to the next.
@@ -75,7 +75,7 @@ class Stretches:
         return self.repair.table(self._heeded)
 
     def _worst(self, values: Array, reduce: Callable[..., Array], sound: float) -> Array:
-        """Return a figure of the `repair` for each window. An antenna that is not heeded has the `sound` one."""
+        """Return a figure of the `repair` for each window. Antennas that are not heeded are `sound`."""
         return over_antennas(np.where(self._heeded, values, sound), self.antennas, reduce)
 
     @property
@@ -99,7 +99,7 @@ class Stretches:
         return self._worst(self.repair.clipping_trust, np.min, 1)
 
     def baseband(self, rows: Array) -> Array:
-        """Return some windows as they are now repaired, [B A, S, periods]. Missing samples are as they came."""
+        """Return some windows as now repaired, [B A, S, periods]. Missing samples are as they came."""
         rows = antenna_rows(rows, self.antennas)
         front, raw = (
             self._front,

@@ -21,8 +21,8 @@ from .state import State, rows_of, with_rows
 _LOADING = 1e-5
 """Of each antenna's noise. It bounds the mixer's null to 50 dB, which single precision can still hold."""
 _WEAK, _FAINTEST = 0.25, 0.03
-"""A virtual antenna with under this share of the best one's SNR is turned down in proportion, to that power at
-the least. Its noise would blunt the tests of fit, which take the mean of all. Detection still weighs it right."""
+"""A virtual antenna with under this share of the best one's SNR is turned down in proportion, to that power
+at the least. Its noise would blunt the tests of fit, which take the mean of all. Detection is not changed."""
 
 
 def real_powers(mixer: Mixer | None, channel: Channel) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def remixed(
 
 
 def listened(request: Request, state: State) -> State:
-    """Leave out the antennas whose gaps in these windows would do harm, and take back those that have none."""
+    """Leave out the antennas whose gaps in these windows would do harm, and take back those without any."""
     settings, mixer, (origins, _, ends) = request.settings, state.mixer, request.places
     if mixer is None:
         return state
@@ -155,7 +155,7 @@ def listened(request: Request, state: State) -> State:
 
 
 def with_taps_of(settings: Settings, state: State, seen: Array, heard: Array, kept: Array) -> State:
-    """Keep the taps of some antennas. On the others that are `heard`, all the power that is `seen` is noise."""
+    """Keep the taps of some antennas. On others that are `heard`, all the power that is `seen` is noise."""
     assert state.mixer is not None
     covariance = noise_covariance(state.mixer, state.channel) * (kept[:, None] & kept[..., None])
     return remixed(

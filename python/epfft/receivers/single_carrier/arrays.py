@@ -136,7 +136,8 @@ def equalize_stream(
     Args:
         n_taps: The length of the channel in samples. 0 stands for that of `taps`, or blind for 12 symbols.
         starts: The samples where the training sequence, if there is one, begins.
-        taps: A channel to start from, with a row for each antenna if there are several. Without it, the symbols before the first training are 0.
+        taps: A channel to start from, with a row for each antenna if there are several. Without it, the
+            symbols before the first training are 0.
 
     The other arguments are those of `equalize_burst`.
     """

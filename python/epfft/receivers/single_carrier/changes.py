@@ -90,7 +90,7 @@ def _onsets(marked: Array, length: int) -> Array:
 
 
 def is_followed(samples: Array, state: State) -> Array:
-    """Tell where the power does not die away as echoes do, in real samples whose last L - 1 follow a burst."""
+    """Tell where the power does not die away as echoes do, in samples whose last L - 1 follow a burst."""
     channel, memory = state.channel, state.channel.taps.shape[2] - 1
     power = energy(tamed(mixed(state.mixer, samples), state.carrier.gain.real)[0]).mean(axis=1)
     total = (channel.power + channel.noise_var)[:, None]

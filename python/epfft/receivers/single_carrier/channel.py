@@ -14,7 +14,7 @@ from ...kernels.messages import Array, energy
 from ...kernels.spectral import fast_length, matched_filter, weighted_spectrum
 from ...model.antennas import by_frame, for_each, over_antennas
 from .correlation import SOURCE_LAGS, interleaved, lag_spectrum
-from .rejection import Rejection
+from .rejection import NullFilters
 
 LEAST_NOISE = 1e-8
 """Over the signal's power: what single precision can show."""
@@ -125,7 +125,7 @@ class Spectrum:
         self._filter, information = matched_filter(taps, weight.astype(np.float32), size)
         if whitener is not None and len(rows := np.flatnonzero(whitener.correlated)):
             # Behind its filters, the antennas are virtual ones in white noise.
-            self._rejection = rejection = Rejection.of(whitener, rows, size)
+            self._rejection = rejection = NullFilters.of(whitener, rows, size)
             response = rejection.whitened(fft.fft(by_frame(taps, antennas)[rows], size))
             weight = (1 / noise_var[rows, None, None]).astype(np.float32)
             by_frame(self._filter, antennas)[rows] = response.conj() * weight

@@ -80,7 +80,8 @@ def as_repaired(request: Request, stretches: Stretches, rows: Array) -> Request:
 def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Array, Array, Array]:
     """Return the residual and the expected samples of so many periods, and the `mirrored` of the first.
 
-    They are in the order of time, with a row for each real antenna. They have the carrier again, but not the forecast's level.
+    They are in the order of time, with a row for each real antenna. They have the carrier again, but
+    not the forecast's level.
     """
     past, memory = window.state.history.weights.shape[1], fit.gains.shape[3] - 1
     turns = np.ones((len(fit.common), 1, periods), np.complex64)

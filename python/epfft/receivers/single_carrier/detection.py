@@ -36,8 +36,8 @@ def detect_symbols(
     """Find the symbols marked in `wanted` [B, n], which are the window's last. The result is longer than n.
 
     Args:
-        residual: [B, A S, n + memory]: what the present `symbols` [B, n] leave unexplained, through the taps of
-            each moment. The block has only the mean taps, so the others' difference stays cancelled.
+        residual: [B, A S, n + memory]: what the present `symbols` [B, n] leave unexplained, through the taps
+            of each moment. The block has only the mean taps, so the others' difference stays cancelled.
         before: As for `Spectrum.matched`.
     """
     settings, prior_llr, (batch, count) = request.settings, request.prior_llr, wanted.shape

@@ -30,7 +30,7 @@ class Receiver(abc.ABC):
         self._free_from = 0.0
 
     def push(self, samples: Array, marks: Iterable[int] = ()) -> None:
-        """Add input samples [A, n], and in rising order the positions where training begins among or after them.
+        """Add input samples [A, n], and in rising order the places where training begins in or after them.
 
         A mark within `n_taps` samples of the one before is an echo of it, and is dropped.
         """

@@ -16,7 +16,7 @@ from .settings import Settings
 
 _ENOUGH = 4096
 """Periods that leave the longest filter an error of under 0.3 dB."""
-_LOADING = 1e-3, 1e-2
+LOADING = 1e-3, 1e-2
 """White noise that is assumed on each antenna, over its own, at one and at two samples a symbol. It bounds
 what the filter makes of flaws in the taps. A matched filter leaves nothing else in its stop band."""
 _LEAST_SHARE = 1e-3
@@ -52,7 +52,7 @@ def noise_whitener(
     count = np.maximum(count * kept / residual.shape[2], 1)
     # Few periods cannot show that an antenna has far less noise than the others.
     floor = (
-        _LOADING[settings.branches - 1] * power
+        LOADING[settings.branches - 1] * power
         + (power > 0) * (power.mean(axis=1) * (_LEAST_SHARE + count**-2))[:, None]
     )
     floor += settings.harmless**2 * energy(taps).sum(axis=2) * (power > 0)
@@ -76,7 +76,7 @@ def white(settings: Settings, power: Array) -> Whitener:
     return Whitener(taps, power, np.zeros(len(power), bool))
 
 
-class Rejection(NamedTuple):
+class NullFilters(NamedTuple):
     """The filters of the windows `rows` on n frequencies, [F, A, A, n], and their `orders` [F]."""
 
     rows: Array
@@ -84,7 +84,7 @@ class Rejection(NamedTuple):
     orders: Array
 
     @classmethod
-    def of(cls, whitener: Whitener, rows: Array, n: int) -> Rejection:
+    def of(cls, whitener: Whitener, rows: Array, n: int) -> NullFilters:
         """Return those of some windows."""
         taps = whitener.taps[rows].transpose(0, 2, 3, 1).astype(np.complex64)
         return cls(rows, fft.fft(taps, n), whitener.orders[rows])

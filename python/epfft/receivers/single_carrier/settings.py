@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,7 @@ def _most_taps(sps: float) -> int:
 
 def starting_taps(taps: Any, most: int, antennas: int) -> Array:
     """Return a user's taps as [A, n], which may be empty. One antenna's may be zero, but not all."""
-    if antennas == 1 or taps is None or (np.iterable(taps) and not len(taps)):
+    if antennas == 1 or taps is None or (isinstance(taps, Sized) and not len(taps)):
         return np.tile(sequence("taps", taps, most), (antennas, 1))
     rows = per_antenna("taps", taps, antennas)
     if rows.ndim != 2:

@@ -66,7 +66,7 @@ class Observed(NamedTuple):
 
 
 def update_taps(gains: Array, seen: Observed, noise_var: Array) -> tuple[Array, Array, Array]:
-    """Take one Newton step from `gains` [B, Q, A S, L] on `time_basis`, learning the delay profile on the way.
+    """Take one Newton step from `gains` [B, Q, A S, L] on `time_basis`, and learn the delay profile.
 
     Each antenna has its own profile, and its own `noise_var` [B, A].
 

@@ -133,8 +133,8 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     steady = _rounded(2 * np.sqrt(swing / (power_of(slope)[0] + 1e-30)))
 
     norm = float(np.sqrt(power_of(taps)[0] + channel.noise_var[0]))
-    variances = {"error_var": channel.error_var / norm**2, "noise_var": channel.noise_var / norm**2}
-    channel = channel.with_taps(taps / norm)._replace(slope=slope / norm, **variances)
+    channel = channel._replace(error_var=channel.error_var / norm**2, noise_var=channel.noise_var / norm**2)
+    channel = channel.with_taps(taps / norm)._replace(slope=slope / norm)
     gain = window.track.later.gain + fit.common[:, chunk] - window.track.gains[:, chunk] + np.log(norm)
     recalled = max(_STEADY_MEMORY * steady, _LEAST_MEMORY * settings.span)
     first = max(end - int(min(recalled, _MEMORY * max(settings.span, CHUNK))), 0)

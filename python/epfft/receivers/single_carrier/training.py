@@ -38,7 +38,7 @@ _ECHO_DEVIATIONS = 3.0
 
 
 class Heard(NamedTuple):
-    """The training's `samples` behind the `mixer` and over exp(`level`), and the power [B] just `before` them."""
+    """The training's `samples` behind the `mixer`, over exp(`level`), and the power [B] `before` them."""
 
     samples: Array
     usable: Array

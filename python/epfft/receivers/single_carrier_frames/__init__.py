@@ -5,7 +5,8 @@
 `attempts`. Each is a `walk` along them, a `window` of some `layout` at a time. Its `channel` comes from the
 `link` or the `pilots`, and its `carrier` and `timing` are followed. `passes` of detection and learning lead
 to its `solution`, which `repairing` finds again from the `buffer`'s raw samples if they are damaged. With
-several antennas, `rejection` then looks for an interferer. Then come the `verdict`, the `decisions` and the `results`. `arrays` runs all that on a whole array.
+several antennas, `rejection` then looks for an interferer. Then come the `verdict`, the `decisions` and the
+`results`. `arrays` runs all that on a whole array.
 
 Samples are [B, S, m], with a branch for each of the S samples of a symbol period, and have about unit power.
 So have the m + L - 1 symbols that reach them. Within a window, each antenna of each frame is a row, with its

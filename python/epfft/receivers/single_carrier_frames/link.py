@@ -37,7 +37,7 @@ _NOISE_CHANGE = 1.6
 
 
 class Link(NamedTuple):
-    """A channel that stood still over a frame, on the scale of unit power. Each part has a row for each antenna.
+    """A channel that stood still over a frame, on the scale of unit power, with a row for each antenna.
 
     Args:
         gains: [A, P]: of the paths.
@@ -98,7 +98,7 @@ def from_link(settings: FrameSettings, layout: Layout, window: Window, link: Lin
 
 
 def _matched(taps: Array, samples: Array, weights: Array, symbols: Array) -> tuple[Array, Array]:
-    """Return the samples' correlation with the symbols through each set of taps, and what it is for gain 1."""
+    """Return the samples' correlation with the symbols through each set of taps, and that for gain 1."""
     ones, flat = np.ones_like(weights), taps.reshape(-1, taps.shape[2])
     heard = correlate_valid(samples * weights, ones, np.ascontiguousarray(symbols)).reshape(len(samples), -1)
     expected = ((flat.conj() @ tap_gram(np.ascontiguousarray(symbols), weights, ones)[:, 0]) * flat).real

@@ -15,6 +15,7 @@ from ...estimation.paths import respond_moving
 from ...kernels.messages import Array, energy
 from ...model.antennas import by_frame, for_each, over_antennas, shared
 from ..single_carrier.correlation import interleaved
+from ..single_carrier.rejection import LOADING
 from ..single_carrier.state import rows_of, with_rows
 from .channel import CLEAN
 from .layout import KNOWN, Layout
@@ -29,8 +30,6 @@ _WORTHWHILE = 0.1
 _DOUBT = 10.0
 """Unsure symbols take up noise along the signal. A period counts half where their errors have the noise's
 power over this."""
-_LOADING = 1e-3, 1e-2
-"""White noise that is assumed on each antenna, over its own, at one and at two samples a symbol."""
 _COPY = 0.1
 """A virtual antenna has noise of power 1. With less than this, it is only a faint copy of another."""
 _COMPLETE = 0.98
@@ -81,11 +80,11 @@ def _learned(settings: FrameSettings, layout: Layout, solution: Solution, reach:
     # Where no symbol errs, the residual is the model's own.
     snr = over_antennas(taps.sum(axis=(1, 2, 3)) / channel.noise_var, antennas)
     count *= snr * CLEAN * settings.floor < 1
-    return learn_whitener(looks, count, reach, _LOADING[settings.front.branches - 1] * power)
+    return learn_whitener(looks, count, reach, LOADING[settings.front.branches - 1] * power)
 
 
 def _complete(window: Window, antennas: int) -> tuple[Array, Array]:
-    """Mark the antennas that lack few periods which another has. And give each period's weight on them all."""
+    """Mark the antennas that lack few periods which another has, and weigh each period on them all."""
     counts = np.count_nonzero(window.usable, axis=1)
     complete = counts > _COMPLETE * shared(counts, antennas, np.max)
     return complete, shared(np.where(complete[:, None], window.usable, 1), antennas, np.min) * complete[

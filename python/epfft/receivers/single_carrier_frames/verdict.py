@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
     """On windows, or on the frames that they make up, [B] each.
 
     Args:
-        signal, noise: [B, A]: the mean energy of a symbol, and the noise's density, on the scale of the samples.
+        signal, noise: [B, A]: a symbol's mean energy and the noise's density, on the scale of the samples.
         unexplained: The mean log of what the fit has left, which tells the better of two attempts.
         frequency: In radians a symbol.
         still: Whether the paths stand still.
