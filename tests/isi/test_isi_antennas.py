@@ -70,6 +70,7 @@ BAD = {
     "nan": lambda signal, noise: noise * np.nan,
     "gap": lambda signal, noise: np.where(np.arange(512) % 100 < 20, np.nan, signal + noise),
     "noise": lambda signal, noise: noise,
+    "faint": lambda signal, noise: 1e-25 * noise,
     "loud": lambda signal, noise: 5 * noise,
     "noisier": lambda signal, noise: signal + 10 * noise,
 }

@@ -150,6 +150,13 @@ def test_a_stream_follows_a_change_and_its_end_without_training(change):
     assert found.snr_db == pytest.approx(19, abs=1)
 
 
+@pytest.mark.parametrize("size", [1e4, 1e13])
+def test_a_stream_outlives_garbage_of_any_size_on_one_antenna(size):
+    link = Link(1, 6000, 16)
+    samples = link.samples + link.noise * [[size], [0]] * (link.time > 3000)
+    assert link.errors("stream", samples, window=2000) < 60
+
+
 @pytest.mark.many_scenes
 @pytest.mark.parametrize("spoiled", ["impulses", "tone"])
 @pytest.mark.parametrize("other", ["sound", "nan"])

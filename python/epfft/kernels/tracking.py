@@ -152,7 +152,9 @@ def label_runs(scores: Array, penalties: Array) -> Array:
     for row, values in zip(labels, scores, strict=True):
         # Mostly no stretch could gain what it costs to leave the first label and to come back.
         gained = np.append(0, np.cumsum(values[1:].max(axis=0, initial=-1e30) - values[0], dtype=float))
-        if (gained[1:] - np.append(penalties[1:], 0) < np.minimum.accumulate(gained[:-1] + penalties)).all():
+        if (
+            gained[1:] - np.pad(penalties[1:], (0, 1)) < np.minimum.accumulate(gained[:-1] + penalties)
+        ).all():
             continue
         totals, steps = [0.0] + [-np.inf] * (len(values) - 1), []
         for gains, cost in zip(values.T.tolist(), penalties.tolist(), strict=True):

@@ -93,5 +93,5 @@ def described(table: Array) -> Damage:
 def worst(tables: Array) -> Array:
     """Return one table for the antennas [..., A, kinds, 3]: each kind as on the one that it harms most."""
     is_limit = np.isin(np.arange(len(Kind)), (Kind.CLIPPING, Kind.SENDER_CLIPPING))
-    harm = tables[..., 0] * np.where(is_limit, 1, 10 ** (tables[..., 1] / 10))
+    harm = tables[..., 0] * np.where(is_limit, 1, 10 ** (tables[..., 1].astype(float) / 10))
     return np.take_along_axis(tables, harm.argmax(axis=-2)[..., None, :, None], -3)[..., 0, :, :]

@@ -33,6 +33,8 @@ _BY_CHANCE = 12.0
 """In error variances: the gain that noise alone seems to have once in 10⁵ blocks."""
 _LOUDER = 1.3
 """By the chance of its symbols, a short block may have so many times the power that is stated."""
+_FAINTEST = 1e-6
+"""Of the power that is stated. An antenna with less is not scaled up further, or its taps would overflow."""
 _COPY = 0.01
 """Antennas that differ by less than this share of their noise have the same noise."""
 
@@ -82,7 +84,8 @@ def relearn(link: Link, heard: Observation, missing: Array, prior_llr: Array | N
     """Learn the noise of several antennas. It is no less than is stated."""
     (samples, taps, stated), (count, _, n) = heard, heard.samples.shape
     # In the unit of each antenna's own power, which single precision holds.
-    scale = np.isfinite(stated) / np.sqrt(energy(samples.astype(complex)).mean(axis=2) + 1e-200)
+    power = energy(samples.astype(complex)).mean(axis=2) + _FAINTEST * _signal_power(link, taps)
+    scale = np.isfinite(stated) / np.sqrt(power + 1e-200)
     scale *= samples.any(axis=2)
     samples, taps = (samples * scale[..., None]).astype(samples.dtype), taps * scale[..., None]
     real, rough = (

@@ -159,7 +159,7 @@ def repaired_blocks(
     repair.guided(predict, own)
     rows, heeded = np.arange(count * antennas), shares()[:, None]
     found, weights = detect(np.arange(count), noise(), True), repair.weights(rows)
-    margin = (found._constellation.least_distance**2 * power.sum(axis=2) / noise()).ravel()
+    margin = (found._constellation.least_distance**2 * power.sum(axis=2) / noise()).ravel() + 1e-30
     power = power.reshape(len(rows), -1)
     trust = trust_among_impulses(power.max(axis=1) / (power.sum(axis=1) + 1e-300), margin, repair.rarity)
     trust = (trust * repair.clipping_trust)[:, None]
@@ -170,7 +170,7 @@ def repaired_blocks(
     # Wrong decisions that are sure of themselves leave more than noise around them.
     deviation = np.sqrt(noise() / (1 + repair.is_real)).reshape(-1, 1)
     left = energy((repair.samples(rows) - through(taps, found.mean).reshape(-1, n)) / deviation)
-    sizes, sums, _ = chunk_summary(left.astype(np.float32), weights.astype(np.float32), CHUNK)
+    sizes, sums, _ = chunk_summary(left.clip(max=1e30).astype(np.float32), weights.astype(np.float32), CHUNK)
     excess = local_excess(sums, sizes, np.ones(len(rows)), CHUNK, span)
     trust = trust / np.repeat(excess**2, CHUNK, axis=1)[:, :n]
     return found, over_antennas(trust * heeded, antennas), repair.table(heeded[:, 0] > LEAST_SHARE)

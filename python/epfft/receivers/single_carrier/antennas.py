@@ -20,6 +20,8 @@ from .state import State, rows_of, with_rows
 
 _LOADING = 1e-5
 """Of each antenna's noise. It bounds the mixer's null to 50 dB, which single precision can still hold."""
+_LEAST_SNR = 0.01
+"""Even all eight antennas would decide nothing right with less on each."""
 _WEAK, _FAINTEST = 0.25, 0.03
 """A virtual antenna with under this share of the best one's SNR is turned down in proportion, to that power
 at the least. Its noise would blunt the tests of fit, which take the mean of all. Detection is not changed."""
@@ -32,6 +34,19 @@ def real_powers(mixer: Mixer | None, channel: Channel) -> tuple[Array, Array]:
     taps = unmixed(mixer, channel.taps)
     signal = energy(taps).reshape(*mixer.heard.shape, -1).sum(axis=2) * mixer.heard.shape[1] / taps.shape[1]
     return signal * mixer.heard, noise_covariance(mixer, channel).diagonal(axis1=1, axis2=2).real
+
+
+def real_sizes(state: State) -> Array:
+    """Return the RMS [B, A] of each real antenna on the state's scale. A single one has about 1 already."""
+    if state.mixer is None:
+        return np.ones((len(state.length), 1))
+    return np.where(state.mixer.heard, np.sqrt(np.add(*real_powers(state.mixer, state.channel))), 1)
+
+
+def can_teach(state: State) -> Array:
+    """Mark the real antennas [B, A] that have enough signal for others to learn from its decisions."""
+    signal, noise = real_powers(state.mixer, state.channel)
+    return signal > _LEAST_SNR * noise
 
 
 def snr_shares(mixer: Mixer | None, channel: Channel) -> Array:
@@ -144,8 +159,7 @@ def listened(request: Request, state: State) -> State:
     signal, noise = real_powers(mixer, state.channel)
     margin = settings.spacing * settings.branches * signal / (noise + 1e-300)
     heard = choose_antennas(missing, margin, int(settings.span * settings.sps) + 2 * settings.front.reach)
-    # Without an antenna that has taps, nothing could teach the others.
-    changed = (heard != mixer.heard).any(axis=1) & (heard & (signal > 0)).any(axis=1)
+    changed = (heard != mixer.heard).any(axis=1) & (heard & can_teach(state)).any(axis=1)
     if not changed.any():
         return state
     some, heard = rows_of(state, changed), heard[changed]

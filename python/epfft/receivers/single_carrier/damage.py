@@ -22,11 +22,11 @@ from ..repair.symptoms import (
     sample_symptoms,
     symptoms,
 )
-from .antennas import real_powers, snr_shares
+from .antennas import real_powers, real_sizes, snr_shares
 from .correlation import interleaved
 from .learning import Fit
 from .locking import FOREIGN, Window, common_weights, forecast_phases
-from .mixer import unmixed
+from .mixer import transformed
 from .request import Repaired, Request
 from .state import State
 from .taps import time_basis
@@ -48,8 +48,7 @@ def stretches_of(request: Request, state: State | None = None) -> Stretches:
     heeded, level = np.ones((len(request), settings.antennas), bool), np.array(np.inf)
     if state is not None:
         heeded, level = snr_shares(state.mixer, state.channel) > LEAST_SHARE, np.exp(state.carrier.gain.real)
-        if state.mixer is not None:
-            level = level[:, None] * np.sqrt(np.add(*real_powers(state.mixer, state.channel)))
+        level = level[:, None] * real_sizes(state)
     return Stretches(
         front,
         lambda row, first, count: request.buffer.read(first, count, ends[row]),
@@ -81,7 +80,7 @@ def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Ar
     """Return the residual and the expected samples of so many periods, and the `mirrored` of the first.
 
     They are in the order of time, with a row for each real antenna. They have the carrier again, but
-    not the forecast's level.
+    not the forecast's level, nor their `real_sizes`.
     """
     past, memory = window.state.history.weights.shape[1], fit.gains.shape[3] - 1
     turns = np.ones((len(fit.common), 1, periods), np.complex64)
@@ -105,8 +104,11 @@ def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Ar
 
 
 def _real_rows(state: State, branches: Array) -> Array:
+    if state.mixer is None:
+        return interleaved(branches)
+    sizes = real_sizes(state)
     return interleaved(
-        unmixed(state.mixer, branches), 1 if state.mixer is None else state.mixer.heard.shape[1]
+        transformed(np.linalg.inv(state.mixer.matrix) / sizes[..., None], branches), sizes.shape[1]
     )
 
 
@@ -128,7 +130,7 @@ def window_symptoms(request: Request, window: Window, fit: Fit, raw: Array, clip
     residual, expected, mirrored = predicted(window, fit, request.count, IMAGE_SAMPLES // front.branches)
     screened = clipped | has_huge_impulses(window.faults[:, : request.count])
     rest = (
-        real_powers(window.state.mixer, fit.channel)[0].ravel() + 1e-30,
+        (real_powers(window.state.mixer, fit.channel)[0] / real_sizes(window.state) ** 2).ravel() + 1e-30,
         settings.harmless,
         for_each(screened, settings.antennas),
         front.center * front.step,
@@ -153,7 +155,7 @@ def locked_symptoms(request: Request, window: Window) -> Symptoms:
 
 def _known_noise(request: Request, window: Window) -> Array:
     foreign = np.count_nonzero(window.labels[:, : request.count] == FOREIGN, axis=1)
-    noise_var = real_powers(window.state.mixer, window.state.channel)[1]
+    noise_var = real_powers(window.state.mixer, window.state.channel)[1] / real_sizes(window.state) ** 2
     return np.where(foreign[:, None] > _UNFIT * request.count, np.inf, noise_var).ravel()
 
 

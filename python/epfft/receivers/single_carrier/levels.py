@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...kernels.messages import energy
-from .antennas import noise_covariance, remixed, sample_covariance, with_taps_of
+from .antennas import can_teach, noise_covariance, remixed, sample_covariance, with_taps_of
 from .locking import CONVINCING, lock
-from .mixer import mixed, unmixed
+from .mixer import mixed
 from .request import Request
 from .state import State, rows_of, stacked
 
@@ -30,6 +30,17 @@ def reconsidered(request: Request, state: State) -> State:
     count = min(request.count, _PROBE, *request.marks)
     if not (state.doubtful[0] and count):
         return state
+    states = _on_all(request, state, count)
+    if state.mixer is not None:
+        states = stacked([states, *_on_antennas(request, state, count)])
+    if len(states.length) == 1:
+        return state
+    evidence = lock(request.cut(count, [0] * len(states.length)), states).track.evidence
+    return rows_of(states, [np.argmax([max(evidence[0], 0) + CONVINCING, *evidence[1:]])])
+
+
+def _on_all(request: Request, state: State, count: int) -> State:
+    """Return the state as it is, and under each change that all antennas share."""
     seen = energy(mixed(state.mixer, request.samples(count)[..., count // _SETTLING :]).astype(complex))
     seen, signal, noise = seen[np.isfinite(seen)], state.channel.power[0], state.channel.noise_var[0]
     power = seen.sum() / max(seen.size, 1) / np.exp(2 * state.carrier.gain[0].real)
@@ -41,11 +52,7 @@ def reconsidered(request: Request, state: State) -> State:
     states = rows_of(state, [0] * len(steps))
     cov = states.carrier.cov + np.outer(steps != 1, [0, 0, 0, 1 / count])  # of a level measured as a power
     carrier = states.carrier._replace(gain=states.carrier.gain + np.log(steps) / 2, cov=cov)
-    states = states._replace(channel=states.channel._replace(noise_var=noises), carrier=carrier)
-    if state.mixer is not None:
-        states = stacked([states, *_on_antennas(request, state, count)])
-    evidence = lock(request.cut(count, [0] * len(states.length)), states).track.evidence
-    return rows_of(states, [np.argmax([max(evidence[0], 0) + CONVINCING, *evidence[1:]])])
+    return states._replace(channel=states.channel._replace(noise_var=noises), carrier=carrier)
 
 
 def _on_antennas(request: Request, state: State, count: int) -> Iterator[State]:
@@ -63,8 +70,5 @@ def _on_antennas(request: Request, state: State, count: int) -> Iterator[State]:
     yield remixed(settings, state, covariance, heard, heard)
     each = np.eye(settings.antennas, dtype=bool)[heard[0]]
     for kept in np.unique(np.concatenate([each, heard & ~each]), axis=0):
-        if (
-            0 < kept.sum() < heard.sum()
-            and unmixed(state.mixer, channel.taps).reshape(len(kept), -1)[kept].any()
-        ):
+        if kept.sum() < heard.sum() and (kept & can_teach(state)).any():
             yield with_taps_of(settings, state, seen, heard, kept[None])

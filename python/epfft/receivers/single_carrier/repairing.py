@@ -9,11 +9,11 @@ import numpy as np
 
 from ...detection.result import fitted_freedom
 from ...kernels.messages import Array, energy
-from ...model.antennas import antenna_rows, by_frame, for_each
+from ...model.antennas import antenna_rows, by_frame
 from ..repair.stretches import Stretches
 from ..repair.symptoms import Prediction, Symptoms
 from .acquisition import acquired
-from .antennas import listened, snr_shares
+from .antennas import listened, real_sizes, snr_shares
 from .changes import first_change
 from .damage import as_repaired, is_repairable, predicted, stretches_of
 from .learning import first_fit, learn
@@ -117,10 +117,11 @@ def _predict(request: Request, state: State, stretches: Stretches, rows: Array) 
             )
             fit = with_rows(fit, heard, learn(asked, part, old, moments, found.efficiency)[0])
             taken[heard] += fitted_freedom(found.result)
-        level = for_each(np.exp(window.state.carrier.gain.real).astype(np.float32)[:, None], antennas)
+        level = np.exp(window.state.carrier.gain.real)[:, None] * real_sizes(window.state)
         with np.errstate(over="ignore"):
             parts[:, antenna_rows(own, antennas)] = [
-                part * level for part in predicted(window, fit, periods, periods)[1:]
+                part * level.reshape(-1, 1).astype(np.float32)
+                for part in predicted(window, fit, periods, periods)[1:]
             ]
         mixer = window.state.mixer
         guides = heard[:, None] & (True if mixer is None else mixer.heard)
