@@ -52,7 +52,8 @@ def equalize(
         update: See `infer`.
         repair: Undo impulses, clipping, DC, tones and an I/Q image in the blocks that show them.
         n_antennas: From 1 to 8. Above 1, `received` is [..., A, N], `taps` [..., A, L], and `noise_var` a
-            scalar or [..., A]. Where the antennas do not agree with that, their gains and noise are learned.
+            scalar or [..., A]. Where the antennas disagree with that, their noise is learned, and one that
+            lacks the signal is left out.
 
     Warns:
         RuntimeWarning: If samples are not finite, 40 dB too large or all zero. Their symbols get LLRs of 0.

@@ -31,6 +31,10 @@ _ROUNDS, _WORTHWHILE = 12, 0.02
 """The most detections, and the change of the log SNR for which another is due: 0.1 dB."""
 _BY_CHANCE = 12.0
 """In error variances: the gain that noise alone seems to have once in 10⁵ blocks."""
+_HALF_GAIN = 0.25
+"""A squared gain from which the stated taps fit better than none, however weak the antenna is."""
+_LEAST_NOISE = 0.1
+"""In harmless powers. It keeps the filter of noiseless samples finite, and changes no decision."""
 _LOUDER = 1.3
 """By the chance of its symbols, a short block may have so many times the power that is stated."""
 _FAINTEST = 1e-6
@@ -175,7 +179,7 @@ def _has_symbols(heard: Observation, means: Array) -> Array:
     expected = through(heard.taps, means)
     total = energy(expected).sum(axis=2, dtype=float) + 1e-30
     gains = energy((heard.samples * expected.conj()).sum(axis=2) / total)
-    marked = gains > np.minimum(_BY_CHANCE / total, 1 / 4)
+    marked = gains > np.minimum(_BY_CHANCE / total, _HALF_GAIN)
     return marked | ~marked.any(axis=1, keepdims=True)
 
 
@@ -191,7 +195,7 @@ def _whitened(
     doubt *= np.sqrt(np.where(taps.any(axis=2), ratio, 1).min(axis=1).clip(max=1))[:, None, None]
     looks = np.concatenate([tapered_looks(residual), doubt[:, :, None]], axis=2)
     power = energy(looks).sum(axis=2).mean(axis=2)
-    floor = np.maximum(stated - power, _signal_power(link, taps) * link.harmless / 10)
+    floor = np.maximum(stated - power, _signal_power(link, taps) * link.harmless * _LEAST_NOISE)
     whitener = learn_whitener(looks, np.sum(~missing.any(axis=1), axis=1), reach, floor)
     white = whitener.circular(residual)
     # The interferer is not circular, so the filter cannot cancel it where it wraps around.

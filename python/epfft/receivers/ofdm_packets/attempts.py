@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation.screening import Fault
 from ...kernels.messages import Array
-from ...model.antennas import for_each
+from ...model.antennas import for_each, over_antennas
 from ...model.damage import worst
 from .combiner import Combiner
 from .dc import DcTerms, without_step
@@ -70,15 +70,11 @@ class Attempts:
         """Try them without a step of the DC offset, without damage, and with all that their data show."""
         for batch, samples in self._batches(packets):
             levelled, stepped = without_step(self._form, samples, _alignment(batch))
-            if (chosen := self._any(stepped)).any():
+            if (chosen := over_antennas(stepped, self._antennas, np.any)).any():
                 levelled = np.where(stepped[:, None], levelled, samples)
                 self._decode(list(compress(batch, chosen)), levelled[for_each(chosen, self._antennas)])
             if (failed := np.array([packet.payload is None for packet in batch])).any():
                 self._retry(list(compress(batch, failed)), samples[for_each(failed, self._antennas)])
-
-    def _any(self, marked: Array) -> Array:
-        """Mark the packets that have a marked antenna."""
-        return marked.reshape(-1, self._antennas).any(axis=1)
 
     def _batches(self, packets: list[Packet]) -> Iterator[tuple[list[Packet], Array]]:
         for _, group in groupby(sorted(packets, key=_LENGTH), _LENGTH):
@@ -112,7 +108,8 @@ class Attempts:
             grids = Demodulator(form, at).grid(samples, symbols)
         failed = np.array([packet.payload is None for packet in batch])
         for has_dc in False, True:
-            if not (some := list(compress(batch, chosen := failed & (self._any(at.dc != 0) == has_dc)))):
+            chosen = failed & (over_antennas(at.dc != 0, antennas, np.any) == has_dc)
+            if not (some := list(compress(batch, chosen))):
                 continue
             rows, headers = for_each(chosen, antennas), column(some, "header")
             grid, dc = grids[rows], DcTerms(form, Demodulator(form, at.take(rows)), symbols)
@@ -135,7 +132,7 @@ class Attempts:
             for_each(column(batch, "header"), antennas),
         )
         payloads, mended = mender.payloads(heard, headers, batch[0].symbols)
-        for row in np.flatnonzero(self._any(mended.damage.any(axis=(1, 2)))):
+        for row in np.flatnonzero(over_antennas(mended.damage.any(axis=(1, 2)), antennas, np.any)):
             packet, own = batch[row], slice(row * antennas, (row + 1) * antennas)
             packet.channel, packet.noise_var = mended.channel[own], mended.noise_var[own]
             packet.damage, packet.payload = worst(mended.damage[own]), next(filter(None, payloads[own]), None)

@@ -10,7 +10,7 @@ from scipy.special import betainc
 
 from ...estimation.phase import phasors
 from ...kernels.messages import Array, energy, store
-from ...model.antennas import antenna_rows, for_each
+from ...model.antennas import antenna_rows, for_each, over_antennas
 from ...sync.schmidl_cox import Triggers
 from ..ofdm.acquisition import find_drifts, pilot_products
 from .combiner import Combiner, sync_weights
@@ -151,7 +151,7 @@ class PreambleReader:
                     for_each(form.known(header[some], form.lead), antennas),
                 )
                 errors = energy(grid[own] - channel[own, None] * known).sum(axis=(1, 2)) / noise_var[rows]
-                left.append(errors.reshape(-1, antennas).sum(axis=1))
+                left.append(over_antennas(errors, antennas))
             packets[doubtful] = np.where(left[0] < left[1], doubtful, steady)
         rows, figures = antenna_rows(packets, antennas), (header, misfit, credible, sure, certain)
         return Preambles(at.take(rows), channel[rows], noise_var[rows], *(x[packets] for x in figures))
@@ -164,7 +164,7 @@ class PreambleReader:
         form, demodulator = self._form, Demodulator(self._form, at)
         grid, dc = demodulator.grid(samples, form.lead), DcTerms(form, demodulator, form.lead)
         steady, drifting = self._dc.fit(dc, grid, noise_var + _MODEL_ERROR)
-        packets = np.flatnonzero(drifting[:, 1:].any(axis=1).reshape(-1, self._antennas).any(axis=1))
+        packets = np.flatnonzero(over_antennas(drifting[:, 1:].any(axis=1), self._antennas, np.any))
         doubtful, cleaned = antenna_rows(packets, self._antennas), dc.removed(grid, drifting)
         if len(doubtful):
             cleaned = np.concatenate([cleaned, dc.removed(grid, steady)[doubtful]])

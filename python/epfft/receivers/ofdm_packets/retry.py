@@ -15,7 +15,7 @@ from scipy.special import erfc
 
 from ...core.ep import Tuning
 from ...kernels.messages import Array, energy
-from ...model.antennas import for_each
+from ...model.antennas import for_each, over_antennas
 from ...model.constellation import Constellation
 from ..ofdm.acquisition import ENOUGH_REPEATS, guess_noise
 from ..ofdm.antennas import estimate_jointly
@@ -110,7 +110,7 @@ class Retrier:
         )
         errors = np.sum(erfc(np.sqrt(margins / joint.noise_var[:, None])) * layout.filled, axis=1)
         failed = np.array([payload is None for payload in payloads])
-        moving = failed & (misfit > _POOR_FIT * noise_var).reshape(-1, antennas).any(axis=1)
+        moving = failed & over_antennas((misfit > _POOR_FIT * noise_var)[:, 0], antennas, np.any)
         marginal = failed & ~moving & (errors < _FEW_ERRORS)
         if moving.any():
             moving[moving] = ~self._garbled(joint(grid)[moving], data_mask[moving])

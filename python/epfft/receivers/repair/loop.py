@@ -218,7 +218,7 @@ class Repair:
         self.impulsive &= ~(is_weak & (share * impulse_var < _EDGES * noise_var))
         self._weigh(np.flatnonzero(self.impulsive), self._site_var)
 
-    def table(self, heeded: Array | None = None) -> Array:
+    def table(self, heeded: Array) -> Array:
         """Return what the last of the two has found in each frame, on its worst row of those `heeded`."""
         table = undamaged(len(self._received))
         self._factor.note(table, self._signal_power * (1 + self.is_real))
@@ -228,7 +228,7 @@ class Repair:
             table[..., 0] /= 2
         self._tones.note(table, self._signal_power)
         note(table, Kind.IQ_IMAGE, self._images.any(axis=1), energy(self._images).sum(axis=1))
-        return worst(by_frame(table if heeded is None else table * heeded[:, None, None], self.antennas))
+        return worst(by_frame(table * heeded[:, None, None], self.antennas))
 
     def _run_ep(
         self,

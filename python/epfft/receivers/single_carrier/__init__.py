@@ -10,7 +10,7 @@ try other `levels`. One that is `fading` is tried again by `smoothing`, and one 
 arrays, and `search` finds training where no correlator has.
 
 Samples are [B, A S, n] and taps [B, A S, L], with a branch for each of the S samples of a symbol period on
-each of A antennas. Those are virtual ones behind the `mixer`, which `antennas` keeps up to date, and
+each of A antennas. Those are virtual ones behind the `mixing`, which `antennas` keeps up to date, and
 `rejection` learns what is left of their noise's covariance.
 Symbols have unit energy, and samples are scaled to about unit power.
 """

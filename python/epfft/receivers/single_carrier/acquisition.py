@@ -21,7 +21,7 @@ from .channel import Channel, power_of, respond
 from .correlation import COLOUR_LAGS, autocorrelation, interleaved
 from .damage import as_repaired, is_repairable, stretches_of
 from .locking import lock
-from .mixer import Mixer, mixed
+from .mixing import Mixing, mixed
 from .rejection import white
 from .request import Request, placed
 from .sampling import Places, each_tamed
@@ -91,12 +91,12 @@ def acquired(windows: Request, clock_var: Array | float) -> tuple[State, Array]:
     )
     known = placed(2 * count + settings.overlap, settings.training, [0])
     request = Request(settings, windows.buffer, places, 2 * count, known, repaired=windows.repaired)
-    raw, mixer = request.samples(span + count, -span), None
+    raw, mixing = request.samples(span + count, -span), None
     if settings.antennas > 1:  # A first fit shows their noise.
         heard, _ = _heard(request, raw, _balanced(settings, raw[..., span:]))
         frequencies, _, noise_var = scan(settings, heard)
-        mixer = whitened(settings, fit_training(settings, heard, frequencies[:, 0], noise_var)[0]).mixer
-    heard, faults = _heard(request, raw, mixer)
+        mixing = whitened(settings, fit_training(settings, heard, frequencies[:, 0], noise_var)[0]).mixing
+    heard, faults = _heard(request, raw, mixing)
 
     frequencies, scores, noise_var = scan(settings, heard)
     scores[scores < scores[:, :1] - _PLAUSIBLE] = -np.inf
@@ -107,21 +107,21 @@ def acquired(windows: Request, clock_var: Array | float) -> tuple[State, Array]:
     false_alarm = np.maximum(_FALSE_ALARMS[0] * 0.1 ** ((usable - freedom) / _DECADE), _FALSE_ALARMS[1])
     # One strong path shows by itself long before it does among all the taps.
     dense, sparse = chance_of_fit(unexplained[:, chosen], usable[:, None], np.array([[[freedom]], [[1]]]))
-    found = _jointly(np.minimum(dense, span * sparse), mixer) < false_alarm
+    found = _jointly(np.minimum(dense, span * sparse), mixing) < false_alarm
     found &= usable >= min(count, max(count // _LEAST_USABLE, span))
     if len(rivals := np.flatnonzero((found & (np.bincount(owners) > 1))[owners])):
         probe = request.of_rows(owners[rivals])
         scores[owners[rivals], ranks[rivals]] += lock(probe, rows_of(states, rivals)).track.evidence
     state = rows_of(states, chosen + scores.argmax(axis=1))
     clock = Clock.of(settings.by_antenna(state.channel.taps), places.offsets, clock_var)
-    state = State.fresh(state.channel, state.carrier, clock, state.skipped > 0, mixer=mixer)
+    state = State.fresh(state.channel, state.carrier, clock, state.skipped > 0, mixing=mixing)
     causes = np.where(faults.any(axis=1), faults.max(axis=1), Fault.NO_TRAINING)
     return state, np.where(found & ~_on_sidelobe(request, state), Fault.NONE, causes)
 
 
-def _heard(request: Request, raw: Array, mixer: Mixer | None) -> tuple[Heard, Array]:
+def _heard(request: Request, raw: Array, mixing: Mixing | None) -> tuple[Heard, Array]:
     """Return the training in samples that begin a span before it, and the Fault of each of its periods."""
-    span, raw = request.settings.span, mixed(mixer, raw)
+    span, raw = request.settings.span, mixed(mixing, raw)
     before, seen = np.split(energy(raw.astype(complex)).mean(axis=1), [span], axis=1)
     level, sound = _level(seen)
     samples, faults = screen_periods(
@@ -129,7 +129,7 @@ def _heard(request: Request, raw: Array, mixer: Mixer | None) -> tuple[Heard, Ar
     )
     faults[(sound == 0) & ~faults.any(axis=1)] = Fault.SILENT
     echoes = np.fmin(before.mean(axis=1) * np.exp(-2 * level), _LOUDEST_ECHO)
-    return Heard(samples, faults == 0, echoes, level, mixer), faults
+    return Heard(samples, faults == 0, echoes, level, mixing), faults
 
 
 def _level(powers: Array) -> tuple[Array, Array]:
@@ -143,28 +143,30 @@ def _level(powers: Array) -> tuple[Array, Array]:
     return np.clip(np.log(np.where(counts, usual, 1)) / 2, -_MOST_LEVEL, _MOST_LEVEL), counts
 
 
-def _balanced(settings: Settings, samples: Array) -> Mixer:
-    """Return a mixer that gives equal power to the antennas which have most of the training."""
+def _balanced(settings: Settings, samples: Array) -> Mixing:
+    """Return a mixing that gives equal power to the antennas which have most of the training."""
     powers = energy(settings.by_antenna(samples).astype(complex)).mean(axis=2)
     level, sound = (part.reshape(powers.shape[:2]) for part in _level(powers.reshape(-1, powers.shape[2])))
     heard = sound >= _MOST_OF_IT * sound.max(axis=1, keepdims=True)
-    return Mixer.of(np.exp(heard * (np.mean(level, axis=1, keepdims=True, where=heard) - level)), heard)
+    return Mixing.of(np.exp(heard * (np.mean(level, axis=1, keepdims=True, where=heard) - level)), heard)
 
 
-def _jointly(chances: Array, mixer: Mixer | None) -> Array:
+def _jointly(chances: Array, mixing: Mixing | None) -> Array:
     """Return how often noise fits as well as on all the antennas, given that on each: Fisher's method."""
-    if mixer is None:
+    if mixing is None:
         return chances[:, 0]
-    return gammaincc(mixer.heard.sum(axis=1), -np.log(chances.clip(1e-300, 1)).sum(axis=1, where=mixer.heard))
+    return gammaincc(
+        mixing.heard.sum(axis=1), -np.log(chances.clip(1e-300, 1)).sum(axis=1, where=mixing.heard)
+    )
 
 
 def assume(settings: Settings, taps: Array, clock_offset: Array, clock_var: Array) -> State:
     """Start from a user's taps."""
-    span, branches, mixer, whitener = settings.span, settings.sampler.inner_taps(taps), None, None
+    span, branches, mixing, whitener = settings.span, settings.sampler.inner_taps(taps), None, None
     if settings.antennas > 1:
         sizes = np.sqrt(power_of(settings.by_antenna(branches)[0]))[None]
-        mixer = Mixer.of(sizes.max() / np.where(sizes > 0, sizes, sizes.max()), sizes > 0)
-        branches, whitener = mixed(mixer, branches), white(settings, mixer.heard)
+        mixing = Mixing.of(sizes.max() / np.where(sizes > 0, sizes, sizes.max()), sizes > 0)
+        branches, whitener = mixed(mixing, branches), white(settings, mixing.heard)
     norm = np.sqrt(power_of(branches)) + 1e-300
     colour = np.zeros((1, COLOUR_LAGS * (settings.branches > 1)), complex)
     error_var = np.full((1, span), _GIVEN_ERROR / span)
@@ -175,7 +177,7 @@ def assume(settings: Settings, taps: Array, clock_offset: Array, clock_var: Arra
     carrier = Carrier.measured(level, np.zeros(1), np.array([settings.frequency_var * _GIVEN_OFFSET**2]), 0)
     carrier = carrier._replace(cov=carrier.cov + np.array([_GIVEN_GAIN, 0, 0, _GIVEN_GAIN]))
     clock = Clock.of(settings.by_antenna(channel.taps), clock_offset, clock_var)
-    return State.fresh(channel, carrier, clock, np.ones(1, bool), True, mixer)
+    return State.fresh(channel, carrier, clock, np.ones(1, bool), True, mixing)
 
 
 @functools.lru_cache(maxsize=8)
@@ -196,7 +198,7 @@ def _on_sidelobe(request: Request, state: State) -> Array:
     scale, present = np.exp(-state.carrier.gain.real), np.full(len(expected), count)
     for lag in (0, *_sidelobes(settings)):
         seen = screen_periods(
-            mixed(state.mixer, request.samples(count, lag)), scale, present, request.settings.antennas
+            mixed(state.mixing, request.samples(count, lag)), scale, present, request.settings.antennas
         )[0]
         powers = energy(seen).sum(axis=(1, 2)) * energy(expected).sum(axis=(1, 2)) + 1e-30
         shares.append(np.maximum(1 - energy((seen * expected.conj()).sum(axis=(1, 2))) / powers, 1e-4))

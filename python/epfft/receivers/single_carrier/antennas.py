@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What a state says of the real antennas, and the same state behind another mixer."""
+"""What a state says of the real antennas, and the same state behind another mixing."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from ...estimation.covariance import Whitener
 from ...estimation.screening import QUIET_RUN, long_runs
 from ...estimation.selection import choose_antennas
 from ...kernels.messages import Array, energy
-from ...model.antennas import by_frame
+from ...model.antennas import by_frame, shares_of
 from .channel import Channel, power_of
 from .correlation import interleaved
-from .mixer import Mixer, transformed, unmixed
+from .mixing import Mixing, transformed, unmixed
 from .rejection import white
 from .request import Request
 from .settings import Settings
 from .state import State, rows_of, with_rows
 
 _LOADING = 1e-5
-"""Of each antenna's noise. It bounds the mixer's null to 50 dB, which single precision can still hold."""
+"""Of each antenna's noise. It bounds the mixing's null to 50 dB, which single precision can still hold."""
 _LEAST_SNR = 0.01
 """Even all eight antennas would decide nothing right with less on each."""
 _WEAK, _FAINTEST = 0.25, 0.03
@@ -27,44 +27,43 @@ _WEAK, _FAINTEST = 0.25, 0.03
 at the least. Its noise would blunt the tests of fit, which take the mean of all. Detection is not changed."""
 
 
-def real_powers(mixer: Mixer | None, channel: Channel) -> tuple[Array, Array]:
+def real_powers(mixing: Mixing | None, channel: Channel) -> tuple[Array, Array]:
     """Return the power [B, A] of the signal and of the noise on each real antenna, on the state's scale."""
-    if mixer is None:
+    if mixing is None:
         return channel.power[:, None], channel.noise_var[:, None]
-    taps = unmixed(mixer, channel.taps)
-    signal = energy(taps).reshape(*mixer.heard.shape, -1).sum(axis=2) * mixer.heard.shape[1] / taps.shape[1]
-    return signal * mixer.heard, noise_covariance(mixer, channel).diagonal(axis1=1, axis2=2).real
+    taps = unmixed(mixing, channel.taps)
+    signal = energy(taps).reshape(*mixing.heard.shape, -1).sum(axis=2) * mixing.heard.shape[1] / taps.shape[1]
+    return signal * mixing.heard, noise_covariance(mixing, channel).diagonal(axis1=1, axis2=2).real
 
 
 def real_sizes(state: State) -> Array:
     """Return the RMS [B, A] of each real antenna on the state's scale. A single one has about 1 already."""
-    if state.mixer is None:
+    if state.mixing is None:
         return np.ones((len(state.length), 1))
-    return np.where(state.mixer.heard, np.sqrt(np.add(*real_powers(state.mixer, state.channel))), 1)
+    return np.where(state.mixing.heard, np.sqrt(np.add(*real_powers(state.mixing, state.channel))), 1)
 
 
 def can_teach(state: State) -> Array:
     """Mark the real antennas [B, A] that have enough signal for others to learn from its decisions."""
-    signal, noise = real_powers(state.mixer, state.channel)
+    signal, noise = real_powers(state.mixing, state.channel)
     return signal > _LEAST_SNR * noise
 
 
-def snr_shares(mixer: Mixer | None, channel: Channel) -> Array:
+def snr_shares(mixing: Mixing | None, channel: Channel) -> Array:
     """Return each real antenna's share [B, A] of the sum of their SNRs."""
-    signal, noise = real_powers(mixer, channel)
-    snr = signal / (noise + 1e-300) + 1e-300
-    return snr / snr.sum(axis=1, keepdims=True)
+    signal, noise = real_powers(mixing, channel)
+    return shares_of((signal / (noise + 1e-300)).ravel(), signal.shape[1]).reshape(signal.shape)
 
 
-def noise_covariance(mixer: Mixer, channel: Channel) -> Array:
+def noise_covariance(mixing: Mixing, channel: Channel) -> Array:
     """Return that between the real antennas at one instant, [B, A, A]."""
     assert channel.whitener is not None
-    back = np.linalg.inv(mixer.matrix)
+    back = np.linalg.inv(mixing.matrix)
     return back @ channel.whitener.covariance() @ _adjoint(back) * channel.noise_var[:, None, None]
 
 
 def real_estimate(
-    settings: Settings, mixer: Mixer | None, channel: Channel, taps: Array, gain: Array
+    settings: Settings, mixing: Mixing | None, channel: Channel, taps: Array, gain: Array
 ) -> tuple[Array, Array]:
     """Return the user's taps and noise variances for virtual taps [B, A S, L] under a `gain` [B].
 
@@ -72,19 +71,19 @@ def real_estimate(
     """
     antennas, sampler = settings.antennas, settings.sampler
     taps = sampler.outer_taps(
-        interleaved(unmixed(mixer, taps * (gain / settings.amplitude)[:, None, None]), antennas)
+        interleaved(unmixed(mixing, taps * (gain / settings.amplitude)[:, None, None]), antennas)
     )
-    noise_var = real_powers(mixer, channel)[1] * energy(gain)[:, None] / sampler.noise_gain
-    if mixer is None:
+    noise_var = real_powers(mixing, channel)[1] * energy(gain)[:, None] / sampler.noise_gain
+    if mixing is None:
         return taps, noise_var[:, 0]
-    return by_frame(taps, antennas), np.where(mixer.heard, noise_var, np.inf)
+    return by_frame(taps, antennas), np.where(mixing.heard, noise_var, np.inf)
 
 
 def whitened(settings: Settings, state: State) -> State:
-    """Return the same belief behind the mixer that whitens its noise."""
-    if state.mixer is None:
+    """Return the same belief behind the mixing that whitens its noise."""
+    if state.mixing is None:
         return state
-    covariance, heard = noise_covariance(state.mixer, state.channel), state.mixer.heard
+    covariance, heard = noise_covariance(state.mixing, state.channel), state.mixing.heard
     return remixed(settings, state, covariance, heard, heard, is_same_noise=True)
 
 
@@ -101,11 +100,10 @@ def remixed(
     The others learn theirs from the decisions.
     """
     channel, history, eye = state.channel, state.history, np.eye(settings.antennas)
-    assert state.mixer is not None and channel.whitener is not None
-    back, covariance = np.linalg.inv(state.mixer.matrix), covariance * (heard[:, None] & heard[..., None])
+    assert state.mixing is not None and channel.whitener is not None
+    back, covariance = np.linalg.inv(state.mixing.matrix), covariance * (heard[:, None] & heard[..., None])
     power = covariance.diagonal(axis1=1, axis2=2).real
-    # Noise that is far below harmless would only let rounding weigh the antennas.
-    floor = _LOADING * power + settings.harmless**2 * real_powers(state.mixer, channel)[0] * kept
+    floor = _LOADING * power + settings.least_noise * real_powers(state.mixing, channel)[0] * kept
     matrix = np.linalg.inv(np.linalg.cholesky(covariance + eye * np.where(heard, floor + 1e-200, 1)[:, None]))
     change = (matrix * kept[:, None]) @ back
     snr = energy(transformed(change, channel.taps)).reshape(*heard.shape, -1).sum(axis=2) + 1e-300
@@ -124,7 +122,9 @@ def remixed(
     noise_var, whitener = noise.mean(axis=1), white(settings, noise)
     if is_same_noise:
         undo = (
-            state.mixer.matrix @ np.linalg.inv(matrix) * np.sqrt(noise_var / channel.noise_var)[:, None, None]
+            state.mixing.matrix
+            @ np.linalg.inv(matrix)
+            * np.sqrt(noise_var / channel.noise_var)[:, None, None]
         )
         whitener = Whitener(
             channel.whitener.taps @ undo[:, None], noise / noise_var[:, None], channel.whitener.correlated
@@ -138,14 +138,14 @@ def remixed(
     )
     anchor = transformed(change, state.clock.anchor.reshape(taps.shape)).reshape(state.clock.anchor.shape)
     return state._replace(
-        channel=new, history=history, clock=state.clock._replace(anchor=anchor), mixer=Mixer(matrix, heard)
+        channel=new, history=history, clock=state.clock._replace(anchor=anchor), mixing=Mixing(matrix, heard)
     )
 
 
 def listened(request: Request, state: State) -> State:
     """Leave out the antennas whose gaps in these windows would do harm, and take back those without any."""
-    settings, mixer, (origins, _, ends) = request.settings, state.mixer, request.places
-    if mixer is None:
+    settings, mixing, (origins, _, ends) = request.settings, state.mixing, request.places
+    if mixing is None:
         return state
     count = int((request.count + settings.overlap) * settings.sps)
     raw = np.array(
@@ -154,24 +154,24 @@ def listened(request: Request, state: State) -> State:
     missing, silent = ~np.isfinite(raw), raw == 0
     if (silent.any(axis=1) > silent.all(axis=1)).any():
         missing |= long_runs(silent, min(int(QUIET_RUN * settings.sps), count))
-    elif mixer.heard.all() and not missing.any():
+    elif mixing.heard.all() and not missing.any():
         return state
-    signal, noise = real_powers(mixer, state.channel)
+    signal, noise = real_powers(mixing, state.channel)
     margin = settings.spacing * settings.branches * signal / (noise + 1e-300)
     heard = choose_antennas(missing, margin, int(settings.span * settings.sps) + 2 * settings.front.reach)
-    changed = (heard != mixer.heard).any(axis=1) & (heard & can_teach(state)).any(axis=1)
+    changed = (heard != mixing.heard).any(axis=1) & (heard & can_teach(state)).any(axis=1)
     if not changed.any():
         return state
     some, heard = rows_of(state, changed), heard[changed]
     covariance = sample_covariance(request.of_rows(changed), some, request.count)
-    kept = heard & some.mixer.heard
+    kept = heard & some.mixing.heard
     return with_rows(state, changed, with_taps_of(settings, some, covariance, heard, kept))
 
 
 def with_taps_of(settings: Settings, state: State, seen: Array, heard: Array, kept: Array) -> State:
     """Keep the taps of some antennas. On others that are `heard`, all the power that is `seen` is noise."""
-    assert state.mixer is not None
-    covariance = noise_covariance(state.mixer, state.channel) * (kept[:, None] & kept[..., None])
+    assert state.mixing is not None
+    covariance = noise_covariance(state.mixing, state.channel) * (kept[:, None] & kept[..., None])
     return remixed(
         settings, state, covariance + seen * np.eye(settings.antennas) * ~kept[:, None], heard, kept
     )
@@ -200,7 +200,7 @@ def widened(settings: Settings, state: State, antenna: int) -> State:
         channel=channel,
         history=state.history._replace(samples=spread(state.history.samples)),
         clock=state.clock._replace(anchor=spread(state.clock.anchor)),
-        mixer=Mixer.of(np.ones(heard.shape), heard),
+        mixing=Mixing.of(np.ones(heard.shape), heard),
     )
     return whitened(settings, state)
 

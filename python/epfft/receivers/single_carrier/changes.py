@@ -15,7 +15,7 @@ from ...kernels.tracking import CHUNK
 from .learning import Fit
 from .locking import CONVINCING, FOREIGN, HIDDEN, SILENT, TOUCHED, Window
 from .marks import first_unexplained, is_strange
-from .mixer import mixed
+from .mixing import mixed
 from .request import Request
 from .sampling import tamed
 from .state import State, rows_of
@@ -92,7 +92,7 @@ def _onsets(marked: Array, length: int) -> Array:
 def is_followed(samples: Array, state: State) -> Array:
     """Tell where the power does not die away as echoes do, in samples whose last L - 1 follow a burst."""
     channel, memory = state.channel, state.channel.taps.shape[2] - 1
-    power = energy(tamed(mixed(state.mixer, samples), state.carrier.gain.real)[0]).mean(axis=1)
+    power = energy(tamed(mixed(state.mixing, samples), state.carrier.gain.real)[0]).mean(axis=1)
     total = (channel.power + channel.noise_var)[:, None]
     level = np.maximum(power[:, : power.shape[1] - memory].mean(axis=1, keepdims=True), total)
     echoes = energy(channel.taps).mean(axis=1)[:, :0:-1].cumsum(axis=1)[:, ::-1]

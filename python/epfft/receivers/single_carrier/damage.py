@@ -26,7 +26,7 @@ from .antennas import real_powers, real_sizes, snr_shares
 from .correlation import interleaved
 from .learning import Fit
 from .locking import FOREIGN, Window, common_weights, forecast_phases
-from .mixer import transformed
+from .mixing import transformed
 from .request import Repaired, Request
 from .state import State
 from .taps import time_basis
@@ -47,7 +47,7 @@ def stretches_of(request: Request, state: State | None = None) -> Stretches:
     front, steps = settings.front, settings.front.step * (1 + offsets)
     heeded, level = np.ones((len(request), settings.antennas), bool), np.array(np.inf)
     if state is not None:
-        heeded, level = snr_shares(state.mixer, state.channel) > LEAST_SHARE, np.exp(state.carrier.gain.real)
+        heeded, level = snr_shares(state.mixing, state.channel) > LEAST_SHARE, np.exp(state.carrier.gain.real)
         level = level[:, None] * real_sizes(state)
     return Stretches(
         front,
@@ -104,23 +104,23 @@ def predicted(window: Window, fit: Fit, periods: int, mirrored: int) -> tuple[Ar
 
 
 def _real_rows(state: State, branches: Array) -> Array:
-    if state.mixer is None:
+    if state.mixing is None:
         return interleaved(branches)
     sizes = real_sizes(state)
     return interleaved(
-        transformed(np.linalg.inv(state.mixer.matrix) / sizes[..., None], branches), sizes.shape[1]
+        transformed(np.linalg.inv(state.mixing.matrix) / sizes[..., None], branches), sizes.shape[1]
     )
 
 
 def raw_samples(request: Request, window: Window) -> Array:
     """Return the raw samples of the kept symbols, [B A, n], with bad ones as 0."""
-    count, sps, mixer = request.count, request.settings.sps, window.state.mixer
+    count, sps, mixing = request.count, request.settings.sps, window.state.mixing
     raw = request.buffer.take(request.places.origins.astype(int), int(count * sps), 1)[:, 0]
     if window.faults[:, :count].any():
         bad = window.faults[:, (np.arange(raw.shape[1]) / sps).astype(int)] != 0
         np.copyto(raw, 0, where=for_each(bad, request.settings.antennas))
-    if mixer is not None:
-        raw[~mixer.heard.ravel()] = 0
+    if mixing is not None:
+        raw[~mixing.heard.ravel()] = 0
     return raw
 
 
@@ -130,7 +130,7 @@ def window_symptoms(request: Request, window: Window, fit: Fit, raw: Array, clip
     residual, expected, mirrored = predicted(window, fit, request.count, IMAGE_SAMPLES // front.branches)
     screened = clipped | has_huge_impulses(window.faults[:, : request.count])
     rest = (
-        (real_powers(window.state.mixer, fit.channel)[0] / real_sizes(window.state) ** 2).ravel() + 1e-30,
+        (real_powers(window.state.mixing, fit.channel)[0] / real_sizes(window.state) ** 2).ravel() + 1e-30,
         settings.harmless,
         for_each(screened, settings.antennas),
         front.center * front.step,
@@ -155,7 +155,7 @@ def locked_symptoms(request: Request, window: Window) -> Symptoms:
 
 def _known_noise(request: Request, window: Window) -> Array:
     foreign = np.count_nonzero(window.labels[:, : request.count] == FOREIGN, axis=1)
-    noise_var = real_powers(window.state.mixer, window.state.channel)[1] / real_sizes(window.state) ** 2
+    noise_var = real_powers(window.state.mixing, window.state.channel)[1] / real_sizes(window.state) ** 2
     return np.where(foreign[:, None] > _UNFIT * request.count, np.inf, noise_var).ravel()
 
 

@@ -20,7 +20,7 @@ from ...sync.carrier import llr_ceiling
 from .antennas import real_estimate
 from .changes import is_followed
 from .channel import Channel, power_of
-from .mixer import mixed
+from .mixing import mixed
 from .request import Request
 from .segment import Estimate, Segment, Symbols
 from .settings import Settings
@@ -114,7 +114,7 @@ def _stretch(request: Request, state: State, before: Symbols) -> Stretch | None:
     if past and not before.llr[-QUIET_RUN:].any():  # It has failed already.
         return None
     time = np.arange(-past, len(known))
-    raw = mixed(state.mixer, request.samples(len(time), -past))
+    raw = mixed(state.mixing, request.samples(len(time), -past))
     samples, faults = screen_periods(
         raw, np.exp(-carrier.gain.real), request.present + past, request.settings.antennas
     )
@@ -169,7 +169,7 @@ def _output(request: Request, state: State, fit: Smoothed, past: int) -> Segment
         out.equalized[places[own]] = (fit.cavity.shift / fit.cavity.precision)[0, own]
         out.equalized[:] *= settings.amplitude
     first, channel = fit.taps[None, ..., past], state.channel._replace(noise_var=np.array([fit.noise_var]))
-    taps, noise_var = real_estimate(settings, state.mixer, channel, first, np.exp(state.carrier.gain))
+    taps, noise_var = real_estimate(settings, state.mixing, channel, first, np.exp(state.carrier.gain))
     snr_db = float(
         decibels(
             (energy(settings.by_antenna(first)).sum(axis=(2, 3)) / channel.noise_vars).sum() / fit.colour
@@ -213,6 +213,6 @@ def _forecast(request: Request, state: State, fit: Smoothed, past: int, slip: fl
     carrier = carrier._replace(gain=gain, frequency=carrier.frequency + turn, slip=np.array([slip]))
     clock = state.clock.followed(settings.by_antenna(channel.taps), 0.0, count, settings.max_clock_offset)
     later = State.fresh(
-        channel._replace(slope=slope / norm), carrier, clock, np.zeros(1, bool), mixer=state.mixer
+        channel._replace(slope=slope / norm), carrier, clock, np.zeros(1, bool), mixing=state.mixing
     )
     return later._replace(history=History(*kept), length=np.array([settings.shortest]))

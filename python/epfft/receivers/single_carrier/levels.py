@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.messages import energy
 from .antennas import can_teach, noise_covariance, remixed, sample_covariance, with_taps_of
 from .locking import CONVINCING, lock
-from .mixer import mixed
+from .mixing import mixed
 from .request import Request
 from .state import State, rows_of, stacked
 
@@ -31,7 +31,7 @@ def reconsidered(request: Request, state: State) -> State:
     if not (state.doubtful[0] and count):
         return state
     states = _on_all(request, state, count)
-    if state.mixer is not None:
+    if state.mixing is not None:
         states = stacked([states, *_on_antennas(request, state, count)])
     if len(states.length) == 1:
         return state
@@ -41,7 +41,7 @@ def reconsidered(request: Request, state: State) -> State:
 
 def _on_all(request: Request, state: State, count: int) -> State:
     """Return the state as it is, and under each change that all antennas share."""
-    seen = energy(mixed(state.mixer, request.samples(count)[..., count // _SETTLING :]).astype(complex))
+    seen = energy(mixed(state.mixing, request.samples(count)[..., count // _SETTLING :]).astype(complex))
     seen, signal, noise = seen[np.isfinite(seen)], state.channel.power[0], state.channel.noise_var[0]
     power = seen.sum() / max(seen.size, 1) / np.exp(2 * state.carrier.gain[0].real)
     if not 1 / _MOST_STEP < power < _MOST_STEP:
@@ -57,8 +57,8 @@ def _on_all(request: Request, state: State, count: int) -> State:
 
 def _on_antennas(request: Request, state: State, count: int) -> Iterator[State]:
     """Yield the state with a new interferer, with the taps of one antenna alone, and with all others'."""
-    assert state.mixer is not None
-    settings, (matrix, heard), channel = request.settings, state.mixer, state.channel
+    assert state.mixing is not None
+    settings, (matrix, heard), channel = request.settings, state.mixing, state.channel
     seen = sample_covariance(request, state, count, count // _SETTLING)
     heard_seen = matrix @ (seen * (heard[:, None] & heard[..., None])) @ matrix.conj().swapaxes(1, 2)
     taps = channel.taps.reshape(1, settings.antennas, -1)
@@ -66,9 +66,9 @@ def _on_antennas(request: Request, state: State, count: int) -> Iterator[State]:
     way = np.linalg.solve(matrix, ways[..., -1:]) * np.sqrt(
         np.maximum(powers[0, -1] - channel.noise_var[0], 0)
     )
-    covariance = noise_covariance(state.mixer, channel) + way @ way.conj().swapaxes(1, 2)
+    covariance = noise_covariance(state.mixing, channel) + way @ way.conj().swapaxes(1, 2)
     yield remixed(settings, state, covariance, heard, heard)
-    each = np.eye(settings.antennas, dtype=bool)[heard[0]]
+    each, teaching = np.eye(settings.antennas, dtype=bool)[heard[0]], can_teach(state)
     for kept in np.unique(np.concatenate([each, heard & ~each]), axis=0):
-        if kept.sum() < heard.sum() and (kept & can_teach(state)).any():
+        if kept.sum() < heard.sum() and (kept & teaching).any():
             yield with_taps_of(settings, state, seen, heard, kept[None])

@@ -21,7 +21,7 @@ from ...model.constellation import usable_llrs
 from ...sync.carrier import Track, track
 from .antennas import real_powers
 from .channel import Channel, power_of, respond
-from .mixer import mixed
+from .mixing import mixed
 from .request import Request
 from .state import State
 
@@ -72,9 +72,12 @@ def lock(request: Request, state: State) -> Window:
     raw, m = request.samples(request.count + settings.margin), n + settings.memory
     is_real = np.zeros(len(raw), bool)
     if settings.is_real:
-        is_real = ~(raw.imag if state.mixer is None else np.nan_to_num(raw.imag)).any(axis=(1, 2))
+        is_real = ~(raw.imag if state.mixing is None else np.nan_to_num(raw.imag)).any(axis=(1, 2))
     samples, faults = screen_periods(
-        raw := mixed(state.mixer, raw), np.exp(-carrier.gain.real), request.present, request.settings.antennas
+        raw := mixed(state.mixing, raw),
+        np.exp(-carrier.gain.real),
+        request.present,
+        request.settings.antennas,
     )
     samples, faults = _without_louder(samples, faults, request.count)
     samples = undo_gains(samples, forecast_phases(state, raw.shape[2]))
@@ -116,10 +119,10 @@ def lock(request: Request, state: State) -> Window:
 
 def _weights(request: Request, state: State, periods: int) -> Array | None:
     """Return the weights of the virtual antennas, which have the impulses of the real ones."""
-    weights, mixer, channel = request.weights(periods), state.mixer, state.channel
-    if weights is None or mixer is None:
+    weights, mixing, channel = request.weights(periods), state.mixing, state.channel
+    if weights is None or mixing is None:
         return weights
-    passed = energy(mixer.matrix) * real_powers(mixer, channel)[1][:, None] / channel.noise_vars[..., None]
+    passed = energy(mixing.matrix) * real_powers(mixing, channel)[1][:, None] / channel.noise_vars[..., None]
     return 1 / (1 + passed.astype(np.float32) @ (1 / weights - 1))
 
 

@@ -20,7 +20,7 @@ LOADING = 1e-3, 1e-2
 """White noise that is assumed on each antenna, over its own, at one and at two samples a symbol. It bounds
 what the filter makes of flaws in the taps. A matched filter leaves nothing else in its stop band."""
 _LEAST_SHARE = 1e-3
-"""Of the mean noise, which the mixer has made equal. With less, an antenna is a faint copy of another."""
+"""Of the mean noise, which the mixing has made equal. With less, an antenna is a faint copy of another."""
 
 
 def reach_of(settings: Settings) -> int:
@@ -55,7 +55,7 @@ def noise_whitener(
         LOADING[settings.branches - 1] * power
         + (power > 0) * (power.mean(axis=1) * (_LEAST_SHARE + count**-2))[:, None]
     )
-    floor += settings.harmless**2 * energy(taps).sum(axis=2) * (power > 0)
+    floor += settings.least_noise * energy(taps).sum(axis=2) * (power > 0)
     found = learn_whitener(looks, count, reach, floor)
     usual = found.power.mean(axis=1)
     padded = np.pad(found.taps, ((0, 0), (0, reach + 1 - found.taps.shape[1]), (0, 0), (0, 0)))

@@ -88,8 +88,8 @@ def _start(request: Request, state: State, stretches: Stretches, rows: Array) ->
     if not (state.history.weights.size or state.doubtful.any()) and request.count >= len(settings.opening):
         return listened(request, acquired(request, state.clock.var)[0])
     added_var = by_frame(stretches.repair.added_var, settings.antennas)[rows]
-    if state.mixer is not None:
-        added_var = np.where(state.mixer.heard, added_var, 0) * energy(state.mixer.matrix).sum(axis=1)
+    if state.mixing is not None:
+        added_var = np.where(state.mixing.heard, added_var, 0) * energy(state.mixing.matrix).sum(axis=1)
     added = added_var.mean(axis=1) * settings.sampler.noise_gain * np.exp(-2 * state.carrier.gain.real)
     # The last window's noise may hold as much already.
     noise_var = np.hypot(channel.noise_var, np.minimum(added, _MOST_ADDED * channel.power))
@@ -123,9 +123,9 @@ def _predict(request: Request, state: State, stretches: Stretches, rows: Array) 
                 part * level.reshape(-1, 1).astype(np.float32)
                 for part in predicted(window, fit, periods, periods)[1:]
             ]
-        mixer = window.state.mixer
-        guides = heard[:, None] & (True if mixer is None else mixer.heard)
+        mixing = window.state.mixing
+        guides = heard[:, None] & (True if mixing is None else mixing.heard)
         freedom[own] = (
-            np.where(guides, taken[:, None] * snr_shares(mixer, fit.channel), np.inf) / parts.shape[2]
+            np.where(guides, taken[:, None] * snr_shares(mixing, fit.channel), np.inf) / parts.shape[2]
         )
     return stretches.raw(rows, Prediction(parts[0], parts[1], freedom.ravel()), settings.span)

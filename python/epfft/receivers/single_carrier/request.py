@@ -89,7 +89,7 @@ class Request:
         )
 
     def samples(self, periods: int, ahead: int = 0) -> Array:
-        """Return the real samples [B, A S, periods] from so many periods after the origins on."""
+        """Return the real antennas' samples [B, A S, periods] from so many periods after the origins on."""
         first = self.settings.span + ahead
         if self.repaired is not None and 0 <= first <= self.repaired.samples.shape[2] - periods:
             return self.repaired.samples[..., first : first + periods]

@@ -63,6 +63,7 @@ class Settings:
         has_zero: Whether a point lies at 0, or nearer to it than a quarter of the least distance.
         spacing: The squared least distance between points.
         harmless: The power of errors that do not matter, over the signal's.
+        least_noise: On an antenna, likewise. With less, only rounding would weigh it against the others.
         erases: Whether the detector heeds the weight of each single sample among impulses.
         overlap: Symbols detected beyond a window and dropped. Edge errors go further among dense points.
         padding: Zeros after the overlap, which keep its edge from wrapping around to the window's start.
@@ -123,6 +124,7 @@ class Settings:
         self.memory, self.opening = self.span - 1, self.training[: max(512, 6 * self.span)]
         self.spacing = self.constellation.least_distance**2
         self.harmless = HARMLESS * self.spacing
+        self.least_noise = self.harmless**2
         self.erases = self.branches == 1 and self.span <= MOST_WEIGHTED_TAPS
         self.is_real = not np.iscomplexobj(self.constellation.canonical[1].points)
         self.has_zero = np.abs(self.constellation.points).min() < self.constellation.least_distance / 4

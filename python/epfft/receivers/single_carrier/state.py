@@ -12,7 +12,7 @@ from ...sync.carrier import Carrier
 from ...sync.clock import Clock
 from ..repair.symptoms import Symptoms
 from .channel import Channel
-from .mixer import Mixer
+from .mixing import Mixing
 
 _LEAST_LENGTH = 128
 """The symbols of a first window whose clock is in doubt. Fewer would not show its drift."""
@@ -41,7 +41,7 @@ class State(NamedTuple):
         length: The most symbols that it should hold.
         doubtful: Whether the signal may have changed its level, or its noise.
         symptoms: Of damage that was repaired just before, and is likely to go on.
-        mixer: None with one antenna. All else is of the virtual antennas behind it.
+        mixing: None with one antenna. All else is of the virtual antennas behind it.
     """
 
     channel: Channel
@@ -53,7 +53,7 @@ class State(NamedTuple):
     length: Array
     doubtful: Array
     symptoms: Symptoms
-    mixer: Mixer | None
+    mixing: Mixing | None
 
     @classmethod
     def fresh(
@@ -63,7 +63,7 @@ class State(NamedTuple):
         clock: Clock,
         crowded: Array,
         doubtful: bool = False,
-        mixer: Mixer | None = None,
+        mixing: Mixing | None = None,
     ) -> State:
         """Return the state of transmissions without a past. Another signal's echoes overlap the crowded."""
         batch, branches, span = channel.taps.shape
@@ -81,7 +81,7 @@ class State(NamedTuple):
             length,
             np.full(batch, doubtful),
             Symptoms.none(batch),
-            mixer,
+            mixing,
         )
 
 

@@ -22,7 +22,7 @@ from .fading import FADING_FOR, REACH, STEP, may_be_fading, recalled, shows_moti
 from .framing import Receiver
 from .levels import reconsidered
 from .locking import CONVINCING, POINT, SILENT, lock
-from .mixer import mixed, unmixed
+from .mixing import mixed, unmixed
 from .repairing import receive
 from .request import Request, placed
 from .sampling import Places
@@ -173,7 +173,7 @@ class StreamReceiver(Receiver):
             # The signal has gone on without a pause, so the count of its symbols should have too.
             delay = delay_of(
                 settings.by_antenna(state.channel.taps),
-                settings.by_antenna(mixed(state.mixer, unmixed(old.mixer, old.channel.taps))),
+                settings.by_antenna(mixed(state.mixing, unmixed(old.mixing, old.channel.taps))),
             )
             if delay is not None:
                 moved = delay + (places.origins[0] - self._origin) / self._line.period
@@ -221,7 +221,7 @@ class StreamReceiver(Receiver):
     def _window(self, state: State, count: int) -> tuple[Segment, State] | None:
         """Run a window. If the link is known to fade, one that ends with training is tried as such first."""
         line, fade = self._line, None
-        if state.mixer is not None:
+        if state.mixing is not None:
             state = listened(self._request(state, self._origin, count), state)
         if line.position < self._fading_until and (length := self._to_training()):
             fade = through_fade(self._request(state, self._origin, length), state, self._recent)

@@ -150,7 +150,7 @@ def _forecast(request: Request, window: Window, fit: Fit, row: int) -> State:
     lengths = np.array([max(int(min(steady, grown, foreseen)) - settings.beyond, settings.shortest)])
     seen = Symptoms.none(1) if request.repaired is None else Symptoms.of(request.repaired.table[own])
     later = State(
-        channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful, seen, window.state.mixer
+        channel, carrier, chirp, clock, history, 0 * lengths, lengths, doubtful, seen, window.state.mixing
     )
     return whitened(settings, later)
 

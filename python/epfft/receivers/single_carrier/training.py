@@ -17,7 +17,7 @@ from ...sync.clock import Clock
 from ...sync.frequency import likeliest_offsets
 from .channel import LEAST_NOISE, Channel
 from .correlation import COLOUR_LAGS, noise_colour
-from .mixer import Mixer
+from .mixing import Mixing
 from .rejection import noise_whitener
 from .settings import Settings
 from .state import State, rows_of
@@ -38,13 +38,13 @@ _ECHO_DEVIATIONS = 3.0
 
 
 class Heard(NamedTuple):
-    """The training's `samples` behind the `mixer`, over exp(`level`), and the power [B] `before` them."""
+    """The training's `samples` behind the `mixing`, over exp(`level`), and the power [B] `before` them."""
 
     samples: Array
     usable: Array
     before: Array
     level: Array
-    mixer: Mixer | None
+    mixing: Mixing | None
 
 
 def regressors(symbols: Array, span: int) -> Array:
@@ -158,6 +158,6 @@ def fit_training(settings: Settings, heard: Heard, frequency: Array, noise_var: 
     carrier = Carrier.measured(heard.level, frequency, np.minimum(_HEARD_TWICE * variance, spread), count / 2)
     crowded = heard.before > noise_var * (1 + _ECHO_DEVIATIONS / np.sqrt(span))
     state = State.fresh(
-        channel, carrier, Clock.of(settings.by_antenna(channel.taps)), crowded, mixer=heard.mixer
+        channel, carrier, Clock.of(settings.by_antenna(channel.taps)), crowded, mixing=heard.mixing
     )
     return state, (np.array([unexplained, total - alone]) + 1e-30) / (total + 1e-30)

@@ -119,7 +119,7 @@ def _estimates(request: Request, window: Window, fit: Fit) -> list[Estimate | No
     channel = fit.channel
     offset = (window.track.later.frequency + window.state.chirp * request.count) / (2 * np.pi)
     taps, noise_var = real_estimate(
-        request.settings, window.state.mixer, channel, (basis * fit.gains).sum(axis=1), gain
+        request.settings, window.state.mixing, channel, (basis * fit.gains).sum(axis=1), gain
     )
     snr_db = 10 * np.log10(channel.shape.mean(axis=1) * channel.power / channel.noise_var)
     fitted = (window.labels[:, : request.count] == POINT).any(axis=1)

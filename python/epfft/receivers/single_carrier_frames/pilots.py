@@ -32,6 +32,8 @@ _DEVIATIONS = 2.5
 """On top of the one that it is raised by, the noise is higher by so many once in a thousand windows."""
 _COHERENT = 0.85
 """Pilots tell a frequency if they add up to this share of their sizes at it. If not, they fade."""
+_ENOUGH_ANCHOR = 0.5
+"""Of the anchor's periods that the best antenna has. With fewer, too few may be left to measure noise on."""
 _DENSITY = 4
 """Frequencies tried for each one that the window resolves."""
 
@@ -43,7 +45,7 @@ def from_pilots(settings: FrameSettings, layout: Layout, window: Window) -> tupl
     first, most = _rounds(settings, part, _unexplained(settings, part), anchored=True)
     # An antenna that has missed the anchor which another has heard sets no bound, and all its power is noise.
     heard = part.usable.mean(axis=1)
-    missed = heard < shared(heard, settings.antennas, np.max) / 2
+    missed = heard < shared(heard, settings.antennas, np.max) * _ENOUGH_ANCHOR
     if missed.any():
         most[missed], first.noise_var[missed] = (
             np.inf,

@@ -44,9 +44,11 @@ def without_interferer(settings: FrameSettings, layout: Layout, solution: Soluti
         ~going,
         min(most_order(settings.spread * branches, antennas), settings.spread * branches),
     )
+    seen = None
     for turn in range(_TURNS):
         some = rows_of(solution, for_each(going, antennas))
-        whitener = _learned(settings, layout, some, reach if turn else 0)
+        looks, count, floor = seen = seen or _looks(settings, layout, some)
+        whitener = learn_whitener(looks, count, reach if turn else 0, floor)
         gains = energy(whitener.taps[:, 0].diagonal(axis1=1, axis2=2)) * whitener.power
         useful = whitener.correlated & (np.log(np.where(gains > 0, gains, 1)).sum(axis=1) > _WORTHWHILE)
         if useful.any():
@@ -54,7 +56,7 @@ def without_interferer(settings: FrameSettings, layout: Layout, solution: Soluti
             marked[going] = useful
             window = _whitened(rows_of(some, for_each(useful, antennas)), rows_of(whitener, useful))
             solution = with_rows(solution, for_each(marked, antennas), solve(settings, layout, window, None))
-            rejected |= marked
+            rejected, seen = rejected | marked, None
         if turn:
             going[going] = useful
         if not going.any():
@@ -62,8 +64,8 @@ def without_interferer(settings: FrameSettings, layout: Layout, solution: Soluti
     return solution, rejected
 
 
-def _learned(settings: FrameSettings, layout: Layout, solution: Solution, reach: int) -> Whitener:
-    """Fit the residual where the symbols are sure."""
+def _looks(settings: FrameSettings, layout: Layout, solution: Solution) -> tuple[Array, Array, Array]:
+    """Return the looks, count and floor of `learn_whitener`, from the residual where the symbols are sure."""
     (window, channel, beliefs, *_), antennas = solution, settings.antennas
     var = np.zeros(window.var.shape, np.complex64)
     var[:, layout.kinds != KNOWN] = beliefs.var * energy(window.scales[:, layout.kinds != KNOWN])
@@ -80,7 +82,7 @@ def _learned(settings: FrameSettings, layout: Layout, solution: Solution, reach:
     # Where no symbol errs, the residual is the model's own.
     snr = over_antennas(taps.sum(axis=(1, 2, 3)) / channel.noise_var, antennas)
     count *= snr * CLEAN * settings.floor < 1
-    return learn_whitener(looks, count, reach, LOADING[settings.front.branches - 1] * power)
+    return looks, count, LOADING[settings.front.branches - 1] * power
 
 
 def _complete(window: Window, antennas: int) -> tuple[Array, Array]:

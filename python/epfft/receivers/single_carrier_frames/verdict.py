@@ -24,6 +24,8 @@ _MOST_EXCESS, _MOST_SLIP = 4.0, 0.02
 _RISE, _ASTRAY = 1.25, 0.05
 """Noise that is higher by this factor than the pilots allow counts as such a chance of a slip: LLRs stay
 below 4."""
+_MAJORITY = 0.5
+"""Of the SNR. Wrong decisions raise the noise on every antenna, so a rise on less of it has another cause."""
 _STILL = 0.05
 """The share of the noise by which paths that stand still, or a phase on a straight line, may seem to move."""
 _FIRST_PATH = 0.25
@@ -99,7 +101,7 @@ def judge(
     degrees = energy(channel.paths.taps(settings.shapes)).sum(axis=(2, 3))
     signal, floor = degrees.sum(axis=1), settings.floor * degrees.sum(axis=1) + 1e-30
     excess = 1 / mean(1 / np.maximum(channel.excess * np.minimum(noise / (CLEAN * floor), 1)[:, None], 1))
-    risen = mean(~(channel.noise_var * (noise >= CLEAN * floor) < _RISE * most_noise)) > 1 / 2
+    risen = mean(~(channel.noise_var * (noise >= CLEAN * floor) < _RISE * most_noise)) > _MAJORITY
     np.maximum(slips, _ASTRAY * risen[:, None], out=slips)
     fits = (excess[chunks].max(axis=1) < _MOST_EXCESS) & (slips[chunks].max(axis=1) < _MOST_SLIP)
 
