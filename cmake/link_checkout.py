@@ -17,7 +17,11 @@ root, venv = Path(__file__).resolve().parents[1], Path(sys.prefix)
 project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 # GNU Radio's bindings work only with the NumPy that they were built for.
-wanted = [f"numpy=={np.__version__}", *project["dependencies"], *extras["dask"], *extras["dev"]]
+wanted = [
+    f"numpy=={np.__version__}",
+    *project["dependencies"],
+    *(name for extra in extras.values() for name in extra),
+]
 subprocess.run([sys.executable, "-m", "pip", "install", "-qq", "--no-warn-conflicts", *wanted], check=True)
 
 link = venv / "checkout" / "gnuradio" / "epfft"
