@@ -15,7 +15,7 @@ from gnuradio import gr
 
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
-from ..model.checks import whole
+from ..model.checks import between, whole
 from ._antennas import Fronts, enclosed, item_size
 from ._lifetime import KeptAlive
 
@@ -24,6 +24,8 @@ NOT_CONVERGED = pmt.intern("not_converged")
 CONFIG_PORT = pmt.intern("config")
 _MAX_THREADS = 256
 _QUIET_SECONDS = 10.0
+_MAX_LLR_SCALE = 1e6
+"""Within this factor of 1, no LLR overflows or vanishes in single precision."""
 
 
 def setting(name: str) -> Any:
@@ -45,6 +47,7 @@ class Block(KeptAlive):
     _changeable: ClassVar[tuple[str, ...]] = ()
     """The settings that messages and stream tags may change."""
 
+    _llr_scale = 1.0
     _gr: Any
     _config: Any
 
@@ -77,6 +80,14 @@ class Block(KeptAlive):
         # Buffers on both sides are sized by the output multiple. It goes back to 1 once they exist, so
         # that no item ever waits for others.
         self._gr.set_output_multiple(self._batch)
+
+    def _scale_llrs(self, llr_scale: float) -> None:
+        """Check and keep the factor that `_scaled` applies."""
+        self._llr_scale = between("llr_scale", llr_scale, 1 / _MAX_LLR_SCALE, _MAX_LLR_SCALE)
+
+    def _scaled(self, name: str, values: Array) -> Array:
+        """Return the result of this name as it goes out."""
+        return values * self._llr_scale if name == "llr" and self._llr_scale != 1 else values
 
     def _enclose(
         self,

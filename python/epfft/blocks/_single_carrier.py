@@ -39,8 +39,11 @@ class Worker(Collector):
     _length_key: Any = None
     """The key of the length tag, if the output is framed."""
 
-    def __init__(self, name: str, training_start_tag: str, output_llrs: bool, **settings: Any) -> None:
+    def __init__(
+        self, name: str, training_start_tag: str, output_llrs: bool, llr_scale: float, **settings: Any
+    ) -> None:
         self._set_up(**settings)
+        self._scale_llrs(llr_scale)
         self._training_key = tag_key("training_start_tag", training_start_tag)
         fixed = self._new_receiver(self._config).settings
         self._ports = ["mean", *["llr"] * bool(output_llrs), *["equalized"] * fixed.output_symbols]
@@ -105,7 +108,9 @@ class Worker(Collector):
         oldest = self._receiver.oldest()
         while self._tags and self._tags[0][0] < oldest:
             self._tags.popleft()
-        return None if segment is None else [getattr(segment.symbols, port).ravel() for port in self._ports]
+        if segment is None:
+            return None
+        return [self._scaled(port, getattr(segment.symbols, port)).ravel() for port in self._ports]
 
     def _tag(self, segment: Segment, port: int, first: int, rate: int) -> None:
         """Write a segment's tags on a port that has `rate` items a symbol, from item `first` on."""

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..kernels.messages import Array
-from ..model.constellation import Constellation
+from ..model.labels import labelled
 from ..receivers.single_carrier.bursts import BurstReceiver, checked_format
 from ..receivers.single_carrier.settings import Settings
 from ._base import setting
@@ -67,6 +67,9 @@ class burst_equalizer(Equalizer):
         output_symbols: Add the last output: symbols that are equalized but not drawn to the points.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
         n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps in turn.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
+        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
     """
 
     payload_len = forwarded("payload_len")
@@ -93,6 +96,8 @@ class burst_equalizer(Equalizer):
         output_symbols: bool = False,
         repair: bool = True,
         n_antennas: int = 1,
+        symbol_map: bool | None = None,
+        llr_scale: float = 1.0,
     ) -> None:
         fixed: dict[str, Any] = {
             "sps": sps,
@@ -108,10 +113,11 @@ class burst_equalizer(Equalizer):
             "n_antennas": n_antennas,
         }
         worker = _BurstWorker(
-            partial(Settings, Constellation.of(constellation), n_taps=n_taps, solver=solver, **fixed),
+            partial(Settings, labelled(constellation, symbol_map), n_taps=n_taps, solver=solver, **fixed),
             length_tag_key,
             training_start_tag=training_start_tag,
             output_llrs=output_llrs,
+            llr_scale=llr_scale,
             payload_len=payload_len,
             training_sequence=training_sequence,
         )

@@ -49,8 +49,11 @@ def _code(name: str, value: Any, choices: Sequence[str]) -> int:
 class _Worker(Block, gr.basic_block):
     """Takes input only when all results have gone out."""
 
-    def __init__(self, mode: standard.Mode, kinds: list[Any], new_receiver: Callable[..., Receiver]) -> None:
+    def __init__(
+        self, mode: standard.Mode, kinds: list[Any], new_receiver: Callable[..., Receiver], llr_scale: float
+    ) -> None:
         self._set_up()
+        self._scale_llrs(llr_scale)
         self._mode, self._ports, self._new_receiver = mode, len(kinds), new_receiver
         self._reset()
         gr.basic_block.__init__(
@@ -83,8 +86,8 @@ class _Worker(Block, gr.basic_block):
         while self._ready and done < room:
             received = self._ready[0]
             part = slice(self._sent, min(len(received.faults), self._sent + room - done))
-            for stream, values in zip(output_items, received.outputs, strict=True):
-                stream[done : done + part.stop - part.start] = values[part]
+            for stream, values, name in zip(output_items, received.outputs, ("symbols", "llr"), strict=False):
+                stream[done : done + part.stop - part.start] = self._scaled(name, values[part])
             self._tag(received, part, done - part.start)
             done, self._sent = done + part.stop - part.start, part.stop % len(received.faults)
             if not self._sent:
@@ -163,6 +166,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         cell_id: From 0 to 65535.
         output_llrs: Add the LLR output.
         repair: Look for impulses and a sender's clipping, undo them, and tag what was found as `damage`.
+        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
     """
 
     def __init__(
@@ -180,6 +184,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         cell_id: int = 0,
         output_llrs: bool = False,
         repair: bool = True,
+        llr_scale: float = 1.0,
     ) -> None:
         order = _code("constellation", constellation, ("MOD_QPSK", "MOD_16QAM", "MOD_64QAM"))
         level = _code("hierarchy", hierarchy, ("NH", "ALPHA1", "ALPHA2", "ALPHA4"))
@@ -214,6 +219,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
             mode,
             kinds,
             partial(Receiver, mode, points, settings, bool(output_llrs), switch("repair", repair)),
+            llr_scale,
         )
 
         widths = [np.dtype(kind).itemsize for kind in kinds]
@@ -223,4 +229,4 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         self.connect(self, worker.front, worker)
         for port in range(len(widths)):
             self.connect((worker, port), (self, port))
-        pass_messages_out(self, worker, CHANNEL_PORT)
+        pass_messages_out(self, worker.gateway, CHANNEL_PORT)

@@ -16,8 +16,8 @@ from ..core.solvers import MAX_LENGTH
 from ..kernels.messages import Array
 from ..model.antennas import antenna_count, per_antenna
 from ..model.checks import numeric, whole
-from ..model.constellation import Constellation
 from ..model.damage import undamaged
+from ..model.labels import labelled
 from ..receivers.isi.detection import CHUNK
 from ..receivers.isi.link import Link
 from ..receivers.isi.receiver import receive
@@ -54,6 +54,9 @@ class isi_equalizer(Block, gr.sync_block):
         repair: Undo impulses, clipping, DC, tones and an I/Q image where they show, and tag `damage`.
         n_antennas: The inputs of samples, from 1 to 8. `taps` then has a row for each, or holds them one
             after another, and `noise_var` may have a value for each. Tags count on the first.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
+        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
     """
 
     _changeable = ("taps", "noise_var")
@@ -79,10 +82,12 @@ class isi_equalizer(Block, gr.sync_block):
         threads: int = 1,
         repair: bool = True,
         n_antennas: int = 1,
+        symbol_map: bool | None = None,
+        llr_scale: float = 1.0,
     ) -> None:
         length = whole("fft_len", fft_len, 1, MAX_LENGTH)
         count = whole("n_symbols", n_symbols, 1, length)
-        symbols, self._antennas = Constellation.of(constellation), antenna_count(n_antennas)
+        symbols, self._antennas = labelled(constellation, symbol_map), antenna_count(n_antennas)
         self._link = partial(
             Link,
             length,
@@ -92,6 +97,7 @@ class isi_equalizer(Block, gr.sync_block):
             repair=repair,
         )
         self._set_up(taps=taps, noise_var=noise_var, solver=solver)
+        self._scale_llrs(llr_scale)
 
         llrs = (np.float32, (count * symbols.bits,))
         outputs = [
@@ -146,7 +152,7 @@ class isi_equalizer(Block, gr.sync_block):
             samples, prior = side_by_side(streams[: self._antennas]).swapaxes(0, 1), streams[self._antennas :]
             result = receive(link, samples, *(llr.reshape(len(llr), link.n_symbols, -1) for llr in prior))
             for name, stream in zip(self._results, output_items, strict=True):
-                stream[items] = getattr(result, name).reshape(len(samples), -1)
+                stream[items] = self._scaled(name, getattr(result, name)).reshape(len(samples), -1)
             faults[items], solved[items] = result._faults, result._solved
             left_out[items] = result._left_out
             if result._damage is not None:

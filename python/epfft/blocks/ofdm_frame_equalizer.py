@@ -15,7 +15,7 @@ from ..core.ep import Tuning
 from ..kernels.messages import Array
 from ..model.antennas import antenna_count
 from ..model.checks import whole
-from ..model.constellation import Constellations
+from ..model.labels import all_labelled
 from ..receivers.ofdm.description import mask_rows
 from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_frames
 from ..receivers.ofdm.estimator import Estimator
@@ -71,6 +71,9 @@ class ofdm_frame_equalizer(FrameBlock):
         repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
         n_antennas: The inputs, from 1 to 8. Each may have its own tag with the channel. `noise_var` may have
             a value for each, and channels go out as one after another.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
+        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
     """
 
     _changeable = ("noise_var",)
@@ -100,8 +103,10 @@ class ofdm_frame_equalizer(FrameBlock):
         data_mask: Sequence[Any] | Array = (),
         repair: bool = True,
         n_antennas: int = 1,
+        symbol_map: bool | None = None,
+        llr_scale: float = 1.0,
     ) -> None:
-        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), Constellations.of(constellation)
+        size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), all_labelled(constellation, symbol_map)
         longest = MAX_CELLS // size - 1
         fixed_length = whole("fixed_frame_len", fixed_frame_len, 0, longest)
         if not fixed_length and not len_tag_key:
@@ -132,6 +137,7 @@ class ofdm_frame_equalizer(FrameBlock):
             repair=repair,
         )
         self._set_up(noise_var=noise_var)
+        self._scale_llrs(llr_scale)
 
         cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
         ports = [cells], [cells, *([llrs] if output_llrs else [])]
@@ -222,7 +228,8 @@ class ofdm_frame_equalizer(FrameBlock):
         if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
             self._describe(frames, offsets, result)
         outputs = [
-            getattr(result.estimates, name)()[:, 1:] for name in ("symbols", "llr")[: len(self._kinds)]
+            self._scaled(name, getattr(result.estimates, name)()[:, 1:])
+            for name in ("symbols", "llr")[: len(self._kinds)]
         ]
         return Processed(outputs, result.estimates)
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..kernels.messages import Array
+from ..model.labels import labelled
 from ..receivers.single_carrier.settings import Settings, stream_length
 from ..receivers.single_carrier.stream import StreamReceiver, checked_taps
 from ._base import setting
@@ -78,14 +79,21 @@ class stream_equalizer(Equalizer):
         output_symbols: bool = False,
         repair: bool = True,
         n_antennas: int = 1,
+        symbol_map: bool | None = None,
+        llr_scale: float = 1.0,
     ) -> None:
         length = stream_length(n_taps, taps, training_sequence, sps, n_antennas)
         link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+        points = labelled(constellation, symbol_map)
         settings = Settings(
-            constellation, training_sequence, length, *link, real_input, output_symbols, repair, n_antennas
+            points, training_sequence, length, *link, real_input, output_symbols, repair, n_antennas
         )
         worker = _StreamWorker(
-            settings, training_start_tag=training_start_tag, output_llrs=output_llrs, taps=taps
+            settings,
+            training_start_tag=training_start_tag,
+            output_llrs=output_llrs,
+            llr_scale=llr_scale,
+            taps=taps,
         )
         super().__init__("stream_equalizer", worker)
 

@@ -123,11 +123,7 @@ class Constellations(tuple[Constellation, ...]):
     @classmethod
     def of(cls, source: Any) -> Constellations:
         """Accept what `Constellation.of` does, or a sequence of such."""
-        listed = isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim > 0)
-        several = listed and any(hasattr(item, "points") or np.iterable(item) for item in source)
-        if several and len(source) > MAX_CONSTELLATIONS:
-            raise ValueError(f"a frame may have up to {MAX_CONSTELLATIONS} constellations, not {len(source)}")
-        return cls(map(Constellation.of, source if several else [source]))
+        return cls(map(Constellation.of, listed(source)))
 
     @property
     def bits(self) -> int:
@@ -149,6 +145,15 @@ class Constellations(tuple[Constellation, ...]):
             own = constellation.log_prior(llr[..., : constellation.bits])
             np.copyto(total[:, : own.shape[1]], own, where=(kind == number)[:, None])
         return total
+
+
+def listed(source: Any) -> list[Any]:
+    """Return a user's one or several constellations as a list of them."""
+    sequence = isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim > 0)
+    several = sequence and any(hasattr(item, "points") or np.iterable(item) for item in source)
+    if several and len(source) > MAX_CONSTELLATIONS:
+        raise ValueError(f"a frame may have up to {MAX_CONSTELLATIONS} constellations, not {len(source)}")
+    return list(source) if several else [source]
 
 
 def checked_mask(data_mask: Any, constellations: Constellations) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from .checks import numeric
-from .constellation import Constellations, checked_mask
+from .constellation import checked_mask
+from .labels import all_labelled
 
 MAX_LENGTH = 1 << 20
 LEAST_PILOTS = 8
@@ -27,9 +28,12 @@ class Frame:
             pilot. Where there is neither, nothing is sent.
         points: A GNU Radio constellation or a sequence of points, or a list of such.
         rotation: [n]: data symbol i is sent times rotation[i], as by a scrambler.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do.
 
     Attributes:
         pilots, data_mask, points, rotation: The same as read-only arrays, with a tuple of them for `points`.
+            Those are in the order of their bits.
     """
 
     def __init__(
@@ -38,8 +42,10 @@ class Frame:
         data_mask: npt.ArrayLike,
         points: Any,
         rotation: npt.ArrayLike | None = None,
+        *,
+        symbol_map: bool | None = True,
     ) -> None:
-        constellations = Constellations.of(points)
+        constellations = all_labelled(points, symbol_map)
         known, mask = (
             numeric("pilots", pilots, complex).astype(complex),
             checked_mask(data_mask, constellations),

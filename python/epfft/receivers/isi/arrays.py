@@ -14,7 +14,7 @@ from ...detection.result import Equalized
 from ...estimation.screening import Fault
 from ...model.antennas import antenna_count, with_antenna_axis
 from ...model.checks import flat_batch, numeric
-from ...model.constellation import Constellation
+from ...model.labels import labelled
 from .link import Link
 from .receiver import erases, receive
 
@@ -34,6 +34,7 @@ def equalize(
     update: str | None = None,
     repair: bool = True,
     n_antennas: int = 1,
+    symbol_map: bool | None = None,
 ) -> Equalized:
     """Detect the symbols in blocks that went through a known channel.
 
@@ -54,6 +55,8 @@ def equalize(
         n_antennas: From 1 to 8. Above 1, `received` is [..., A, N], `taps` [..., A, L], and `noise_var` a
             scalar or [..., A]. Where the antennas disagree with that, their noise is learned, and one that
             lacks the signal is left out.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
 
     Warns:
         RuntimeWarning: If samples are not finite, 40 dB too large or all zero. Their symbols get LLRs of 0.
@@ -77,7 +80,7 @@ def equalize(
         n if n_symbols is None else n_symbols,
         taps.reshape(len(taps), antennas, taps.shape[-1]),
         flat_batch("noise_var", noise_var, shape, (*each, 1)).reshape(-1, antennas),
-        Constellation.of(points),
+        labelled(points, symbol_map),
         solver,
         Tuning(iterations, damping, tolerance, update),
         repair,

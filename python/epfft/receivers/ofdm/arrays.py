@@ -14,7 +14,7 @@ from ...core.factors import Factor
 from ...estimation.statistics import LinkStatistics
 from ...model.antennas import antenna_count, with_antenna_axis
 from ...model.checks import flat_batch, numeric
-from ...model.constellation import Constellations
+from ...model.labels import all_labelled
 from .antennas import estimate_jointly
 from .description import check_cells, checked_mask
 from .estimator import Estimator
@@ -40,6 +40,7 @@ def estimate_channel(
     learned: LinkStatistics | None = None,
     repair: bool = True,
     n_antennas: int = 1,
+    symbol_map: bool | None = None,
 ) -> ChannelEstimate:
     """Estimate the channel of OFDM frames from their pilots and their data, and detect the data.
 
@@ -65,6 +66,8 @@ def estimate_channel(
         n_antennas: Above 1, `grid` is [..., A, T, N], and `noise_var` and `prior` have that axis as their
             last batch axis. So have the results on the channel. The other arguments are the same for all
             antennas.
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
 
     Warns:
         ConvergenceWarning: If `converged` is false for any frame.
@@ -73,7 +76,7 @@ def estimate_channel(
     grid = with_antenna_axis("grid", grid, antennas, ("T", "N"))
     batch, each = grid.shape[:-3], grid.shape[-2:]
     check_size(*each)
-    constellations = Constellations.of(points)
+    constellations = all_labelled(points, symbol_map)
     mask = checked_mask(data_mask, constellations)
     check_cells(known, mask, prior_llr is not None or prior is not None)
     llr = None

@@ -14,6 +14,7 @@ from ...kernels.messages import Array
 from ...model.antennas import antenna_streams
 from ...model.checks import whole
 from ...model.damage import Damage, described
+from ...model.labels import labelled
 from .bursts import BurstReceiver
 from .framing import Receiver
 from .segment import Estimate, Symbols, pooled_damage
@@ -71,6 +72,7 @@ def equalize_burst(
     max_clock_offset: float = 0,
     repair: bool = True,
     n_antennas: int = 1,
+    symbol_map: bool | None = None,
 ) -> Reception:
     """Receive the payload of one burst over an unknown channel.
 
@@ -92,11 +94,14 @@ def equalize_burst(
         max_clock_offset: The largest relative offset of the symbol clock to follow.
         repair: Undo impulses, clipping, DC, tones and an I/Q image where the fit shows them.
         n_antennas: From 1 to 8. Above 1, `received` is [A, N].
+        symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
+            Constellation Modulator's do. None ignores it as False does, but warns.
     """
     samples = antenna_streams("received", received, n_antennas)
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+    points = labelled(constellation, symbol_map)
     settings = Settings(
-        constellation, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
+        points, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
     )
     prior = None if prior_llr is None else np.asarray(prior_llr, np.float32)
     receiver = BurstReceiver(settings, payload_len, prior)
@@ -127,6 +132,7 @@ def equalize_stream(
     max_clock_offset: float = 0,
     repair: bool = True,
     n_antennas: int = 1,
+    symbol_map: bool | None = None,
 ) -> Reception:
     """Receive a stream without guard intervals: len(received) // sps symbols, training included.
 
@@ -144,8 +150,9 @@ def equalize_stream(
     n_taps = stream_length(n_taps, taps, training_sequence, sps, n_antennas)
     samples = antenna_streams("received", received, n_antennas)
     link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
+    points = labelled(constellation, symbol_map)
     settings = Settings(
-        constellation, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
+        points, training_sequence, n_taps, *link, np.isrealobj(samples), True, repair, n_antennas
     )
     return _receive(StreamReceiver(settings, taps), samples, starts)
 
