@@ -6,7 +6,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..estimation.screening import Fault
 from ..kernels.messages import Array
 from ..model.checks import between, whole
 from ._antennas import Fronts, enclosed, item_size
+from ._buffers import Buffers
+from ._guard import Guarded
 from ._lifetime import KeptAlive
 
 BAD_INPUT = pmt.intern("bad_input")
@@ -37,7 +39,7 @@ def setting(name: str) -> Any:
     )
 
 
-class Block(KeptAlive):
+class Block(KeptAlive, Guarded):
     """A mixin that goes before gr.sync_block or gr.basic_block.
 
     A block writes `_configure`, calls `_set_up` first in its constructor and `_attach` after GNU Radio's.
@@ -67,19 +69,20 @@ class Block(KeptAlive):
         self.fronts = Fronts(0, 0)
         self._outer: Any = None
 
-    def _attach(self, batch: int = 1, threads: int = 1) -> None:
-        """Open the `config` port, and ask for buffers that let a thread see `batch` output items or more."""
+    def _attach(self, batch: int = 1, threads: int = 1, decimation: int = 1) -> None:
+        """Open the `config` port, and ask for buffers that let a thread give `batch` items or more.
+
+        `decimation` is about how many items it takes for each of those.
+        """
         self._gr = self.gateway
         self._threads = whole("threads", threads, 1, _MAX_THREADS)
         # Threads wait for each other at the end of every call, so they get longer ones.
-        self._batch = batch if self._threads == 1 else batch * min(4 * self._threads, 64)
+        batch *= 1 if self._threads == 1 else min(4 * self._threads, 64)
+        self._buffers = Buffers(self._gr, batch * decimation, batch)
         self._log = gr.logger(self._gr.alias())
         if self._changeable:
             self._gr.message_port_register_in(CONFIG_PORT)
             self.set_msg_handler(CONFIG_PORT, self._on_config)  # type: ignore[attr-defined]
-        # Buffers on both sides are sized by the output multiple. It goes back to 1 once they exist, so
-        # that no item ever waits for others.
-        self._gr.set_output_multiple(self._batch)
 
     def _scale_llrs(self, llr_scale: float) -> None:
         """Check and keep the factor that `_scaled` applies."""
@@ -120,14 +123,14 @@ class Block(KeptAlive):
 
     def start(self) -> bool:
         """Begin to run. A subclass that overrides this should call it."""
-        self._gr.set_output_multiple(1)
+        self._buffers.settle()
         if self._threads > 1:
             self._pool = ThreadPoolExecutor(self._threads - 1)
         return True
 
     def stop(self) -> bool:
         """Cease to run. A subclass that overrides this should call it."""
-        self._gr.set_output_multiple(self._batch)
+        self._buffers.ask()
         pool, self._pool = self._pool, None
         if pool is not None:
             pool.shutdown()
@@ -141,7 +144,10 @@ class Block(KeptAlive):
             slice(items.start + count * i // ways, items.start + count * (i + 1) // ways) for i in range(ways)
         ]
         others = [] if pool is None else [pool.submit(job, share) for share in shares[1:]]
-        job(shares[0])
+        try:
+            job(shares[0])
+        finally:
+            wait(others)  # They write to buffers that are ours only during this call.
         for other in others:
             other.result()
 
@@ -182,6 +188,9 @@ class Block(KeptAlive):
             self._change(source, plain)
 
     def _on_config(self, message: Any) -> None:
+        self._guarded(lambda: self._change_from_message(message), None)
+
+    def _change_from_message(self, message: Any) -> None:
         """Take a dictionary of settings, or one (name . value) pair."""
         pairs, rest = [], message
         if pmt.is_pair(message) and pmt.is_symbol(pmt.car(message)):

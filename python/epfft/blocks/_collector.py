@@ -28,8 +28,7 @@ class Collector(Block, gr.basic_block):
 
     Args:
         taken, given: The types of each antenna's input and of the outputs.
-        batch: The samples that one call should be able to see.
-        all_tags: As for `Fronts`.
+        batch, decimation: As for `_attach`.
     """
 
     def __init__(
@@ -39,12 +38,12 @@ class Collector(Block, gr.basic_block):
         given: Sequence[type],
         batch: int,
         n_antennas: int = 1,
-        all_tags: bool = False,
+        decimation: int = 1,
     ) -> None:
-        self.fronts = Fronts(n_antennas, item_size(taken), all_tags)
+        self.fronts = Fronts(n_antennas, item_size(taken))
         self._reset()
         gr.basic_block.__init__(self, name, [taken] * n_antennas, list(given))
-        self._attach(batch)
+        self._attach(batch, decimation=decimation)
         self._gr.set_tag_propagation_policy(gr.TPP_DONT)
         self._gr.message_port_register_out(CHANNEL_PORT)
         self.sizes = [item_size(kind) for kind in (taken, *given)]

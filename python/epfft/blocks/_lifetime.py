@@ -11,6 +11,9 @@ from typing import Any
 from gnuradio import gr
 
 _ORPHANS: set[Any] = set()
+"""Blocks that were connected by some way that names no graph. They stay for the life of the process."""
+_UNCLAIMED: set[Any] = set()
+"""Users' hierarchical blocks that hold ours, until they are seen being connected themselves."""
 
 
 class KeptAlive:
@@ -18,29 +21,50 @@ class KeptAlive:
 
     GNU Radio keeps no reference to the Python object, and crashes once that is collected. So a block being
     connected puts itself in the care of the graph whose `connect` is running, and is freed along with it.
-    Where that graph may itself be unreferenced, the block stays for the life of the process.
+    A user's hierarchical block may be unreferenced too, and is then made to do the same.
     """
 
     def to_basic_block(self) -> Any:
         """Return the C++ block, as `connect` asks for it."""
-        frame, owner = inspect.currentframe(), None
-        while frame is not None and owner is None:
-            if (
-                frame.f_globals.get("__name__") == gr.hier_block2.__module__
-                and frame.f_code.co_name == "wrapped"
-            ):
-                owner = frame.f_locals.get("self")
-            frame = frame.f_back
-        if isinstance(owner, gr.top_block | KeptAlive):
-            if owner is not self:
-                vars(owner).setdefault("_epfft_blocks", set()).add(self)
-        else:
-            _ORPHANS.add(self)
+        _entrust(self)
         return self._connected().to_basic_block()
 
     def _connected(self) -> Any:
         """Return what stands for the block in a flowgraph."""
         return self._impl if isinstance(self, gr.hier_block2) else self.gateway  # type: ignore[attr-defined]
+
+
+def _connecting_graph() -> Any:
+    """Return the graph whose `connect` or `msg_connect` is running, or None."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == gr.hier_block2.__module__ and frame.f_code.co_name == "wrapped":
+            return frame.f_locals.get("self")
+        frame = frame.f_back
+    return None
+
+
+def _entrust(block: Any) -> None:
+    owner = _connecting_graph()
+    if owner is None:
+        _ORPHANS.add(block)
+    elif owner is not block:
+        if "_epfft_blocks" not in vars(owner) and not isinstance(owner, gr.top_block | KeptAlive):
+            _keep_alive(owner)
+        vars(owner).setdefault("_epfft_blocks", set()).add(block)
+        _UNCLAIMED.discard(block)
+
+
+def _keep_alive(graph: Any) -> None:
+    """Make one hierarchical block behave as if it had the mixin."""
+    itself, original = weakref.ref(graph), graph.to_basic_block
+
+    def to_basic_block() -> Any:
+        _entrust(itself())
+        return original()
+
+    vars(graph)["to_basic_block"] = to_basic_block
+    _UNCLAIMED.add(graph)
 
 
 def pass_messages_in(outer: Any, inner: Any, port: Any) -> None:

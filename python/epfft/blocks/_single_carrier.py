@@ -50,9 +50,13 @@ class Worker(Collector):
         self._rates = [fixed.constellation.bits if port == "llr" else 1 for port in self._ports]
         given = [np.float32 if port == "llr" else np.complex64 for port in self._ports]
         super().__init__(
-            name, np.float32 if fixed.front.real else np.complex64, given, _BATCH, fixed.antennas
+            name,
+            np.float32 if fixed.front.real else np.complex64,
+            given,
+            _BATCH,
+            fixed.antennas,
+            fixed.branches,
         )
-        self._gr.set_relative_rate(1, fixed.branches)  # It only sizes the input buffer, whatever sps is.
         self._told = False
 
     def _new_receiver(self, config: Any) -> Receiver:
