@@ -3,14 +3,15 @@
 
 from __future__ import annotations
 
+import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from _harness import machine, print_table
+from _harness import machine, print_table, timed
 from _stock_pair import receive, roomy, spoil, symbols_needed, transmit, wide
-from gnuradio import digital, epfft
+from gnuradio import blocks, digital, epfft, gr
 from gnuradio.epfft.sim.channels import complex_noise
 from threadpoolctl import threadpool_limits
 
@@ -22,6 +23,7 @@ PATIENCE = 2.5
 """Seconds for the stock receiver."""
 STOCK_BUFFER = 4096
 """Samples: the longest packet that its own buffers always hold."""
+PACED_SECONDS = 3
 
 
 def _settings(size: int, is_wide: bool, prefix: int = 4) -> dict[str, Any]:
@@ -102,6 +104,40 @@ def cpu() -> None:
             rows.append([size, settings["cp_len"], carriers, *ratios])
     header = ["FFT", "Prefix", "Data carriers", "Idle", "Idle, DC", *links]
     print_table(header, rows, f"CPU time over the stock receiver's. {machine()}")
+
+
+def _paced(kind: Any, samples: Any, rate: float, piece: int) -> tuple[float, int]:
+    """Return the share of a core that a flowgraph takes in real time, and the bytes that it delivers."""
+    top, throttle, sink = gr.top_block(), blocks.throttle(gr.sizeof_gr_complex, rate), blocks.vector_sink_b()
+    throttle.set_max_noutput_items(piece)
+    top.connect(blocks.vector_source_c(samples, True), throttle, kind(bps_payload=2), sink)
+    top.start()
+    time.sleep(0.5)
+    timing = timed(lambda: time.sleep(PACED_SECONDS))
+    top.stop()
+    top.wait()
+    return timing.cpu / timing.clock, len(sink.data())
+
+
+def paced() -> None:
+    """Print the CPU load where samples come in real time, in pieces as from a sound card or a radio."""
+    rng, rows = np.random.default_rng(0), []
+    busy = _noisy(rng, _link(rng, _settings(64, False), [96] * 50, 0.3)[1])
+    signals = {"idle": complex_noise(rng, busy.shape, 1), "full": busy}
+    for rate, piece in (48e3, 256), (48e3, 1024), (48e3, 4096), (250e3, 4096), (2e6, 4096):
+        for name, samples in signals.items():
+            runs = [
+                [_paced(kind, samples, rate, piece) for kind in (digital.ofdm_rx, epfft.ofdm_rx)]
+                for _ in range(REPEATS)
+            ]
+            (stock, its_bytes), (ours, our_bytes) = np.min(runs, axis=0)
+            if our_bytes < 0.8 * its_bytes:
+                raise RuntimeError(
+                    f"we delivered {our_bytes:.0f} bytes, and the stock receiver {its_bytes:.0f}"
+                )
+            rows.append([f"{rate / 1e3:.0f}", piece, name, 100 * stock, 100 * ours, f"{ours / stock:.2f}"])
+    header = ["kS/s", "Samples a piece", "Channel", "Stock, %", "Ours, %", "Ratio"]
+    print_table(header, rows, f"Share of one core, with the source and its throttle. {machine()}")
 
 
 def dc() -> None:

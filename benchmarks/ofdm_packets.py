@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 from _harness import print_table
 from _ofdm_link import delivered, faded, noisy, transmitted
-from _packet_costs import cpu, dc, memory
+from _packet_costs import cpu, dc, memory, paced
 from gnuradio import digital, epfft, gr
 from gnuradio.digital import digital_python
 from matplotlib.figure import Figure
@@ -68,12 +68,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--packets", type=int, default=1000, help="for each point of the fading part")
     parser.add_argument("--plot", metavar="FILE", help="draw its curves into this picture")
-    parser.add_argument("--part", choices=["fading", "dc", "memory", "cpu"], help="run only this one")
+    parser.add_argument("--part", choices=["fading", "dc", "memory", "cpu", "paced"], help="run only this one")
     arguments = parser.parse_args()
     gr.logging().set_default_level(gr.log_levels.warn)  # The stock receiver logs each bad header.
     if arguments.part in (None, "fading"):
         fading(arguments.packets, arguments.plot)
-    for part in dc, memory, cpu:
+    for part in dc, memory, cpu, paced:
         if arguments.part in (None, part.__name__):
             part()
 

@@ -22,6 +22,7 @@ from ._base import BAD_INPUT, Block, setting
 from ._blas import one_blas_thread
 from ._damage import DAMAGE, damage_pmt
 from ._frames import CHANNEL_PORT, channel_pdu
+from ._gathering import Gathering
 from ._sync_log import SyncLog
 from .ofdm_frame_equalizer import CARRIER_OFFSET
 
@@ -62,6 +63,7 @@ class PacketBlock(Block, gr.basic_block):
         log: SyncLog | None,
         repair: bool,
         n_antennas: int,
+        max_wait: float,
     ) -> None:
         if not (isinstance(length_key, str | bytes) and length_key and isinstance(number_key, str | bytes)):
             raise ValueError(
@@ -73,6 +75,7 @@ class PacketBlock(Block, gr.basic_block):
         self._number_key = pmt.intern(number_key) if number_key and self._numbered else None
         self._receiver = PacketReceiver(form, repair, n_antennas)
         self.fronts = Fronts(n_antennas, gr.sizeof_gr_complex)
+        self._gathering = Gathering(max_wait)
         self._bytes, self._heard = bytearray(), False
         self._tags_in: deque[_PacketTag] = deque()
         self._tags_out: deque[_PacketTag] = deque()
@@ -93,7 +96,8 @@ class PacketBlock(Block, gr.basic_block):
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Take the input on offer, unless bytes still wait, and send what there is room for."""
-        if not self._bytes:
+        offered = min(map(len, input_items))
+        if not self._bytes and (any(self.fronts.done()) or not self._gathering.wait(offered)):
             self._receive(side_by_side(input_items))
         count = min(len(self._bytes), len(output_items[0]))
         output_items[0][:count] = np.frombuffer(self._bytes[:count], np.uint8)

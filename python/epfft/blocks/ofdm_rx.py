@@ -88,6 +88,8 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         threshold: Of the Schmidl-Cox metric, between 0 and 1. The stock receiver's is 0.9.
         repair: Look for impulses, clipping and an I/Q image, undo them, and tag what was found as `damage`.
         n_antennas: The inputs, from 1 to 8. `channel` then has their responses one after another.
+        max_wait: The most seconds that the samples of a slow source are held back, to be received in batches.
+            0 gives the least latency, at several times the CPU load.
     """
 
     def __init__(
@@ -109,6 +111,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         threshold: float = 0.5,
         repair: bool = True,
         n_antennas: int = 1,
+        max_wait: float = 0.2,
     ) -> None:
         size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
         # Like the stock receiver, ignore the pilot symbols where there is no set of carriers for them.
@@ -130,6 +133,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
             SyncLog(size) if debug_log else None,
             switch("repair", repair),
             antennas := antenna_count(n_antennas),
+            max_wait,
         )
 
         gr.hier_block2.__init__(

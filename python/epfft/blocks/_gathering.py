@@ -1,0 +1,54 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Letting samples that come in real time add up to a batch, since a call costs much the same for few."""
+
+from __future__ import annotations
+
+import time
+
+from ..model.checks import between
+
+_ENOUGH = 1 << 14
+"""Samples that cost about as much to receive as a call does."""
+_MAX_WAIT = 1.0
+"""Seconds. A flowgraph cannot stop while its block sleeps."""
+_MOST_SKIPS = 256
+"""Batches between two tries on a source that gave nothing during the wait."""
+
+
+class Gathering:
+    """Decides when a block takes its input.
+
+    Waiting helps only if more comes meanwhile. A source of long pieces, or one that waits for our output
+    before it sends again, is tried ever more rarely.
+
+    Args:
+        max_wait: The most seconds that a sample is held back.
+    """
+
+    def __init__(self, max_wait: float) -> None:
+        self._max_wait, self._last_taken = between("max_wait", max_wait, 0, _MAX_WAIT), -float("inf")
+        self._last_count, self._taken_before = 0, -float("inf")
+        self._waited_with: int | None = None
+        self._skips = self._backoff = 0
+
+    def pause(self, count: int, now: float) -> float:
+        """Return the seconds to wait with `count` samples on offer, or 0 if they are to be taken now."""
+        if self._waited_with is not None:
+            fruitful, self._waited_with = count > self._waited_with, None
+            self._skips = self._backoff = 0 if fruitful else min(4 * self._backoff + 1, _MOST_SKIPS)
+        elif self._skips:
+            self._skips -= 1
+        elif 0 < count < _ENOUGH and (elapsed := now - self._last_taken) < self._max_wait:
+            # The last batch counts too, or a piece that comes right after it would feign a fast source.
+            period = (now - self._taken_before) / (self._last_count + count)
+            if (pause := min(period * _ENOUGH, self._max_wait) - elapsed) > 0:
+                self._waited_with = count
+                return pause
+        self._taken_before, self._last_taken, self._last_count = self._last_taken, now, count
+        return 0.0
+
+    def wait(self, count: int) -> bool:
+        """Sleep if that is worth it, and tell whether it was. The block then takes nothing in this call."""
+        if pause := self.pause(count, time.monotonic()):
+            time.sleep(pause)
+        return pause > 0
