@@ -24,10 +24,11 @@ wanted = [
 ]
 subprocess.run([sys.executable, "-m", "pip", "install", "-qq", "--no-warn-conflicts", *wanted], check=True)
 
-link = venv / "checkout" / "gnuradio" / "epfft"
-link.parent.mkdir(parents=True, exist_ok=True)
-link.unlink(missing_ok=True)
-link.symlink_to(root / "python" / "epfft")
+(venv / "checkout" / "gnuradio").mkdir(parents=True, exist_ok=True)
+for name in ("gnuradio/epfft", "gnuradio-stubs"):
+    link = venv / "checkout" / name
+    link.unlink(missing_ok=True)
+    link.symlink_to(root / "python" / link.name)
 Path(sysconfig.get_path("purelib"), "gr-epfft-checkout.pth").write_text(f"{venv / 'checkout'}\n")
 
 script = venv / "bin" / "epfft"

@@ -10,7 +10,7 @@ import functools
 import importlib
 import logging
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -42,10 +42,8 @@ _BLOCKS = (
     "stream_equalizer",
 )
 
-__all__ = [*_ARRAY_NAMES, *_BLOCKS]  # noqa: PLE0604
 
-
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name in _BLOCKS:
         _require_gnuradio(name)
         _mention_missing_kernels()
@@ -59,7 +57,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_ARRAY_NAMES, *_BLOCKS})
 
 
 def _require_gnuradio(block: str) -> None:
@@ -82,3 +80,35 @@ def _mention_missing_kernels() -> None:
         logging.getLogger(__name__).warning(
             "gr-epfft: the C++ kernels did not load, so the slower NumPy twins run. See `epfft doctor`."
         )
+
+
+if TYPE_CHECKING:
+    # Editors read these in place of the tables. They see no __getattr__, so a misspelt name is an error.
+    from .blocks.burst_equalizer import burst_equalizer as burst_equalizer
+    from .blocks.dvbt_demod_reference_signals import (
+        dvbt_demod_reference_signals as dvbt_demod_reference_signals,
+    )
+    from .blocks.isi_equalizer import isi_equalizer as isi_equalizer
+    from .blocks.ofdm_channel_estimator import ofdm_channel_estimator as ofdm_channel_estimator
+    from .blocks.ofdm_frame_equalizer import ofdm_frame_equalizer as ofdm_frame_equalizer
+    from .blocks.ofdm_rx import ofdm_rx as ofdm_rx
+    from .blocks.single_carrier_rx import single_carrier_rx as single_carrier_rx
+    from .blocks.stream_equalizer import stream_equalizer as stream_equalizer
+    from .core.damaged import Clipped as Clipped
+    from .core.damaged import Impulsive as Impulsive
+    from .core.ep import ConvergenceWarning as ConvergenceWarning
+    from .core.factors import Discrete as Discrete
+    from .core.factors import Factor as Factor
+    from .core.factors import Gaussian as Gaussian
+    from .core.factors import Mixture as Mixture
+    from .core.infer import infer as infer
+    from .kernels.backend import backend as backend
+    from .model.frame import Frame as Frame
+    from .receivers.isi import equalize as equalize
+    from .receivers.ofdm import estimate_channel as estimate_channel
+    from .receivers.single_carrier import equalize_burst as equalize_burst
+    from .receivers.single_carrier import equalize_stream as equalize_stream
+    from .receivers.single_carrier_frames import receive_frames as receive_frames
+else:
+    __all__ = [*_ARRAY_NAMES, *_BLOCKS]  # noqa: PLE0604
+    __getattr__ = _load
