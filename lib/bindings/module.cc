@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-3.0-or-later
+#include <pybind11/stl.h>
+
 #include "arguments.h"
+#include "gnuradio/epfft/simd.h"
 
 namespace epfft::bindings {
 
@@ -11,6 +14,8 @@ std::vector<Registrar::Define>& Registrar::all() {
 PYBIND11_MODULE(_native, module) {
     module.doc() = "The C++ kernels. Their NumPy twins in kernels document them.";
     module.def("simd_level", &simd_level);
+    module.def("simd_levels", &simd_levels);
+    module.def("set_simd_level", &set_simd_level);
     for (const auto define : Registrar::all()) define(module);
 }
 

@@ -34,9 +34,6 @@ struct Selection {
     std::size_t operator[](std::size_t i) const { return static_cast<std::size_t>(rows[i]); }
 };
 
-// The instruction set that run-time dispatch chose.
-const char* simd_level();
-
 }  // namespace epfft
 
 // A kernel is a struct of arguments, run in either precision. It touches no Python object.

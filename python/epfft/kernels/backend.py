@@ -42,8 +42,26 @@ def native_error() -> str | None:
 
 
 def simd_level() -> str | None:
-    """Return the instruction set that the C++ kernels chose on this processor, or None without them."""
+    """Return the instruction set that the C++ kernels run on, or None without them."""
     return None if _native is None else str(_native.simd_level())
+
+
+def simd_levels() -> list[str]:
+    """Return the instruction sets that they can run on here. The first is the best, and their own choice."""
+    return [] if _native is None else list(_native.simd_levels())
+
+
+@contextmanager
+def use_simd(name: str) -> Iterator[None]:
+    """Switch the whole process to one of `simd_levels` for a while. For tests and benchmarks."""
+    if name not in simd_levels():
+        raise ValueError(f"the instruction set must be one of {simd_levels()}, not {name!r}")
+    previous = _native.simd_level()
+    _native.set_simd_level(name)
+    try:
+        yield
+    finally:
+        _native.set_simd_level(previous)
 
 
 @contextmanager
