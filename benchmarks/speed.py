@@ -1,70 +1,112 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""`isi_equalizer` beside the stock LMS equalizer, in whole flowgraphs.
+"""`isi_equalizer` in whole flowgraphs, beside the LMS equalizers of GNU Radio and of liquid-dsp.
 
-./dev bench                     solvers and backends, threads, lengths, latency and the butterfly kernel
+./dev bench                     every part but the last
+./dev bench speed cases         one part
 ./dev bench speed memory 600    resident memory over a stream of that many seconds
 """
 
 from __future__ import annotations
 
 import argparse
-import resource
 import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from _harness import machine, print_table, timed
+from _harness import machine, print_table, resident_memory, timed
 from _isi_flowgraphs import Case
+from _liquid import library as liquid_library
 from gnuradio import epfft, gr
 from gnuradio.epfft.core.solvers.graph import twiddles
-from gnuradio.epfft.kernels.backend import native_error, use_backend
+from gnuradio.epfft.kernels.backend import native_error, simd_levels, use_backend, use_simd
 from gnuradio.epfft.kernels.butterflies import butterfly_sweep
 from gnuradio.epfft.kernels.messages import Message
 from gnuradio.epfft.kernels.screening import sample_peaks
 
 REPEATS = 3
+RACES = 5
+"""Other work on the machine only ever slows a run, so the best of a few is steadier than their median."""
+SLOW_BLOCKS = {"native": 8, "numpy": 1}
+"""The slowest solvers take up to seconds a block, so they run once, on so many."""
+STOCK, LIQUID = "stock LMS", "liquid-dsp LMS"
+PAPER = "The paper's channel, BPSK, 6 dB"
 
 
-def beside_stock(case: Case, make: Callable[[], Any], seconds: float) -> list[float]:
-    """Return the medians of our rates by CPU and clock, in millions, and of our CPU rate over the stock's."""
-    runs = [(case.rate(make, seconds), case.rate(case.stock, seconds / 2)) for _ in range(REPEATS)]
-    return list(np.median([(a.cpu / 1e6, a.clock / 1e6, a.cpu / b.cpu) for a, b in runs], axis=0))
+class Contender(NamedTuple):
+    """An equalizer on one case: what measures its symbols a CPU second, and its symbol error rate."""
+
+    rate: Callable[[], float]
+    errors: float
+
+
+def peers(case: Case, seconds: float) -> dict[str, Contender]:
+    """Return the stock LMS equalizer, and liquid-dsp's if it is installed."""
+    found = {STOCK: Contender(lambda: case.rate(case.stock, seconds).cpu, case.once(case.stock())[1])}
+    if liquid_library():
+        found[LIQUID] = Contender(lambda: case.liquid()[0].cpu, case.liquid()[1])
+    return found
+
+
+def ours(
+    case: Case, seconds: float, solver: str, kernels: Callable[[], AbstractContextManager[None]] = nullcontext
+) -> Contender:
+    """Return our block, on the kernels that a context chooses."""
+    with kernels():
+        slow = solver in ("layered", "flooding") or (solver, epfft.backend()) == ("exact", "numpy")
+        blocks = SLOW_BLOCKS[epfft.backend()] if slow else None
+        once, errors = case.once(case.ours(solver), blocks)
+
+    def rate() -> float:
+        with kernels():
+            return case.rate(partial(case.ours, solver), seconds).cpu
+
+    return Contender((lambda: once.cpu) if slow else rate, errors)
+
+
+def race(title: str, contenders: dict[str, Contender]) -> None:
+    """Run all in turn several times, and print the best rate of each beside those of the peers."""
+    rounds = [[contender.rate() for contender in contenders.values()] for _ in range(RACES)]
+    best = dict(zip(contenders, np.max(rounds, axis=0), strict=True))
+    rivals = [name for name in (STOCK, LIQUID) if name in best]
+    rows = [
+        [name, rate / 1e6, *(rate / best[rival] for rival in rivals), contenders[name].errors]
+        for name, rate in best.items()
+    ]
+    print_table(["Equalizer", "M symbols / CPU s", *(f"× {rival}" for rival in rivals), "SER"], rows, title)
+
+
+def cases(seconds: float) -> None:
+    """Time `auto` and `gabp` on each constellation and channel."""
+    for title, case in (
+        (PAPER, Case()),
+        ("The paper's channel, QPSK, 10 dB", Case("qpsk", 10)),
+        ("The paper's channel, 16-QAM, 17 dB", Case("16qam", 17)),
+        ("The tutorial: Proakis B, QPSK, 15 dB, N = 256", Case("qpsk", 15, 256, "proakis-b", guard=16)),
+    ):
+        race(title, peers(case, seconds) | {name: ours(case, seconds, name) for name in ("auto", "gabp")})
 
 
 def solvers(seconds: float) -> None:
     """Time each solver on each backend."""
-    backends = ["numpy"] if native_error() else ["native", "numpy"]
-    everything = [
-        (s, b) for s in ("auto", "uniform", "gabp", "exact", "layered", "flooding") for b in backends
-    ]
-    main = [("auto", backends[0]), ("gabp", backends[0])]
-    rows = []
-    for title, case, choices in (
-        ("paper, BPSK, 6 dB", Case(), everything),
-        ("paper, QPSK, 10 dB", Case("qpsk", 10), main),
-        ("paper, 16-QAM, 17 dB", Case("16qam", 17), main),
-        ("Proakis B, QPSK, 13 dB", Case("qpsk", 13, channel="proakis-b"), main),
-    ):
-        stock = case.rate(case.stock, seconds)
-        rows.append(
-            [title, "stock LMS", "", stock.cpu / 1e6, stock.clock / 1e6, 1.0, case.once(case.stock())[1]]
-        )
-        for solver, backend in choices:
-            slow = solver in ("layered", "flooding") or (solver, backend) == ("exact", "numpy")
-            with use_backend(backend):
-                if slow:
-                    rate, errors = case.once(case.ours(solver), 8 if backend == "native" else 1)
-                    speeds = [rate.cpu / 1e6, rate.clock / 1e6, rate.cpu / stock.cpu]
-                else:
-                    speeds = beside_stock(case, partial(case.ours, solver), seconds)
-                    errors = case.once(case.ours(solver))[1]
-            rows.append([title, solver, backend, *speeds, errors])
-    print_table(["Case", "Solver", "Backend", "M/CPU s", "M/s", "× LMS", "SER"], rows, "Symbols a second")
+    case, backends = Case(), ["numpy"] if native_error() else ["native", "numpy"]
+    contenders = {
+        f"{solver}, {backend}": ours(case, seconds, solver, partial(use_backend, backend))
+        for solver in ("auto", "uniform", "gabp", "exact", "layered", "flooding")
+        for backend in backends
+    }
+    race(PAPER, peers(case, seconds) | contenders)
+
+
+def simd(seconds: float) -> None:
+    """Time `auto` on each instruction set of this processor. FFTW, NumPy and the peers keep their own."""
+    case = Case()
+    levels = {f"auto, {name}": ours(case, seconds, "auto", partial(use_simd, name)) for name in simd_levels()}
+    race(PAPER, peers(case, seconds) | levels)
 
 
 def twins(seconds: float) -> None:
@@ -206,20 +248,14 @@ def fastest(action: Callable[[], object], seconds: float) -> float:
 
 def memory(seconds: float) -> None:
     """Sample the resident memory of an endless flowgraph."""
-    case, rows = Case(), []
-    top, sink = case.flowgraph(case.ours(), None)
-    top.start()
-    for step in range(1, 6):
-        time.sleep(seconds / 5)
-        pages = int(Path("/proc/self/statm").read_text().split()[1])
-        rows.append([seconds * step / 5, sink.nitems_read(0), pages * resource.getpagesize() / 1e6])
-    top.stop()
-    top.wait()
-    print_table(["Seconds", "Blocks", "Resident MB"], rows, "Memory")
+    case = Case()
+    resident_memory(*case.flowgraph(case.ours(), None), seconds)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, twins, threads, lengths, butterflies, memory)}
+    parts = {
+        part.__name__: part for part in (cases, solvers, simd, twins, threads, lengths, butterflies, memory)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -228,5 +264,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     gr.logging().set_default_level(gr.log_levels.err)  # Vector lengths such as 1000 draw alignment warnings.
     print(machine())
+    if not liquid_library():
+        print("liquid-dsp is left out: install libliquid-dev.")
     for name in [options.part] if options.part else list(parts)[:-1]:
         parts[name](options.seconds)
