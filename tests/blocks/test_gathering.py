@@ -12,7 +12,7 @@ WORK = 0.002
 """Seconds that a batch takes."""
 
 
-def batches(rate, piece, max_wait, seconds=20):
+def batches(rate, piece, max_wait, seconds=20, idle=False):
     """Return the samples in each batch, and how long its oldest piece had been there."""
     gathering, arrivals = Gathering(max_wait), np.arange(1, seconds * rate // piece) * piece / rate
     now, taken, found = 0.0, 0, []
@@ -24,13 +24,15 @@ def batches(rate, piece, max_wait, seconds=20):
         else:
             found.append(((come - taken) * piece, now - arrivals[taken]))
             now, taken = now + WORK, come
+            now += gathering.rest(now) if idle else 0
     return np.transpose(found)
 
 
+@pytest.mark.parametrize("idle", [False, True])
 @pytest.mark.parametrize("piece", [64, 256, 1024, 4096])
 @pytest.mark.parametrize("rate", [8e3, 48e3, 250e3, 2e6])
-def test_a_steady_source_is_taken_in_batches_within_the_wait(rate, piece):
-    sizes, waits = batches(rate, piece, 0.2, seconds=200e3 / rate + 1)
+def test_a_steady_source_is_taken_in_batches_within_the_wait(rate, piece, idle):
+    sizes, waits = batches(rate, piece, 0.2, seconds=200e3 / rate + 1, idle=idle)
     assert waits.max() <= 0.2 + 1e-9
     assert sizes.mean() > 0.55 * min(0.2 * rate, 2**14)
     assert np.median(sizes) < 2 * 2**14

@@ -3,8 +3,6 @@
 
 from __future__ import annotations
 
-import time
-
 from ..model.checks import between
 
 _ENOUGH = 1 << 14
@@ -30,25 +28,31 @@ class Gathering:
         self._last_count, self._taken_before = 0, -float("inf")
         self._waited_with: int | None = None
         self._skips = self._backoff = 0
+        self._fruitful = False
 
     def pause(self, count: int, now: float) -> float:
         """Return the seconds to wait with `count` samples on offer, or 0 if they are to be taken now."""
+        self._fruitful = self._waited_with is not None and count > self._waited_with
         if self._waited_with is not None:
-            fruitful, self._waited_with = count > self._waited_with, None
-            self._skips = self._backoff = 0 if fruitful else min(4 * self._backoff + 1, _MOST_SKIPS)
+            self._skips = self._backoff = 0 if self._fruitful else min(4 * self._backoff + 1, _MOST_SKIPS)
+            self._waited_with = None
         elif self._skips:
             self._skips -= 1
-        elif 0 < count < _ENOUGH and (elapsed := now - self._last_taken) < self._max_wait:
-            # The last batch counts too, or a piece that comes right after it would feign a fast source.
-            period = (now - self._taken_before) / (self._last_count + count)
-            if (pause := min(period * _ENOUGH, self._max_wait) - elapsed) > 0:
-                self._waited_with = count
-                return pause
+        elif 0 < count < _ENOUGH and (pause := self._until_due(count, now)):
+            return pause
         self._taken_before, self._last_taken, self._last_count = self._last_taken, now, count
         return 0.0
 
-    def wait(self, count: int) -> bool:
-        """Sleep if that is worth it, and tell whether it was. The block then takes nothing in this call."""
-        if pause := self.pause(count, time.monotonic()):
-            time.sleep(pause)
-        return pause > 0
+    def rest(self, now: float) -> float:
+        """Return the seconds to wait right after a batch that gave no output, if the source is steady.
+
+        That spares a call, and the many that the scheduler makes of `forecast` before it lets a block idle.
+        """
+        return self._until_due(0, now) if self._fruitful else 0.0
+
+    def _until_due(self, count: int, now: float) -> float:
+        # The last batch counts too, or a piece that comes right after it would feign a fast source.
+        period = (now - self._taken_before) / (self._last_count + count)
+        pause = max(min(period * _ENOUGH, self._max_wait) - (now - self._last_taken), 0.0)
+        self._waited_with = count if pause else None
+        return pause

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import numbers
+import time
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -96,9 +97,8 @@ class PacketBlock(Block, gr.basic_block):
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         """Take the input on offer, unless bytes still wait, and send what there is room for."""
-        offered = min(map(len, input_items))
-        if not self._bytes and (any(self.fronts.done()) or not self._gathering.wait(offered)):
-            self._receive(side_by_side(input_items))
+        if not self._bytes:
+            self._gather(input_items)
         count = min(len(self._bytes), len(output_items[0]))
         output_items[0][:count] = np.frombuffer(self._bytes[:count], np.uint8)
         del self._bytes[:count]
@@ -107,6 +107,16 @@ class PacketBlock(Block, gr.basic_block):
             self._mark(tag.item - self._sent, tag.key, tag.value)
         self._sent += count
         return count
+
+    def _gather(self, input_items: list[Array]) -> None:
+        """Receive the input, or wait for more of it. Nothing that is ready waits meanwhile."""
+        more = not any(self.fronts.done())
+        pause = self._gathering.pause(min(map(len, input_items)), time.monotonic()) if more else 0.0
+        if not pause:
+            self._receive(side_by_side(input_items))
+            pause = self._gathering.rest(time.monotonic()) if more and not self._bytes else 0.0
+        if pause:
+            time.sleep(pause)
 
     def _receive(self, samples: Array) -> None:
         receiver, stream, read = self._receiver, self._receiver.stream, self._gr.nitems_read(0)

@@ -77,6 +77,14 @@ class PacketReceiver:
 
     def decode(self) -> list[Packet]:
         """Return the packets that have now passed or failed their CRC, in order."""
+        verdicts = self._verdicts() if len(self._triggers.start) or self._ledger.first_waiting() else []
+        first = self._triggers.start[:1] - self._preambles.slack
+        self.stream.oldest = min(
+            [self.scanned - self._sync.before, *first.tolist(), *self._ledger.first_waiting()]
+        )
+        return verdicts
+
+    def _verdicts(self) -> list[Packet]:
         ledger, stream, slack = self._ledger, self.stream, self._preambles.slack
         whole = self._triggers.start - slack + self._preamble_len <= stream.received
         triggers, self._triggers = _chosen(self._triggers, whole), _chosen(self._triggers, ~whole)
@@ -100,8 +108,6 @@ class PacketReceiver:
             for packet, level in compress(zip(verdicts, levels, strict=True), levels > _SLIGHT_DC):
                 packet.damage = undamaged() if packet.damage is None else packet.damage
                 note(packet.damage, Kind.DC, 1, level)
-        needed = [self.scanned - self._sync.before, *(self._triggers.start[:1] - slack).tolist()]
-        stream.oldest = min(needed + ledger.first_waiting())
         return verdicts
 
     def snr_db(self, packets: list[Packet]) -> Array:
