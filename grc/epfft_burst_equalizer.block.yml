@@ -9,12 +9,19 @@ parameters:
     label: Constellation
     dtype: raw
     default: (-1, 1)
+-   id: symbol_map
+    label: Symbol Map
+    dtype: raw
+    default: None
+    options: [None, 'True', 'False']
+    option_labels: [Ignore and warn, Follow, Ignore]
+    hide: ${ 'part' if symbol_map is None else 'none' }
 -   id: training_sequence
     label: Training Sequence
     dtype: raw
     default: [1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1]
 -   id: n_taps
-    label: Channel Taps
+    label: Number of Taps
     dtype: int
     default: '4'
 -   id: payload_len
@@ -35,29 +42,40 @@ parameters:
     default: '0'
     hide: ${ 'none' if exact_sps else 'part' }
 -   id: n_precursors
-    label: Precursor Taps
+    label: Number of Precursors
     dtype: int
     default: '0'
 -   id: output_llrs
     label: LLR Output
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: llr_scale
+    label: LLR Scale
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+-   id: output_symbols
+    label: Symbol Output
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: length_tag_key
     label: Length Tag Key
     dtype: string
     default: packet_len
     hide: part
--   id: output_symbols
-    label: Symbol Output
-    dtype: bool
-    default: 'False'
-    hide: part
 -   id: real_input
     label: Real Input
     category: Front End
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: center
     label: Center Frequency
@@ -115,41 +133,32 @@ inputs:
 -   label: in
     domain: stream
     dtype: ${ 'float' if real_input else 'complex' }
-    multiplicity: ${ n_antennas }
+    multiplicity: ${ min(n_antennas, 8) }
 -   id: config
     domain: message
     optional: true
 
-# Companion keeps the number of a hidden port, so the optional outputs are slots that fill in order.
+# Companion numbers hidden stream ports too, while the block closes the gaps. So a port that is switched off
+# turns into a hidden message port, which takes no number.
 outputs:
 -   label: out
     domain: stream
     dtype: complex
--   label: extra
+-   label: llr
     domain: stream
-    dtype: ${ 'float' if output_llrs else 'complex' }
-    hide: ${ not (output_llrs or output_symbols) }
+    dtype: ${ 'float' if output_llrs else 'message' }
+    hide: ${ not output_llrs }
 -   label: symbols
     domain: stream
-    dtype: complex
-    hide: ${ not (output_llrs and output_symbols) }
+    dtype: ${ 'complex' if output_symbols else 'message' }
+    hide: ${ not output_symbols }
 -   id: channel
     domain: message
     optional: true
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 1 <= n_taps <= min(max(1024, 512 * (exact_sps or sps)), 16384, (exact_sps or sps) * len(training_sequence)) }
-- ${ 0 <= n_precursors < n_taps }
-- ${ 1 <= payload_len <= 2 ** 24 }
-- ${ len(length_tag_key) > 0 }
-- ${ 1 <= (exact_sps or sps) <= 10000 }
-- ${ rolloff is None or (0 <= rolloff <= 1 and (exact_sps or sps) > 1) }
-- ${ -0.5 <= center <= 0.5 }
-- ${ 0 <= max_clock_offset <= 0.05 }
-- ${ len(training_start_tag) > 0 }
-- ${ 0 <= max_offset <= 0.1 }
-- ${ window == 0 or 128 <= window <= 65536 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft
@@ -173,7 +182,9 @@ templates:
             real_input=${real_input},
             output_symbols=${output_symbols},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            symbol_map=${symbol_map},
+            llr_scale=${llr_scale})
     callbacks:
     - set_payload_len(${payload_len})
     - set_training_sequence(${training_sequence})
@@ -183,14 +194,16 @@ documentation: |-
 
     Parameters
         Constellation: a constellation object or a list of points.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
         Training Sequence: its symbols, on the scale of the constellation. Best at least three times as long as the channel.
-        Channel Taps: the length of the channel (not of an equalizer) in samples, precursors included.
+        Number of Taps: the length of the channel (not of an equalizer) in samples, precursors included.
         Payload Length: the symbols after the training.
         Training Start Tag: the key of the tag on the sample where the response to the first training symbol begins.
         Samples per Symbol: from 2 on, no timing recovery is needed in front.
         Exact Samples per Symbol: takes its place unless it is 0, for a rate that is no whole number, such as 11025 / 2400.
-        Precursor Taps: how many of the taps come before the tag. Behind a Correlation Estimator, which marks the strongest path, try a third of them.
-        LLR Output, Symbol Output: add ports, in this order.
+        Number of Precursors: how many of the taps come before the tag. Behind a Correlation Estimator, which marks the strongest path, try a third of them.
+        LLR Output, Symbol Output: add the ports llr and symbols.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Real Input: take floats, as from a sound card.
         Center Frequency: where the signal lies, in cycles a sample.
         Matched Filter Roll-off: of the root-raised-cosine filter that the samples still need. With None, the pulse is part of the channel.
@@ -205,7 +218,7 @@ documentation: |-
     Ports
         in: samples.
         out: the payload's soft symbols (posterior means).
-        extra: with LLR Output, a float for each bit, most significant first, positive for 1, and 0 where nothing is known. Otherwise the symbols.
+        llr: a float for each bit, most significant first, positive for 1, and 0 where nothing is known.
         symbols: equalized but not drawn to the points, for a Constellation Sink or an EVM Measurement.
         channel: a PDU of taps for each burst, with snr_db, noise_var, frequency_offset and offset. A QT GUI Time Sink of type Complex Message plots it.
         config: a dictionary or pair with payload_len or training_sequence.

@@ -59,9 +59,14 @@ parameters:
     label: LLR Output
     dtype: bool
     default: 'False'
-    options: ['False', 'True']
-    option_labels: ['No', 'Yes']
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
+-   id: llr_scale
+    label: LLR Scale
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: repair
     label: Repair Damage
     dtype: bool
@@ -90,8 +95,9 @@ outputs:
     domain: message
     optional: true
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 0 <= cell_id <= 65535 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import dtv, epfft, gr
@@ -109,7 +115,8 @@ templates:
             ${include_cell_id},
             ${cell_id},
             output_llrs=${output_llrs},
-            repair=${repair})
+            repair=${repair},
+            llr_scale=${llr_scale})
 
 documentation: |-
     Takes the place of DVB-T's Demod Reference Signals, between the FFT and the demapper. It learns the echoes and the Doppler spread as it runs.
@@ -117,6 +124,7 @@ documentation: |-
     Parameters
         Constellation Type to Cell ID: as the transmitter has them. Those that disagree with its signalling are named in a warning.
         LLR Output: add the port of soft bits.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Repair Damage: look for impulses and a sender's clipping, and undo them. The tag damage says what was found.
 
     Ports

@@ -10,7 +10,7 @@ parameters:
     dtype: int
     default: '1024'
 -   id: n_symbols
-    label: Symbols
+    label: Symbols per Block
     dtype: int
     default: '1000'
 -   id: taps
@@ -25,6 +25,13 @@ parameters:
     label: Constellation
     dtype: raw
     default: (-1, 1)
+-   id: symbol_map
+    label: Symbol Map
+    dtype: raw
+    default: None
+    options: [None, 'True', 'False']
+    option_labels: [Ignore and warn, Follow, Ignore]
+    hide: ${ 'part' if symbol_map is None else 'none' }
 -   id: solver
     label: Solver
     dtype: enum
@@ -32,24 +39,37 @@ parameters:
     options: ['"auto"', '"uniform"', '"gabp"', '"exact"', '"flooding"', '"layered"']
     option_labels: [auto, uniform, gabp, exact, flooding, layered]
 -   id: output_variances
-    label: Output Variances
+    label: Variance Output
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_decisions
-    label: Output Decisions
+    label: Decision Output
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_llrs
-    label: Output LLRs
+    label: LLR Output
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
+-   id: llr_scale
+    label: LLR Scale
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: prior_llr
     label: Prior LLR Input
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: iterations
     label: Iterations
@@ -94,52 +114,42 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
-    multiplicity: ${ n_antennas }
+    multiplicity: ${ min(n_antennas, 8) }
 -   label: prior
     domain: stream
     dtype: float
-    vlen: ${ n_symbols * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
+    vlen: &llrs ${ n_symbols * (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length() }
     hide: ${ not prior_llr }
 -   id: config
     domain: message
     optional: true
 
-# Companion keeps the number of a hidden port, so the optional outputs are slots that fill in order.
+# Companion numbers hidden stream ports too, while the block closes the gaps. So a port that is switched off
+# turns into a hidden message port, which takes no number.
 outputs:
 -   label: mean
     domain: stream
     dtype: complex
     vlen: ${ n_symbols }
--   label: extra1
+-   label: var
     domain: stream
-    dtype: >-
-        ${ (['float'] * output_variances + ['byte' if len(constellation.points() if hasattr(constellation, 'points') else constellation) <= 256 else 'short'] * output_decisions + ['float'] * 3)[0] }
-    vlen: >-
-        ${ n_symbols * (1 if output_variances + output_decisions > 0 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
-    hide: ${ output_variances + output_decisions + output_llrs < 1 }
--   label: extra2
+    dtype: ${ 'float' if output_variances else 'message' }
+    vlen: ${ n_symbols }
+    hide: ${ not output_variances }
+-   label: decisions
     domain: stream
-    dtype: >-
-        ${ (['float'] * output_variances + ['byte' if len(constellation.points() if hasattr(constellation, 'points') else constellation) <= 256 else 'short'] * output_decisions + ['float'] * 3)[1] }
-    vlen: >-
-        ${ n_symbols * (1 if output_variances + output_decisions > 1 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
-    hide: ${ output_variances + output_decisions + output_llrs < 2 }
--   label: extra3
+    dtype: ${ ('byte' if len(constellation.points() if hasattr(constellation, 'points') else constellation) <= 256 else 'short') if output_decisions else 'message' }
+    vlen: ${ n_symbols }
+    hide: ${ not output_decisions }
+-   label: llr
     domain: stream
-    dtype: >-
-        ${ (['float'] * output_variances + ['byte' if len(constellation.points() if hasattr(constellation, 'points') else constellation) <= 256 else 'short'] * output_decisions + ['float'] * 3)[2] }
-    vlen: >-
-        ${ n_symbols * (1 if output_variances + output_decisions > 2 else (len(constellation.points() if hasattr(constellation, 'points') else constellation) - 1).bit_length()) }
-    hide: ${ output_variances + output_decisions + output_llrs < 3 }
+    dtype: ${ 'float' if output_llrs else 'message' }
+    vlen: *llrs
+    hide: ${ not output_llrs }
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 1 <= n_symbols <= fft_len }
-- ${ 1 <= len(taps) <= fft_len * n_antennas and len(taps) % n_antennas == 0 }
-- ${ any(taps) }
-- ${ noise_var >= 0 }
-- ${ fft_len & (fft_len - 1) == 0 or str(solver).strip('"') in ('auto', 'uniform', 'exact') }
-- ${ threads >= 1 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft
@@ -160,7 +170,9 @@ templates:
             tolerance=${tolerance},
             threads=${threads},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            symbol_map=${symbol_map},
+            llr_scale=${llr_scale})
     callbacks:
     - set_taps(${taps})
     - set_noise_var(${noise_var})
@@ -171,11 +183,14 @@ documentation: |-
 
     Parameters
         Block Length: the samples in a block, after removing any cyclic prefix.
-        Symbols: how many of them were sent as symbols; the rest were zeros. With a cyclic prefix, the block length.
+        Symbols per Block: how many of them were sent as symbols; the rest were zeros. With a cyclic prefix, the block length.
         Taps: the impulse response. Received = taps convolved with symbols, with no conjugate.
-        Noise Variance: the noise power of one complex sample. 0 has it estimated, at several times the cost.
-        Constellation: a constellation object or a list of points. A point's bits are its index.
+        Noise Variance: the noise power of one complex sample. 0 estimates it from the samples, at several times the cost.
+        Constellation: a constellation object or a list of points.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
         Solver: auto suits nearly all cases. gabp, flooding and layered need a block length that is a power of two.
+        Variance Output, Decision Output, LLR Output, Prior LLR Input: add the ports var, decisions, llr and prior.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
@@ -185,7 +200,9 @@ documentation: |-
         in: received samples.
         prior: LLRs from a decoder, most significant bit first, positive for 1.
         mean: the symbols' posterior means.
-        extra1 to extra3: those switched on, in this order: variances, the indices of the most probable points, extrinsic LLRs.
+        var: their variances.
+        decisions: the most probable symbols, each as the number that its bits make.
+        llr: extrinsic LLRs, in the same order as the prior.
         config: a dictionary or pair with taps or noise_var.
 
     Tags

@@ -23,6 +23,13 @@ parameters:
     label: Constellation
     dtype: raw
     default: (-1, 1)
+-   id: symbol_map
+    label: Symbol Map
+    dtype: raw
+    default: None
+    options: [None, 'True', 'False']
+    option_labels: [Ignore and warn, Follow, Ignore]
+    hide: ${ 'part' if symbol_map is None else 'none' }
 -   id: noise_var
     label: Noise Variance
     dtype: real
@@ -42,40 +49,58 @@ parameters:
     options: ['"auto"', '"exact"', '"uniform"', '"gabp"', '"flooding"', '"layered"']
     option_labels: [auto, exact, uniform, gabp, flooding, layered]
 -   id: prior_llr
-    label: LLR Input
+    label: Prior LLR Input
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_response
     label: Frequency Response
     category: Outputs
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_variances
     label: Tap Variances
     category: Outputs
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_response_variances
     label: Response Variances
     category: Outputs
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_symbols
     label: Symbols
     category: Outputs
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: output_llrs
     label: LLRs
     category: Outputs
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
+-   id: llr_scale
+    label: LLR Scale
+    category: Outputs
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: frame_tag
     label: Frame Tag
     dtype: string
@@ -129,65 +154,52 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
-    multiplicity: ${ n_antennas }
--   label: llr
+    multiplicity: ${ min(n_antennas, 8) }
+-   label: prior
     domain: stream
     dtype: float
-    vlen: ${ fft_len * (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length() }
+    vlen: &llrs ${ fft_len * (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length() }
     hide: ${ not prior_llr }
 -   id: config
     domain: message
     optional: true
 
-# Companion keeps the number of a hidden port, so the optional outputs are slots that fill in order.
+# Companion numbers hidden stream ports too, while the block closes the gaps. So a port that is switched off
+# turns into a hidden message port, which takes no number.
 outputs:
 -   label: taps
     domain: stream
     dtype: complex
     vlen: ${ fft_len * n_antennas }
--   label: extra1
+-   label: response
     domain: stream
-    dtype: >-
-        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[0] }
-    vlen: >-
-        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 0 else 1 if output_response + output_variances + output_response_variances + output_symbols > 0 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
-    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 0 }
--   label: extra2
+    dtype: ${ 'complex' if output_response else 'message' }
+    vlen: ${ fft_len * n_antennas }
+    hide: ${ not output_response }
+-   label: tap_var
     domain: stream
-    dtype: >-
-        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[1] }
-    vlen: >-
-        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 1 else 1 if output_response + output_variances + output_response_variances + output_symbols > 1 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
-    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 1 }
--   label: extra3
+    dtype: ${ 'float' if output_variances else 'message' }
+    vlen: ${ fft_len * n_antennas }
+    hide: ${ not output_variances }
+-   label: response_var
     domain: stream
-    dtype: >-
-        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[2] }
-    vlen: >-
-        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 2 else 1 if output_response + output_variances + output_response_variances + output_symbols > 2 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
-    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 2 }
--   label: extra4
+    dtype: ${ 'float' if output_response_variances else 'message' }
+    vlen: ${ fft_len * n_antennas }
+    hide: ${ not output_response_variances }
+-   label: symbols
     domain: stream
-    dtype: >-
-        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[3] }
-    vlen: >-
-        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 3 else 1 if output_response + output_variances + output_response_variances + output_symbols > 3 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
-    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 3 }
--   label: extra5
+    dtype: ${ 'complex' if output_symbols else 'message' }
+    vlen: ${ fft_len }
+    hide: ${ not output_symbols }
+-   label: llr
     domain: stream
-    dtype: >-
-        ${ (['complex'] * output_response + ['float'] * (output_variances + output_response_variances) + ['complex'] * output_symbols + ['float'] * 5)[4] }
-    vlen: >-
-        ${ fft_len * (n_antennas if output_response + output_variances + output_response_variances > 4 else 1 if output_response + output_variances + output_response_variances + output_symbols > 4 else (max(len(c.points() if hasattr(c, 'points') else c) for c in (constellation if not hasattr(constellation, 'points') and (hasattr(constellation[0], 'points') or hasattr(constellation[0], '__len__')) else [constellation])) - 1).bit_length()) }
-    hide: ${ output_response + output_variances + output_response_variances + output_symbols + output_llrs <= 4 }
+    dtype: ${ 'float' if output_llrs else 'message' }
+    vlen: *llrs
+    hide: ${ not output_llrs }
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 2 <= fft_len <= 65536 }
-- ${ noise_var >= 0 }
-- ${ len(prior_weights) == len(prior_vars) }
-- ${ fft_len & (fft_len - 1) == 0 or str(solver).strip('"') in ('auto', 'uniform', 'exact') }
-- ${ threads >= 1 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft
@@ -214,7 +226,9 @@ templates:
             tolerance=${tolerance},
             threads=${threads},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            symbol_map=${symbol_map},
+            llr_scale=${llr_scale})
     callbacks:
     - set_noise_var(${noise_var})
     - set_prior(${prior_weights}, ${prior_vars})
@@ -225,13 +239,15 @@ documentation: |-
 
     Parameters
         FFT Length: the subcarriers in a symbol. Vectors are shifted, with DC in the middle.
-        Pilots: the known symbols and 0 elsewhere, one row for each symbol of a frame. If empty, there are none with the LLR input, and all are 1 without it.
-        Data Mask: the data cells, in the same form. If empty, they are all the others with the LLR input, and there are none without it.
+        Pilots: the known symbols and 0 elsewhere, one row for each symbol of a frame. If empty, there are none with the prior LLR input, and all are 1 without it.
+        Data Mask: the data cells, in the same form. If empty, they are all the others with the prior LLR input, and there are none without it.
         Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
-        Noise Variance: of one subcarrier. 0 has it learned in each frame.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
+        Noise Variance: of one subcarrier. 0 estimates it in each frame.
         Prior Weights, Prior Variances: the mixture of zero-mean Gaussians that each tap is drawn from, such as (0.01, 0.99) and (1, 0.01). If empty, the delay profile is learned.
         Solver: auto suits nearly all cases. gabp, flooding and layered need an FFT length that is a power of two.
-        Outputs: those switched on fill the extra ports, in the order of their switches.
+        Outputs: each switch adds a port.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Frame Tag: the key of a tag on the first symbol of a frame. Without one, frames just follow on.
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Iterations, Damping, Tolerance: None leaves them to the solver.
@@ -241,9 +257,12 @@ documentation: |-
 
     Ports, a vector for each symbol
         in: received subcarriers.
-        llr: LLRs of each subcarrier's bits, most significant first, positive for 1.
+        prior: LLRs of each subcarrier's bits, most significant first, positive for 1.
         taps: the impulse response. Its FFT is the frequency response, and early paths are at its end.
-        extra1 to extra5: as switched on, the frequency response, the variances of the taps and of the response, equalized subcarriers, and their extrinsic LLRs.
+        response: the frequency response.
+        tap_var, response_var: the variances of the taps and of the response.
+        symbols: equalized subcarriers.
+        llr: their extrinsic LLRs, in the same order as the prior.
         config: a dictionary or pair with noise_var, prior_weights or prior_vars.
 
     Tags

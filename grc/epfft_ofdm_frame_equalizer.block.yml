@@ -17,6 +17,13 @@ parameters:
     label: Constellation
     dtype: raw
     default: (-1, 1)
+-   id: symbol_map
+    label: Symbol Map
+    dtype: raw
+    default: None
+    options: [None, 'True', 'False']
+    option_labels: [Ignore and warn, Follow, Ignore]
+    hide: ${ 'part' if symbol_map is None else 'none' }
 -   id: occupied_carriers
     label: Occupied Carriers
     dtype: raw
@@ -42,6 +49,8 @@ parameters:
     label: Propagate Channel State
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: fixed_frame_len
     label: Fixed Frame Length
@@ -57,7 +66,14 @@ parameters:
     label: LLR Output
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
+-   id: llr_scale
+    label: LLR Scale
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: noise_var
     label: Noise Variance
     dtype: real
@@ -119,7 +135,7 @@ inputs:
     domain: stream
     dtype: complex
     vlen: ${ fft_len }
-    multiplicity: ${ n_antennas }
+    multiplicity: ${ min(n_antennas, 8) }
 -   id: config
     domain: message
     optional: true
@@ -138,14 +154,9 @@ outputs:
     domain: message
     optional: true
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 2 <= fft_len <= 65536 }
-- ${ 0 <= cp_len <= fft_len }
-- ${ fixed_frame_len > 0 or fixed_frame_len == 0 and len(len_tag_key) > 0 }
-- ${ symbols_skipped >= 0 }
-- ${ noise_var >= 0 }
-- ${ threads >= 1 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft
@@ -171,7 +182,9 @@ templates:
             threads=${threads},
             data_mask=${data_mask},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            symbol_map=${symbol_map},
+            llr_scale=${llr_scale})
     callbacks:
     - set_noise_var(${noise_var})
 
@@ -181,13 +194,16 @@ documentation: |-
     Parameters
         FFT Length, CP Length: in samples. Vectors are shifted, with DC in the middle.
         Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
         Occupied Carriers, Pilot Carriers, Pilot Symbols: as for the OFDM Carrier Allocator. No occupied carriers means all.
         Data Mask: which constellation each occupied carrier has, or 0 for none. A row of FFT Length numbers for each symbol; the rows recur.
         Length Tag Key: of the tag that begins a frame and gives its length in symbols.
         Propagate Channel State: tag each frame with its last channel, for an equalizer after this one.
         Fixed Frame Length: the symbols in every frame, or 0 to read the tag.
         Symbols Skipped: the symbols that the allocator filled before the frame: 1 for a payload behind a header.
-        Noise Variance: of one subcarrier. 0 has it learned in each frame.
+        LLR Output: add the port llr.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        Noise Variance: of one subcarrier. 0 estimates it in each frame.
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Solver, Iterations, Damping, Tolerance: the defaults suit nearly all cases.
         Threads: how many share the frames. The output does not depend on it.

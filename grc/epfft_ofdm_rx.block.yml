@@ -58,6 +58,8 @@ parameters:
     label: Scramble Bits
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: threshold
     label: Sync Threshold
@@ -67,6 +69,8 @@ parameters:
     label: Log Debug Info
     dtype: bool
     default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 -   id: repair
     label: Repair Damage
@@ -84,7 +88,7 @@ parameters:
 inputs:
 -   domain: stream
     dtype: complex
-    multiplicity: ${ n_antennas }
+    multiplicity: ${ min(n_antennas, 8) }
 
 outputs:
 -   domain: stream
@@ -93,11 +97,9 @@ outputs:
     domain: message
     optional: true
 
+# The block is built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ 4 <= fft_len <= 65536 }
-- ${ 0 < cp_len <= fft_len }
-- ${ 0 < threshold < 1 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft

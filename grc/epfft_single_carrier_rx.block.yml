@@ -25,7 +25,7 @@ parameters:
     default: [1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, -1, 1, -1, -1, -1, -1, 1, -1, 1, -1, 1, 1, 1, -1, 1, 1, -1, -1, -1]
     hide: ${ 'none' if layout == 'preamble' else 'all' }
 -   id: payload_len
-    label: Payload Symbols
+    label: Payload Length
     dtype: int
     default: '256'
     hide: ${ 'none' if layout == 'preamble' else 'all' }
@@ -34,6 +34,13 @@ parameters:
     dtype: raw
     default: (-1, 1)
     hide: ${ 'none' if layout == 'preamble' else 'all' }
+-   id: symbol_map
+    label: Symbol Map
+    dtype: bool
+    default: 'True'
+    options: ['True', 'False']
+    option_labels: [Follow, Ignore]
+    hide: ${ ('part' if symbol_map else 'none') if layout == 'preamble' else 'all' }
 -   id: frame
     label: Frame
     dtype: raw
@@ -56,13 +63,18 @@ parameters:
     default: '0.35'
     hide: ${ 'none' if pulse == 'rrc' else 'all' }
 -   id: center
-    label: Centre (cycles/sample)
+    label: Center Frequency
     dtype: real
     default: '0'
 -   id: delay_spread
     label: Longest Echo (symbols)
     dtype: real
     default: '8'
+-   id: llr_scale
+    label: LLR Scale
+    dtype: real
+    default: '1.0'
+    hide: ${ 'part' if llr_scale == 1 else 'none' }
 -   id: length_tag_key
     label: Length Tag Key
     dtype: string
@@ -98,7 +110,7 @@ inputs:
 -   label: in
     domain: stream
     dtype: ${ type }
-    multiplicity: ${ n_antennas }
+    multiplicity: ${ min(n_antennas, 8) }
 
 outputs:
 -   label: out
@@ -116,17 +128,12 @@ outputs:
     domain: message
     optional: true
 
+# The first two keep the lists below from filling the memory, and speak in the dialog's terms. Then the block is
+# built as the flowgraph would build it, and what its constructor refuses is shown.
 asserts:
-- ${ layout == 'frame' or (sum(symbol != 0 for symbol in preamble) >= 8 and payload_len >= 1) }
-- ${ 1 <= sps <= 10000 }
-- ${ pulse == 'none' or (0 <= rolloff <= 1 and sps > 1) }
-- ${ -0.5 <= center <= 0.5 }
-- ${ type == 'complex' or center == 0 or sps * min(abs(center), 0.5 - abs(center)) >= 0.5 }
-- ${ 0 <= delay_spread <= 128 }
-- ${ 0 <= max_offset <= 0.1 }
-- ${ 0 <= max_clock_offset <= 0.01 }
-- ${ len(length_tag_key) > 0 }
-- ${ 1 <= n_antennas <= 8 }
+- ${ layout == 'frame' or 1 <= payload_len <= 2 ** 20 - len(preamble) }
+- ${ layout == 'frame' or sum(symbol != 0 for symbol in preamble) >= 8 }
+- ${ 'epfft' not in globals() or __import__('gnuradio.epfft.blocks._companion', fromlist=['check']).check() }
 
 templates:
     imports: from gnuradio import epfft
@@ -138,7 +145,8 @@ templates:
             frame=epfft.Frame(
                 [*${preamble}] + [0] * (${payload_len}),
                 [0] * len(${preamble}) + [1] * (${payload_len}),
-                ${constellation}),
+                ${constellation},
+                symbol_map=${symbol_map}),
         % endif
             sps=${sps},
             rolloff=${rolloff if pulse == 'rrc' else None},
@@ -150,7 +158,8 @@ templates:
             real_input=${type == 'float'},
             length_tag_key=${length_tag_key},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            llr_scale=${llr_scale})
 
 documentation: |-
     Finds and receives frames in raw samples from a radio or a sound card, through echoes and fading. It needs no filter, correlator, AGC or loop in front.
@@ -158,12 +167,14 @@ documentation: |-
     Parameters
         Frame Layout: a preamble and a payload, or an epfft.Frame for midambles, probes, headers and scramblers.
         Preamble Symbols: on the scale of the constellation. At least 8, and better 30 or more.
-        Payload Symbols: how many follow the preamble.
+        Payload Length: how many symbols follow the preamble.
         Constellation: the payload's, as a constellation object or a list of points.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder.
         Samples per Symbol: the sample rate over the symbol rate. It need not be whole.
         Matched Filter, Roll-off: the sender's pulse. With None, the pulse is learned as part of the channel.
-        Centre: the signal's frequency over the sample rate.
+        Center Frequency: the signal's frequency over the sample rate.
         Longest Echo: how long after the first path the last may come.
+        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Max Clock Offset: the largest relative error of Samples per Symbol.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.
