@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 
@@ -20,6 +21,8 @@ COMMANDS = {
     "doctor": "check the installation, and tell how to mend it",
     "install-grc": "register the blocks with GNU Radio Companion",
 }
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+"""The statuses that a shell gives a program which SIGINT or SIGPIPE has ended."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,11 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         module = importlib.import_module(f".{name.replace('-', '_')}", __name__)
         module.configure(parsers[name])
         return module.run(parser.parse_args(argv)) or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it once more at exit.
+        return _PIPE_CLOSED
     except (ValueError, OSError) as error:
         print(f"epfft {name}: {error}", file=sys.stderr)
     except ImportError as error:
         print(f"epfft {name}: {error}. `epfft doctor` tells what to install.", file=sys.stderr)
     except KeyboardInterrupt:
         print(f"epfft {name}: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     return 1

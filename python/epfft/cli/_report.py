@@ -6,7 +6,7 @@ from __future__ import annotations
 import csv
 from collections import Counter
 from pathlib import Path
-from typing import TextIO
+from typing import IO
 
 import numpy as np
 
@@ -22,8 +22,8 @@ _COLUMNS = "start", "time_s", "first_symbol", "snr_db", "frequency_offset", "off
 class Report:
     """Takes each part of the output, and writes a row of the `table` for each frame or burst."""
 
-    def __init__(self, rates: Rates, table: TextIO | None) -> None:
-        self.symbols = self._frames = 0
+    def __init__(self, rates: Rates, table: IO[str] | None) -> None:
+        self.symbols = self.usable = self._frames = 0
         self.faults: Counter[str] = Counter()
         self.last: Part | None = None
         self._rates, self._table = rates, table and csv.writer(table, lineterminator="\n")
@@ -46,6 +46,7 @@ class Report:
         damage = undamaged() if part.damage is None else part.damage
         self._damage = pooled(np.array([self._damage, damage]), [self.symbols, len(part.mean)])
         self.symbols += len(part.mean)
+        self.usable += part.usable
         self.faults.update(part.faults)
         if part.taps is not None:
             self.last = part
@@ -56,7 +57,7 @@ class Report:
     def close(self) -> None:
         """Write the row that is still open."""
         if self._opening and self._table:
-            (at, part), (rate, sps, _) = self._opening, self._rates
+            (at, part), (rate, sps, *_) = self._opening, self._rates
             time, hertz = (
                 (f"{(part.start or 0) / rate:.6f}", f"{part.frequency_offset * rate / sps:.2f}")
                 if rate
@@ -70,7 +71,7 @@ class Report:
             self._table.writerow([part.start, time, at, *figures, int(part.reliable), " ".join(part.faults)])
         self._opening = None
 
-    def describe(self, output: Path, unit: str | None) -> str:
+    def describe(self, output: object, unit: str | None) -> str:
         """Return one line."""
         assert self.last is not None
         frames = f" in {self._frames} {unit}(s)" if unit else ""

@@ -4,34 +4,49 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
+import math
 import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ..io.recordings import FORMATS, Recording, open_recording
+from ..io.raw import FORMATS, format_named
+from ..io.recordings import open_recording
+from ..io.samples import Recording
 from ..kernels.messages import Array
 from ..receivers.single_carrier.settings import SOLVERS
-from ..sim.channels import CONSTELLATIONS
-from ..sim.files import atomic
-from ._receiving import FrameJob, Rates, TrainingJob
+from ._causes import find_cause
+from ._excerpts import Excerpts
+from ._known import NAMED_POINTS, Known, named_files
+from ._outputs import check_outputs, is_standard_output, opened, table_path, write_header
+from ._receiving import Job, Rates, job_of, swapped
 from ._report import Report
+
+_UNRELIABLE = 3
+"""The exit status if all that was written is unreliable. An error gives 1, and argparse 2."""
+_UNRELIABLE_ADVICE = "The signal may be too weak; or check --constellation, the rate and the channel's length"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     add = parser.add_argument
-    add("recording", type=Path, help="WAV, SigMF, or raw samples")
-    add("--format", choices=list(FORMATS), help="data type of a raw recording (from its name)")
+    add(
+        "recording",
+        type=Path,
+        help="WAV, SigMF, .npy, .npz, .mat or raw samples; FILE:NAME for one of several in it; - for a pipe",
+    )
+    add("--format", type=format_named, choices=list(FORMATS), help="of raw samples (from the file's name)")
+    add("--channel", type=int, metavar="N", help="one of several, from 0 (two real ones are I and Q)")
+    add("--swap-iq", action="store_true", help="exchange I and Q, which mirrors the spectrum")
     add("--no-check", action="store_true", help="trust the data type, and skip SigMF's checksum")
 
     add = parser.add_argument_group("the signal").add_argument
-    add("--constellation", default="qpsk", help=f"{', '.join(CONSTELLATIONS)}, or a file of points (qpsk)")
+    add("--constellation", default="qpsk", help=f"{', '.join(NAMED_POINTS)}, or a file of points (qpsk)")
+    add("--pilot-constellation", metavar="POINTS", help="that of --training or --frame, if it is another")
     add("--sample-rate", type=float, metavar="HZ", help="of the recording (from the file)")
     add("--symbol-rate", type=float, metavar="HZ", help="symbols a second")
     add("--sps", type=float, default=1, help="samples a symbol, in place of --symbol-rate (1)")
@@ -57,7 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--frame",
         type=Path,
         metavar="FILE",
-        help="its known symbols with 0 for data, as .npy or text; or a .npz",
+        help="its known symbols with 0 for data, or bits with ?, given like --training; or a .npz",
     )
     add("--rotation", type=Path, metavar="FILE", help="a scrambler's factor on each of its symbols")
     add("--delay-spread", type=float, metavar="SYMBOLS", help="the longest echo (8)")
@@ -65,8 +80,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "bursts and streams", "Without --frame, --training or --taps, a stream starts blind."
     ).add_argument
-    add("--training", type=Path, metavar="FILE", help="the training sequence: .npy or text")
-    add("--taps", type=Path, metavar="FILE", help="a channel for a stream to start from: .npy or text")
+    add(
+        "--training",
+        type=Path,
+        metavar="FILE",
+        help="symbols as text, .npy, .mat or raw; or bits:FILE, hex:FILE, bytes:FILE or 0xDIGITS",
+    )
+    add("--taps", type=Path, metavar="FILE", help="a channel for a stream to start from")
     add(
         "--n-taps",
         type=int,
@@ -84,71 +104,94 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "output", "Frames and bursts are also listed beside it, in NAME.frames.csv."
     )
     add, kind = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("-o", "--output", type=Path, required=True, help="raw complex64 symbols or float32 LLRs; or a .npy")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="raw complex64 symbols or float32 LLRs; or a .npy; or -",
+    )
+    add("--csv", type=Path, metavar="FILE", help="list them here instead, as a pipe needs")
     kind("--llr", action="store_true", help="write LLRs rather than posterior means")
     kind("--symbols", action="store_true", help="write symbols that are not drawn to the points")
     add("--plot", type=Path, metavar="FILE", help="draw constellation and taps: .png, .pdf or .svg")
     add("-q", "--quiet", action="store_true", help="no progress bar or summary")
 
 
-def run(args: argparse.Namespace) -> None:
-    """Equalize the recording. Nothing appears under an output's name until all of it is written."""
-    recording = open_recording(args.recording, args.format, not args.no_check)
-    rates = Rates.of(args, recording)
-    job = FrameJob(args, recording, rates) if args.frame else TrainingJob(args, recording, rates)
-    table = args.output.parent / f"{args.output.stem}.frames.csv" if job.unit else None
-    _check_outputs(args, recording, table)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
-        file = stack.enter_context(open(stack.enter_context(atomic(args.output)), "wb"))
-        report = Report(
-            rates, stack.enter_context(open(stack.enter_context(atomic(table)), "w")) if table else None
+def run(args: argparse.Namespace) -> int:
+    """Equalize the recording. Nothing appears under a file's name until all of it is written."""
+    recording = open_recording(args.recording, args.format, not args.no_check, args.channel)
+    rates, known = Rates.of(args, recording), Known.of(args)
+    _warn(recording.notes, known.notes)
+    if args.start is not None and not 0 <= args.start < (recording.length or math.inf):
+        raise ValueError(
+            f"--start {args.start} is outside the recording's {recording.length or 'piped'} samples"
         )
-        bar = stack.enter_context(
-            tqdm(total=recording.length, unit=" samples", unit_scale=True, disable=args.quiet)
-        )
-        _write_header(file, args, 0, job.bits)
-        for part in job.parts(_counted(recording, bar)):
+    job, excerpts = job_of(args, known, rates), Excerpts(rates.sps)
+    table = table_path(args, bool(job.unit))
+    check_outputs(args, table, [*recording.files, *named_files(args)])
+
+    def explanation(advice: str) -> str:
+        kept = excerpts.finish()
+        if not excerpts.has_signal:
+            return "All its samples are zero, or not finite"
+        return (len(job.pattern) and find_cause(args, known, rates, job.pattern, kept)) or advice
+
+    with threadpool_limits(1):
+        with opened(args.output, "wb") as file, opened(table, "w") if table else nullcontext() as listing:
+            report = Report(rates, listing)
+            write_header(file, args, 0, job.bits)
+            _receive(args, recording, job, excerpts, report, file)
+            _warn(recording.notes)
+            if report.last is None:
+                raise ValueError(f"{job.missing} in {recording.name}. {explanation(job.advice)}")
+            report.close()
+            write_header(file, args, report.symbols, job.bits)
+            if args.plot:
+                report.plot(args.plot, job.points)
+        _summarize(args, report, job.unit)
+        if report.usable > job.preamble:
+            return 0
+        verdict = f"nothing usable was received from {recording.name}: all that was written is unreliable"
+        print(f"epfft equalize: {verdict}. {explanation(_UNRELIABLE_ADVICE)}", file=sys.stderr)
+        return _UNRELIABLE
+
+
+def _receive(
+    args: argparse.Namespace,
+    recording: Recording,
+    job: Job,
+    excerpts: Excerpts,
+    report: Report,
+    file: IO[bytes],
+) -> None:
+    """Pass the samples through the job. Excerpts are kept for as long as the run may yet fail."""
+
+    def pieces(bar: tqdm) -> Iterator[Array]:
+        for piece in map(swapped, recording.pieces()) if args.swap_iq else recording.pieces():
+            if report.usable <= job.preamble:
+                excerpts.add(piece)
+            yield piece
+            bar.update(len(piece))
+
+    with tqdm(total=recording.length, unit=" samples", unit_scale=True, disable=args.quiet) as bar:
+        for part in job.parts(pieces(bar)):
             file.write((part.llr if args.llr else part.symbols if args.symbols else part.mean).tobytes())
+            file.flush()
             report.add(part)
-        if report.last is None:
-            raise ValueError(job.nothing.format(args.recording))
-        report.close()
-        _write_header(file, args, report.symbols, job.bits)
-        if args.plot:
-            report.plot(args.plot, job.points)
+
+
+def _summarize(args: argparse.Namespace, report: Report, unit: str | None) -> None:
     if not args.quiet:
-        print(report.describe(args.output, job.unit), *report.describe_damage(), sep="\n")
-    for cause, count in report.faults.items():
-        where = "frame" if args.frame else "window"
-        print(f"epfft equalize: warning: bad input ({cause}) in {count} {where}(s)", file=sys.stderr)
+        name = "standard output" if is_standard_output(args.output) else args.output
+        file = sys.stderr if is_standard_output(args.output) or is_standard_output(args.csv) else sys.stdout
+        print(report.describe(name, unit), *report.describe_damage(), sep="\n", file=file, flush=True)
+    where = "frame" if args.frame else "window"
+    _warn([f"bad input ({cause}) in {count} {where}(s)" for cause, count in report.faults.items()])
 
 
-def _counted(recording: Recording, bar: tqdm) -> Iterator[Array]:
-    for piece in recording.pieces():
-        yield piece
-        bar.update(len(piece))
-
-
-def _check_outputs(args: argparse.Namespace, recording: Recording, table: Path | None) -> None:
-    inputs = [*recording.files, args.training, args.taps, args.frame, args.rotation, Path(args.constellation)]
-    for output in filter(None, (args.output, args.plot, table)):
-        if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
-            raise ValueError(f"{output} is an input, and would be overwritten")
-        if output.exists() and not output.is_file():
-            raise ValueError(f"{output} is not a regular file")
-        if not output.parent.is_dir():
-            raise ValueError(f"the folder of {output} does not exist")
-    if args.plot and args.plot.resolve() == args.output.resolve():
-        raise ValueError("--plot and --output name the same file")
-    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot must end in .png, .pdf or .svg, not {args.plot.name!r}")
-
-
-def _write_header(file: BinaryIO, args: argparse.Namespace, symbols: int, bits: int) -> None:
-    """Write, or rewrite in the same 128 bytes, the header of a .npy output."""
-    if args.output.suffix.lower() == ".npy":
-        shape = (symbols, bits) if args.llr else (symbols,)
-        descr = np.dtype(np.float32 if args.llr else np.complex64).str
-        file.seek(0)
-        np.lib.format.write_array_header_1_0(file, {"descr": descr, "fortran_order": False, "shape": shape})
+def _warn(*notes: list[str]) -> None:
+    """Print the notes and empty their lists, so that each is said once."""
+    for some in notes:
+        while some:
+            print(f"epfft equalize: warning: {some.pop(0)}", file=sys.stderr)

@@ -3,22 +3,25 @@
 
 from __future__ import annotations
 
+import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from ..kernels.messages import Array
 from ..model.frame import Frame
-from .sequences import read_sequence
 
 
-def read_frame(path: Path, points: Array, rotation: Array | None = None) -> Frame:
-    """Read a .npz with the arguments of `Frame`, or a sequence of the known symbols with 0 for the data.
+def read_frame(
+    path: Path, points: Array, rotation: Array | None, read_pilots: Callable[[Path], Array]
+) -> Frame:
+    """Read a .npz with the arguments of `Frame`, or else by `read_pilots` the known symbols, with 0 for data.
 
     `points` and `rotation` serve unless the file has its own. `points_1`, `points_2`, ... are several.
     """
-    if zipfile.is_zipfile(path) or path.suffix.lower() == ".npz":
+    if (os.path.isfile(path) and zipfile.is_zipfile(path)) or path.suffix.lower() == ".npz":
         try:
             with np.load(path) as archive:
                 parts = {
@@ -31,7 +34,7 @@ def read_frame(path: Path, points: Array, rotation: Array | None = None) -> Fram
         if "pilots" not in parts:
             raise ValueError(f"{path} has no array named pilots")
     else:
-        parts = {"pilots": read_sequence(path)}
+        parts = {"pilots": read_pilots(path)}
     several: list[Array] = []
     while (name := f"points_{len(several) + 1}") in parts:
         several.append(parts[name])

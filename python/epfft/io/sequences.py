@@ -1,241 +1,127 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Reads taps, training sequences and constellations from .npy files, or from text as people save it."""
+"""Reads short sequences, such as taps, training and points, from whatever file they were saved in."""
 
 from __future__ import annotations
 
-import codecs
 import contextlib
-import csv
 import io
+import os
 import re
-import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.messages import Array
+from .archives import ZIP_MAGIC
+from .arrays import NPY_MAGIC, npz_member
+from .matlab import MAT_MAGIC, MatFile
+from .raw import FORMATS, format_named, format_of, open_raw
+from .samples import Recording
+from .sources import Source, split_name
+from .text import decode, numbers_in
 
 MAX_BYTES = 1 << 24
-
-_UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_FULL = re.compile(rf"[+-]?{_UNSIGNED}[+-]{_UNSIGNED}[ijIJ]")
-_PAIR = re.compile(rf"\( *([+-]?{_UNSIGNED}) *, *([+-]?{_UNSIGNED}) *\)")
-_IMAGINARY = rf"(?:{_UNSIGNED})?\*?[ijIJ]\b"
-_DECORATION = re.compile(
-    r"^\s*[A-Za-z_]\w*\s*=|,?\s*dtype=[\w.]+|\b(?:np\.|numpy\.)?(?:array|complex\d+)(?=\()"
-)
-_STARTS_AS_NUMBER = re.compile(r"[\s(\[{\"']*(?:[+-]?\s*(?:[.,]?\d|(?:nan|inf)\b)|[+-][ij]\b|j\s*$)", re.I)
-_CELL = re.compile(rf"[+-]?{_UNSIGNED}|#?N/?A|#[A-Z/0]+[!?]|null|none", re.I)
-_REAL_NAME = re.compile(r"re|real\w*|i|in.?phase")
-_IMAGINARY_NAME = re.compile(r"im|imag\w*|q|quad\w*")
-_POLAR_NAME = re.compile(r"(?<!in.)\b(?:phase|angle|arg)\b", re.I)
+BIT_FORMS, SYMBOL_FORMS = ("bits", "hex", "bytes"), ("symbols", "scaled")
+"""What may stand before the name of a file of known symbols, beside a raw format."""
 
 
-class _Line(NamedTuple):
-    number: int
-    text: str
+class Address(NamedTuple):
+    """[FORM:]FILE[:NAME], where NAME is one of the arrays in a .mat or .npz file."""
+
+    form: str | None
+    path: Path
+    name: str | None
+
+    @classmethod
+    def of(cls, word: str | Path) -> Address:
+        """Part a word, unless it names a file as it is."""
+        form, _, rest = str(word).partition(":")
+        form = format_named(form)
+        if rest and form in (*FORMATS, *BIT_FORMS, *SYMBOL_FORMS) and not os.path.exists(word):
+            return cls(form, *split_name(Path(rest).expanduser()))
+        return cls(None, *split_name(Path(word)))
 
 
-def read_sequence(path: str | Path) -> Array:
-    """Return the numbers in a file as a complex vector.
+class SequenceFile:
+    """A file, read once, so that it may be a pipe. Use it within `faults_named`."""
 
-    Raises:
-        ValueError: The file holds something else, or can be read in two ways. The message says which.
-    """
-    with open(path, "rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    try:
-        if len(content) > MAX_BYTES:
+    def __init__(self, address: Address) -> None:
+        self._address = form, path, name = address
+        source = Source.of(path)
+        self._is_mat = source.read(0, len(MAT_MAGIC)) == MAT_MAGIC and b"MAT-file" in source.read(0, 20)
+        self._is_mat |= path.suffix.lower() == ".mat" and source.read(0, 4).count(0) > 1  # of version 4
+        if source.read(0, len(ZIP_MAGIC)) == ZIP_MAGIC and (name or path.suffix.lower() == ".npz"):
+            source = npz_member(path, name)
+        elif name is not None and not self._is_mat:
+            raise ValueError(f"it holds nothing by name: leave out :{name}")
+        self.content = b"" if self._is_mat else source.read(0, MAX_BYTES + 1)
+        if len(self.content) > MAX_BYTES:
             raise ValueError(f"it is larger than {MAX_BYTES >> 20} MiB: is it the recording?")
-        values = _from_npy(content) if content.startswith(b"\x93NUMPY") else _from_text(_decode(content))
+        is_plain = re.fullmatch(rb"[\s -~]*", self.content) or self.content.startswith(NPY_MAGIC)
+        self.raw_format = form if form in FORMATS else None if is_plain else self._format_by_name()
+
+    def _format_by_name(self) -> str | None:
+        if raw_format := format_of(self._address.path):
+            with contextlib.suppress(ValueError):
+                return None if len(numbers_in(decode(self.content))) else raw_format
+        return raw_format
+
+    def numbers(self) -> Array:
+        """Return them as a complex vector."""
+        if self._is_mat:
+            values = _vector(MatFile(self._address.path).vector(self._address.name))
+        elif self.raw_format:
+            source = Source("it", len(self.content), lambda: io.BytesIO(self.content))
+            samples = Recording(open_raw(source, self.raw_format, check=False), self._address.path)
+            values = np.concatenate(list(samples.pieces())).astype(complex)
+        elif self.content.startswith(NPY_MAGIC):
+            values = _vector(_loaded(self.content))
+        else:
+            values = numbers_in(decode(self.content))
         if not len(values):
             raise ValueError("it holds no numbers")
         if not np.isfinite(values).all():
             raise ValueError(f"value {np.argmin(np.isfinite(values)) + 1} is not finite")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    return values
+        return values
 
 
-def _from_npy(content: bytes) -> Array:
+@contextlib.contextmanager
+def faults_named(path: str | Path) -> Iterator[None]:
+    """Put a file's name before any ValueError that lacks it."""
     try:
-        array = np.load(io.BytesIO(content), allow_pickle=False)
+        yield
+    except ValueError as error:
+        named = str(error).startswith(f"{Address.of(path).path} ")
+        raise ValueError(str(error) if named else f"{path}: {error}") from None
+
+
+def read_sequence(path: str | Path) -> Array:
+    """Return the numbers at an `Address` as a complex vector.
+
+    Raises:
+        ValueError: The file holds something else, or can be read in two ways. The message says which.
+    """
+    with faults_named(path):
+        if (address := Address.of(path)).form in (*BIT_FORMS, *SYMBOL_FORMS):
+            raise ValueError(f"{address.form}: is only for training and frames")
+        return SequenceFile(address).numbers()
+
+
+def _loaded(content: bytes) -> Array:
+    try:
+        return np.load(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError) as error:
         raise ValueError(f"it is a truncated .npy file, or not one of numbers ({error})") from None
-    if array.dtype.kind not in "iufc":
+
+
+def _vector(array: Array) -> Array:
+    if array.dtype.kind not in "biufc":
         raise ValueError(f"it holds {array.dtype}, not numbers")
     if array.squeeze().ndim <= 1:
         return array.astype(complex).ravel()
-    if array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind != "c":
-        return array[:, 0] + 1j * array[:, 1].astype(float)
+    if array.ndim == 2 and 2 in array.shape and array.dtype.kind != "c":
+        real, imaginary = array.T if array.shape[1] == 2 else array
+        return real + 1j * imaginary.astype(float)
     raise ValueError(f"its shape is {array.shape}; give a vector, or two real columns")
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 4 * content.count(0) > len(content):
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    # Numbers are ASCII in every code page, so what does not decode can only spoil a header.
-    text = content.decode(encoding, errors="replace").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ValueError("it is neither text nor .npy; save the numbers with numpy.save or numpy.savetxt")
-    text = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", text))
-    return re.sub("[\u2212\u2013]", "-", text)
-
-
-def _is_data(line: str) -> bool:
-    """Tell the first line of data, even a faulty one, from a title or a header."""
-    cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t]", line)]
-    opening = line.strip()[0] in "[{" and not line.strip("[{( \t")
-    return bool(opening or _STARTS_AS_NUMBER.match(line) or any(map(_CELL.fullmatch, cells)))
-
-
-def _from_text(text: str) -> Array:
-    header, lines = "", list[_Line]()
-    for number, raw in enumerate(text.splitlines(), 1):
-        line, *comment = re.split(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```", raw, maxsplit=1)
-        line = _DECORATION.sub("", re.sub(r"np\.(?:float|int)\d+\(([^()]*)\)", r"\1", line))
-        if not re.search(r"[^\s,;\"']", line):
-            header = comment[0] if comment and not lines else header
-        elif lines or _is_data(line):
-            lines.append(_Line(number, line))
-        else:
-            header = line
-    if lines and re.fullmatch(r"[,;\t]0(?:[,;\t]1)?", lines[0].text):  # pandas' names for unnamed columns
-        header = "index" + lines.pop(0).text
-    mark = next((mark for mark in ";\t," if mark in header), None)
-    names = [cell.strip(" \"'").lower() for cell in header.strip(" ").split(mark)]
-    if mark and (parts := _parts(names)) and lines and mark in lines[0].text and "(" not in lines[0].text:
-        return np.array([_named_cells(line, mark, len(names), parts) for line in lines])
-    body = "".join(line.text for line in lines)
-    if sum(map(body.count, "([{")) != sum(map(body.count, ")]}")):
-        raise ValueError("its brackets do not match: is it truncated?")
-    if len(_PAIR.findall(body)) > 1:  # as C++ and Octave write complex numbers
-        lines = [_Line(number, _PAIR.sub(r"(\1+\2j)", text).replace("++", "+")) for number, text in lines]
-    return _either_comma(lines, names)
-
-
-def _named_cells(line: _Line, mark: str, width: int, parts: tuple[int, int]) -> complex:
-    """Read the two cells that the header names, whatever the others hold."""
-    cells = next(csv.reader([line.text], delimiter=mark, skipinitialspace=True))
-    if any(cell.strip() for cell in cells[width:]):
-        raise ValueError(f"line {line.number} has more cells than the header")
-    found = [_numbers(_Line(line.number, "".join(cells[i : i + 1])), True) for i in parts]
-    if [len(values) for values in found] != [1, 1]:
-        raise ValueError(f"line {line.number} lacks its real or imaginary part")
-    return found[0][0] + 1j * found[1][0]
-
-
-def _either_comma(lines: list[_Line], names: list[str]) -> Array:
-    """Read commas as separators or as decimal marks, whichever the file allows."""
-    body = "\n".join(line.text for line in lines)
-    outside_quotes = re.sub(r'"[^"\n]*"', "", body)
-    separated = re.search(r"\d[ij)\"]*\s*[;\t]\s*[-+(\"\d]", body.replace("\n", "|")) and "[" not in body
-    could_be_decimal = "," in body and "." not in body and not re.search(r",(?!\d)", outside_quotes)
-    if separated and re.search(r"\d,\d", body):
-        for line in lines:
-            if "." in line.text:
-                raise ValueError(f"line {line.number} has a point, but the file has decimal commas")
-        return _vector(lines, names, True)
-    if not could_be_decimal or "[" in body or "(" in body or _parts(names):
-        with contextlib.suppress(ValueError):
-            return _vector(lines, names, False)
-        return _vector(lines, names, could_be_decimal)
-    try:
-        decimal = _vector(lines, names, True)
-    except ValueError:
-        return _vector(lines, names, False)
-    try:
-        columns = _vector(lines, names, False)
-    except ValueError:
-        return decimal
-    if np.array_equal(decimal, columns) or re.search(r"\d,\d+ +[-+]?\d", body):
-        return decimal
-    line = next(line for line in lines if "," in line.text)
-    raise ValueError(
-        f"line {line.number}: the comma in {line.text.strip()!r} may be a decimal mark or part two columns; "
-        "use decimal points, or add the header 're,im'"
-    )
-
-
-def _numbers(line: _Line, decimal_comma: bool) -> list[complex]:
-    if negative := re.search(rf"\({_UNSIGNED}\)", line.text):
-        raise ValueError(f"line {line.number}: {negative[0]} may be negative; write it with a sign")
-    text = re.sub(
-        r'"[^"]*"', lambda cell: cell[0] if "." in cell[0] else cell[0].replace(",", "."), line.text
-    )
-    text = text.replace(",", ".") if decimal_comma else text
-    if re.search(r"[^\s,;] *([,;]) *\1[\s,;]*[^\s,;]", text):
-        raise ValueError(f"line {line.number} has an empty cell")
-    text = re.sub(rf" *([+-]) +(?={_IMAGINARY})", r"\1", text).replace("+-", "-")
-    text = re.sub(r"[()\[\]{}\"',;]", "\t", text)
-    # NumPy pads as in "1. +2.j", but "1 -1j 1j" is three numbers.
-    tight = re.sub(rf" +(?=[+-]{_IMAGINARY})", "", text).split()
-    values = []
-    for word in tight if all(map(_FULL.fullmatch, tight)) else text.split():
-        try:
-            values.append(complex(re.sub(r"\*?[iIjJ]$", "j", word).replace("_", "?")))
-        except ValueError:
-            raise ValueError(f"line {line.number}: {word!r} is not a number") from None
-    return values
-
-
-def _parts(names: list[str]) -> tuple[int, int] | None:
-    """Return the columns that a header names as the real and the imaginary part."""
-    real, imaginary = (
-        [i for i, name in enumerate(names) if any(map(kind.fullmatch, re.findall("[a-z]+", name)))]
-        for kind in (_REAL_NAME, _IMAGINARY_NAME)
-    )
-    return (real[-1], imaginary[-1]) if real and imaginary and real[-1] != imaginary[-1] else None
-
-
-def _vector(lines: list[_Line], names: list[str], decimal_comma: bool) -> Array:
-    rows = {line.number: row for line in lines if (row := _numbers(line, decimal_comma))}
-    body = "".join(line.text for line in lines)
-    flat = np.array([value for row in rows.values() for value in row], complex)
-    listed = body.count("[") + body.count("{") == 1 and not re.search(r";\s*[-+\d]", body)
-    if listed or not rows:
-        return flat
-    if "[" in body and len(rows) == 1:  # rows within one line: [1 2; 3 4] or [[1, 2], [3, 4]]
-        pieces = (_numbers(_Line(lines[0].number, piece), False) for piece in re.split(r"[;\]]", body))
-        table = [(lines[0].number, row) for row in pieces if row]
-    else:
-        table = list(rows.items())
-    width = len(table[0][1])
-    for number, row in table:
-        if len(row) != width:
-            raise ValueError(f"line {number} has {len(row)} numbers, but line {table[0][0]} has {width}")
-    return _columns(flat.reshape(-1, width), names, bool(re.search(r"[ijIJ]\b", body)))
-
-
-def _columns(table: Array, names: list[str], is_complex: bool) -> Array:
-    count, width = table.shape
-    if width == 1:
-        return table[:, 0]
-    if _POLAR_NAME.search(" ".join(names)) and not is_complex and not _parts(names):
-        raise ValueError("its header names a phase; give real and imaginary parts")
-    parts = _parts(names) if len(names) == width and not is_complex else None
-    if parts:
-        return table[:, parts[0]] + 1j * table[:, parts[1]]
-    if count == 1:
-        if width == 2 and not is_complex:
-            raise ValueError("it may hold two real numbers or one complex one; write [a, b] or a+bj")
-        return table[0]
-    numbered = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
-    if numbered and width == (2 if is_complex else 3):
-        return _columns(table[:, 1:], names[-2:], is_complex)
-    if width != 2 or is_complex:
-        raise ValueError(f"it is a table of {count} by {width}; give a row, a column, or two real columns")
-    if numbered and count > 2:
-        if len(names) == 2 and names[0] in ("", "index", "n", "k", "tap"):
-            return table[:, 1]
-        raise ValueError(
-            "its first column may be an index or the real part; drop it, or add the header 're,im'"
-        )
-    return table[:, 0] + 1j * table[:, 1]

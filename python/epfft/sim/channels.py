@@ -29,6 +29,17 @@ CONSTELLATIONS = {
     "64qam": square_qam(64),
 }
 
+GNURADIO_CONSTELLATIONS = {
+    "gr-qpsk": np.sqrt(2) * np.array([-1 - 1j, 1 - 1j, -1 + 1j, 1 + 1j]),
+    "gr-8psk": np.exp(1j * np.pi / 8 * np.array([1, 7, 15, 9, 3, 5, 13, 11])),
+    "gr-16qam": (
+        np.array([1, -1, 3, -3, -3, 3, -1, 1, -3, 3, -1, 1, 1, -1, 3, -3])
+        + 1j * np.repeat([-1, -3, -1, -3, 3, 1, 3, 1], 2)
+    )
+    / np.sqrt(10),
+}
+"""The points of digital.constellation_qpsk(), _8psk() and _16qam(), by label. The first has energy 4."""
+
 CHANNELS = {
     "paper": np.array([0.04, -0.05, 0.07, -0.21, -0.5, 0.72, 0.36, 0.0, 0.21, 0.03, 0.07]),
     "proakis-b": np.array([0.407, 0.815, 0.407]),
