@@ -28,7 +28,7 @@ namespace {
 // Asking Highway what the processor supports resets its choice, so it is asked only once.
 const std::vector<std::int64_t>& Targets() {
 #if (HWY_TARGETS & (HWY_TARGETS - 1)) == 0
-    // A lone target always runs. Highway 1.0 would deny NEON to a Raspberry Pi 4, which has no AES.
+    // A lone target always runs, even where Highway would ask more of the processor, such as AES.
     static const std::vector<std::int64_t> targets{HWY_TARGETS};
 #else
     static const auto targets = hwy::SupportedAndGeneratedTargets();

@@ -8,6 +8,13 @@
 #define HWY_DISABLED_TARGETS \
     (HWY_SVE | HWY_SVE2 | HWY_SVE_256 | HWY_SVE2_128 | HWY_RVV | HWY_SSSE3 | (HWY_AVX3 - 1))
 
+// That leaves NEON alone on aarch64, and every such processor has it. This macro turns Highway's run-time
+// dispatch off, whose NEON needs AES: a Raspberry Pi 4 has none, and GCC could not inline Highway's functions
+// into implicit constructors, which lack that attribute.
+#if defined(__aarch64__)
+#define TOOLCHAIN_MISS_SYS_AUXV_H
+#endif
+
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
