@@ -18,6 +18,10 @@ namespace epfft::HWY_NAMESPACE {
 namespace {
 
 constexpr double kNever = -std::numeric_limits<double>::infinity();
+// A variance may be the difference of terms so many times its size. Those are good to some tens of rounding
+// errors, which leaves it three digits in single precision, and ten in double.
+template <class T>
+constexpr double kCancellation = sizeof(T) == 4 ? 100 : 1e4;
 
 // One symbol that a cell may hold. Its weight is exp(exponent) * noise_var * precision.
 template <class T>
@@ -167,6 +171,7 @@ HWY_INLINE Sums<T> SumOut(const Cells<T>& cells, size_t row, Place at, const Cel
         };
         const Hypothesis<T> first = point(0), second = point(1);
         const Real<T> lead = first.exponent - second.exponent, odds = Decay<T>(hn::Neg(hn::Abs(lead)));
+        sums.best = hn::Max(first.exponent, second.exponent);
         sums.Add(cell, first, Choose(lead > zero, one, odds));
         sums.Add(cell, second, Choose(lead > zero, odds, one));
     } else {
@@ -184,6 +189,25 @@ HWY_INLINE Sums<T> SumOut(const Cells<T>& cells, size_t row, Place at, const Cel
     return sums;
 }
 
+// The variance of the pull, from sums that `scale` normalizes. It is 0 but for a data cell.
+template <class T, class Place>
+HWY_INLINE Real<T> Spread(const Cells<T>& cells, size_t row, Place at, const Cell<T>& cell,
+                          const Sums<T>& sums, Real<T> scale) {
+    const Complex<T> pull = scale * sums.pull;
+    const Real<T> square = hn::IfThenElseZero(cell.IsData(), scale * sums.square);
+    const Real<T> rough = hn::Max(square - Norm(pull), Splat<T>(0));
+    const Real<T> kept = scale * sums.share + cell.var * rough;
+    if (hn::AllFalse(Tag<T>(), cell.var * square > Splat<T>(kCancellation<T>) * kept)) return rough;
+    // The symbol is certain and the noise far below the cavity's variance: sum again, about the mean.
+    Real<T> sum = sums.vacant * Norm(pull);
+    for (size_t m = 0; m < cells.count; ++m) {
+        const auto h = cell.Suppose(Broadcast<Complex<T>>(cells.points, m), LogPrior(cells, row, m, at));
+        const Real<T> odds = Decay<T>(hn::Min(h.exponent - sums.best, Splat<T>(1)));
+        sum = sum + odds * h.precision * cell.noise_var * Norm(h.precision * h.pull - pull);
+    }
+    return hn::IfThenElseZero(cell.IsData(), scale * sum);
+}
+
 template <bool kPair, class T>
 double MatchRow(const CellMoments<T>& k, size_t row, const Rings<T>& all) {
     const Cells<T>& cells = k.cells;
@@ -195,7 +219,7 @@ double MatchRow(const CellMoments<T>& k, size_t row, const Rings<T>& all) {
         const auto used = cell.role != Splat<T>(kUnused);
         const Real<T> scale = hn::IfThenElseZero(used, one / sums.total), share = scale * sums.share;
         const Complex<T> pull = scale * sums.pull;
-        const Real<T> spread = hn::Max(scale * sums.square - Norm(pull), zero);
+        const Real<T> spread = Spread(cells, row, at, cell, sums, scale);
         at.Store(cell.mean + cell.var * pull, k.out.centre[row]);
         at.Store(cell.var * Choose(used, share + cell.var * spread, one), k.out.scalar[row]);
         total_seen = total_seen + at.Valid(scale * sums.seen);
@@ -231,7 +255,7 @@ void UpdateSymbol(const CellSites<T>& k, size_t row, size_t symbol, double log_v
         const Real<T> scale = one / sums.total, clarity = one / cell.noise_var;
         const Real<T> share = scale * sums.share, misfit = scale * sums.misfit;
         const Z pull = scale * sums.pull;
-        const Real<T> spread = hn::IfThenElseZero(data, hn::Max(scale * sums.square - Norm(pull), zero));
+        const Real<T> spread = Spread(cells, row, at, cell, sums, scale);
         const Real<T> level = hn::Max(Splat<T>(k.gate), Splat<T>(k.reach) * power * share * clarity);
         const Real<T> vague = cell.var / hn::Max(cell.noise_var, Splat<T>(k.reach / 4) * power);
         const Real<T> gate = hn::Min(hn::Max(Splat<T>(2) - hn::Max(misfit / level, vague), zero), one);

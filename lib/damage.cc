@@ -15,8 +15,23 @@ namespace {
 
 template <class T>
 struct Score {
-    Real<T> exponent, factor, slope, curvature;
+    Real<T> exponent, factor, slope, curvature, kept;  // kept is 1 - curvature, with digits of its own
 };
+
+// As _FAR and _FAR_SERIES in kernels/damage.py.
+constexpr double kFar = 8;
+constexpr double kFarSeries[] = {-89782, 6354, -518, 50, -6, 1, 0};
+
+template <class T>
+HWY_INLINE Real<T> Kept(Real<T> a, Real<T> curvature) {
+    const auto far = a < Splat<T>(-kFar);
+    const auto near = Splat<T>(1) - curvature;
+    if (hn::AllFalse(Tag<T>(), far)) return near;
+    const auto u = Splat<T>(1) / (a * a);
+    auto sum = Splat<T>(0);
+    for (const double term : kFarSeries) sum = hn::MulAdd(sum, u, Splat<T>(term));
+    return Choose(far, sum, near);
+}
 
 // `scale` is 1 over the deviation.
 template <class T>
@@ -24,14 +39,14 @@ HWY_INLINE Score<T> RailScore(Real<T> error, Real<T> side, Real<T> scale) {
     const auto zero = Splat<T>(0), one = Splat<T>(1), peak = Splat<T>(kBellPeak);
     const auto plain = error * scale, exponent = Splat<T>(-0.5) * plain * plain;
     const auto inside = side == zero;
-    if (hn::AllTrue(Tag<T>(), inside)) return {exponent, peak * scale, plain, one};
+    if (hn::AllTrue(Tag<T>(), inside)) return {exponent, peak * scale, plain, one, zero};
     const auto a = hn::Neg(side * plain), tail = ScaledTail<T>(hn::Abs(a));
     const auto beyond = a > zero;
     const auto bell = Choose(beyond, Decay<T>(exponent), one);
     const auto factor = Choose(beyond, one - bell * tail, tail), slope = peak * bell / factor;
+    const auto curvature = Choose(inside, one, hn::Min(hn::Max(slope * (slope + a), zero), one));
     return {hn::IfThenZeroElse(beyond, exponent), Choose(inside, peak * scale, factor),
-            Choose(inside, plain, side * slope),
-            Choose(inside, one, hn::Min(hn::Max(slope * (slope + a), zero), one))};
+            Choose(inside, plain, side * slope), curvature, Kept<T>(a, curvature)};
 }
 
 // What a sample says of z if `added` is the variance on top of it.
@@ -48,7 +63,7 @@ struct Component {
         slopes = re.slope * re.slope + im.slope * im.slope;
         curvatures = re.curvature + im.curvature;
         step = {gain * re.slope, gain * im.slope};
-        within = gain * scale * (added + var * (Splat<T>(1) - half * curvatures));
+        within = gain * scale * (added + var * half * (re.kept + im.kept));
     }
 };
 

@@ -63,11 +63,15 @@ void MatchRow(const MixtureMoments<T>& k, size_t row, Term<T, K>* terms) {
             terms[c].height = terms[c].height * Decay<T>(terms[c].exponent - best);
             total = total + terms[c].height;
         }
-        const auto share = Splat<T>(1) / total;
-        for (size_t c = 0; c < k.count; ++c) centre = centre + (share * terms[c].height) * terms[c].mean;
+        // A quotient gives a lone component a weight of exactly 1. With a reciprocal, its mean would miss the
+        // centre by a rounding error, whose square would outweigh a small variance.
+        for (size_t c = 0; c < k.count; ++c) {
+            terms[c].height = terms[c].height / total;
+            centre = centre + terms[c].height * terms[c].mean;
+        }
         for (size_t c = 0; c < k.count; ++c) {
             const Z offset = terms[c].mean - centre;
-            const auto weight = share * terms[c].height;
+            const auto weight = terms[c].height;
             var = var + weight * (terms[c].cov.scalar + Norm(offset));
             pseudo = pseudo + weight * (terms[c].cov.skew + offset * offset);
         }

@@ -79,27 +79,29 @@ void Run(const SentMoments<T>& k) {
             const auto least = Norm(cell - gain * (known + first.nearest + second.nearest));
             const auto density =
                 Decay<T>(hn::Neg(least * sharp)) * first.likelihood * second.likelihood * sharp;
-            const auto inlier = density / (density + at.Load(k.odds[row]));
+            const auto odds = at.Load(k.odds[row]);
+            const auto inlier = density / (density + odds), outlier = odds / (density + odds);
             const auto share = var * sharp;
             const auto step = share * (gain * mean - cell);
-            const auto within = share * (share * Norm(gain) * doubt + spread) + (one - inlier) * Norm(step);
+            const auto within = share * (share * Norm(gain) * doubt + spread) + outlier * Norm(step);
             at.Store(seen + inlier * step, k.out.centre[row]);
-            at.Store((one - inlier) * var + inlier * within, k.out.scalar[row]);
+            at.Store(outlier * var + inlier * within, k.out.scalar[row]);
         });
     }
 }
 
-// Of a unit Gaussian beyond `room`: its chance to be there, and the first two moments of its excess.
+// Of a unit Gaussian beyond `room`: its chance to be there, and the mean and variance of its excess.
 template <class T>
 struct Beyond {
-    Real<T> tail, first, second;
+    Real<T> tail, mean, var;
 
     HWY_INLINE explicit Beyond(Real<T> room) {
         const auto bell = Decay<T>(Splat<T>(-0.5) * room * room),
                    lesser = bell * ScaledTail<T>(hn::Abs(room));
         tail = Choose(room > Splat<T>(0), lesser, Splat<T>(1) - lesser);
-        first = Splat<T>(kBellPeak) * bell - room * tail;
-        second = tail - room * first;
+        const auto mirrored = Splat<T>(kBellPeak) * bell - hn::Abs(room) * lesser;
+        mean = mirrored - hn::Min(room, Splat<T>(0));
+        var = tail - mirrored * (hn::Abs(room) + mirrored);
     }
 };
 
@@ -114,10 +116,10 @@ void Run(const LimiterExcess<T>& k) {
         ForLanes<T>(2 * k.n, [&](auto at) EPFFT_LAMBDA {
             const auto part = at.Load(k.mean[row]);
             const Beyond<T> high((limit - part) * scale), low((limit + part) * scale);
-            const auto excess = high.first - low.first;
-            at.Store(excess * deviation, means);
+            at.Store((high.mean - low.mean) * deviation, means);
             at.Store(high.tail - low.tail, means + 2 * k.n);
-            var = var + at.Valid(hn::Max(high.second + low.second - excess * excess, Splat<T>(0)));
+            var =
+                var + at.Valid(hn::Max(high.var + low.var + Splat<T>(2) * high.mean * low.mean, Splat<T>(0)));
             chance = chance + at.Valid(high.tail + low.tail);
         });
         k.sums[2 * row] = static_cast<double>(Total<T>(var) * rail_var) / k.n;

@@ -31,9 +31,8 @@ def damaged_case(draw, n, pooled):
 def test_twins_of_damaged_moments(real, pooled, n):
     draw = Draw(real)
     tolerance = max(draw.tolerance, 1e-6)  # That of the fit to the Gaussian's tail.
-    assert_twins_agree(
-        damaged_moments, *damaged_case(draw, n, pooled), np.array([3, 0, 1, 2]), tolerance=tolerance
-    )
+    arguments = *damaged_case(draw, n, pooled), np.array([3, 0, 1, 2])
+    assert_twins_agree(damaged_moments, *arguments, tolerance=tolerance, fitted=True)
 
 
 def test_damaged_moments_are_those_of_the_integral():

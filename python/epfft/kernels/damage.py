@@ -15,6 +15,11 @@ from scipy.special import erfcx
 from .backend import kernel
 from .messages import Array, Message, Moments, pick, store
 
+_FAR = 8.0
+"""From so many deviations short of a half-line, the series below is more exact than 1 - curvature."""
+_FAR_SERIES = (-89782, 6354, -518, 50, -6, 1, 0)
+"""The variance of N(0, 1) beyond a, in falling powers of 1 / a². At `_FAR` it is good to 2e-5."""
+
 
 class Score(NamedTuple):
     """A likelihood L(a) = `factor` exp(`exponent`) of a standardised mean a, and the derivatives of log L.
@@ -35,6 +40,14 @@ def half_line(a: Array) -> Score:
     factor = np.where(a > 0, 1 - bell * tail, tail)
     slope = bell / (math.sqrt(2 * math.pi) * factor)
     return Score(np.where(a > 0, 0, exponent), factor, slope, np.clip(slope * (slope + a), 0, 1))
+
+
+def _kept(a: Array, curvature: Array) -> Array:
+    """Return 1 - curvature, which would cancel far short of a half-line. `a` is 0 where there is none."""
+    kept = 1 - curvature
+    if (far := a < -_FAR).any():
+        kept[far] = np.polyval(_FAR_SERIES, 1 / a[far] ** 2)
+    return kept
 
 
 def rail_score(error: Array, side: Array, deviation: Array) -> Score:
@@ -78,7 +91,8 @@ def damaged_moments(
     added = np.stack([noise[:, :1], noise[:, :1] + noise[:, 2:]])[:, None]
     total = var + added
     errors, sides = np.broadcast_arrays(np.stack([error.real, error.imag]), sides, total)[:2]
-    exponent, factor, slope, curvature = rail_score(errors, sides, np.sqrt(total / 2))
+    deviation = np.sqrt(total / 2)
+    exponent, factor, slope, curvature = rail_score(errors, sides, deviation)
 
     with np.errstate(divide="ignore"):
         exponent = exponent.sum(axis=1) + np.log(np.stack([1 - noise[:, 1:2], noise[:, 1:2]]))
@@ -86,7 +100,7 @@ def damaged_moments(
     weights *= present / weights.sum(axis=0)
     steps = slope * var / np.sqrt(2 * total)
     step = np.sum(weights[:, None] * steps, axis=0)
-    within = var * (added + var * (1 - curvature)) / (2 * total)
+    within = var * (added + var * _kept(-sides * errors / deviation, curvature)) / (2 * total)
     spread = np.sum(weights[:, None] * (within + (steps - step) ** 2), axis=(0, 1))
     store(out, rows, (mean + step[0] + 1j * step[1], np.where(present, spread, var), None))
     terms = weights, weights * np.sum(slope**2, axis=1), weights * curvature.sum(axis=1)

@@ -66,10 +66,10 @@ def sent_moments(cavity: Message, sent: Sent, out: Moments, symbols: Moments, ro
     store(symbols, rows, (mean, doubt, None))
 
     density = np.exp(-energy(cells - gain * nearest) / total) * first[3] * second[3] / total
-    inlier, share = density / (density + odds), var / total
+    inlier, outlier, share = density / (density + odds), odds / (density + odds), var / total
     step = share * (gain * mean - cells)
-    within = share * (share * energy(gain) * doubt + spread) + (1 - inlier) * energy(step)
-    store(out, rows, (shift * var + inlier * step, (1 - inlier) * var + inlier * within, None))
+    within = share * (share * energy(gain) * doubt + spread) + outlier * energy(step)
+    store(out, rows, (shift * var + inlier * step, outlier * var + inlier * within, None))
 
 
 @kernel
@@ -85,10 +85,13 @@ def limiter_excess(mean: Array, model: Array) -> tuple[Array, Array]:
     parts, limit = np.stack([mean.real, mean.imag]), model[:, 1:]
     deviation = np.sqrt(model[:, :1] / 2)
     room = np.stack([limit - parts, limit + parts]) / deviation
-    tail, bell = ndtr(-room), np.exp(-room * room / 2) / math.sqrt(2 * math.pi)
-    first = bell - room * tail
+    distance, bell = np.abs(room), np.exp(-room * room / 2) / math.sqrt(2 * math.pi)
+    # A rail beyond the limit is taken by its mirror image within, so that no large squares cancel.
+    lesser = ndtr(-distance)
+    tail, mirrored = np.where(room > 0, lesser, 1 - lesser), bell - distance * lesser
+    first, each = mirrored - np.minimum(room, 0), tail - mirrored * (distance + mirrored)
     excess, fall = first[0] - first[1], tail[0] - tail[1]
-    var = np.maximum(np.sum(tail - room * first, axis=0) - excess**2, 0) * deviation**2
+    var = np.maximum(each[0] + each[1] + 2 * first[0] * first[1], 0) * deviation**2
     means = np.stack([excess * deviation, fall], axis=2)
     sums = np.stack([var.sum(axis=0).mean(axis=1), tail.sum(axis=0).mean(axis=(0, 2))], axis=1)
     return (means[0] + 1j * means[1]).astype(mean.dtype), sums.astype(float)
