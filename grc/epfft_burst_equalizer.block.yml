@@ -24,6 +24,10 @@ parameters:
     label: Number of Taps
     dtype: int
     default: '4'
+-   id: n_precursors
+    label: Number of Precursors
+    dtype: int
+    default: '0'
 -   id: payload_len
     label: Payload Length
     dtype: int
@@ -38,37 +42,10 @@ parameters:
     default: '1'
 -   id: exact_sps
     label: Exact Samples per Symbol
+    category: Front End
     dtype: real
     default: '0'
     hide: ${ 'none' if exact_sps else 'part' }
--   id: n_precursors
-    label: Number of Precursors
-    dtype: int
-    default: '0'
--   id: output_llrs
-    label: LLR Output
-    dtype: bool
-    default: 'False'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
-    hide: part
--   id: llr_scale
-    label: LLR Scale
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
--   id: output_symbols
-    label: Symbol Output
-    dtype: bool
-    default: 'False'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
-    hide: part
--   id: length_tag_key
-    label: Length Tag Key
-    dtype: string
-    default: packet_len
-    hide: part
 -   id: real_input
     label: Real Input
     category: Front End
@@ -95,6 +72,40 @@ parameters:
     dtype: real
     default: '0'
     hide: ${ 'none' if max_clock_offset else 'part' }
+-   id: output_llrs
+    label: LLR Output
+    category: Ports
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: llr_scale
+    label: LLR Scale
+    category: Ports
+    dtype: real
+    default: '1.0'
+    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+-   id: output_symbols
+    label: Symbol Output
+    category: Ports
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
+-   id: length_tag_key
+    label: Length Tag Key
+    category: Ports
+    dtype: string
+    default: packet_len
+    hide: part
+-   id: n_antennas
+    label: Antennas
+    category: Ports
+    dtype: int
+    default: '1'
+    hide: part
 -   id: max_offset
     label: Max Carrier Offset
     category: Tuning
@@ -122,11 +133,6 @@ parameters:
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
-    hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
     hide: part
 
 inputs:
@@ -194,7 +200,7 @@ documentation: |-
 
     Parameters
         Constellation: a constellation object or a list of points.
-        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. Ignore and warn also says so, if the map would change the bits.
         Training Sequence: its symbols, on the scale of the constellation. Best at least three times as long as the channel.
         Number of Taps: the length of the channel (not of an equalizer) in samples, precursors included.
         Payload Length: the symbols after the training.

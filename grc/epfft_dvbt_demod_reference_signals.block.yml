@@ -57,6 +57,7 @@ parameters:
     hide: ${ 'none' if include_cell_id == '1' else 'all' }
 -   id: output_llrs
     label: LLR Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -64,11 +65,13 @@ parameters:
     hide: part
 -   id: llr_scale
     label: LLR Scale
+    category: Ports
     dtype: real
     default: '1.0'
     hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: repair
     label: Repair Damage
+    category: Tuning
     dtype: bool
     default: 'True'
     options: ['True', 'False']

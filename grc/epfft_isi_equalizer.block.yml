@@ -40,6 +40,7 @@ parameters:
     option_labels: [auto, uniform, gabp, exact, flooding, layered]
 -   id: output_variances
     label: Variance Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -47,6 +48,7 @@ parameters:
     hide: part
 -   id: output_decisions
     label: Decision Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -54,6 +56,7 @@ parameters:
     hide: part
 -   id: output_llrs
     label: LLR Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -61,15 +64,23 @@ parameters:
     hide: part
 -   id: llr_scale
     label: LLR Scale
+    category: Ports
     dtype: real
     default: '1.0'
     hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
 -   id: prior_llr
     label: Prior LLR Input
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
+    hide: part
+-   id: n_antennas
+    label: Antennas
+    category: Ports
+    dtype: int
+    default: '1'
     hide: part
 -   id: iterations
     label: Iterations
@@ -102,11 +113,6 @@ parameters:
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
-    hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
     hide: part
 
 inputs:
@@ -187,7 +193,7 @@ documentation: |-
         Taps: the impulse response. Received = taps convolved with symbols, with no conjugate.
         Noise Variance: the noise power of one complex sample. 0 estimates it from the samples, at several times the cost.
         Constellation: a constellation object or a list of points.
-        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. Ignore and warn also says so, if the map would change the bits.
         Solver: auto suits nearly all cases. gabp, flooding and layered need a block length that is a power of two.
         Variance Output, Decision Output, LLR Output, Prior LLR Input: add the ports var, decisions, llr and prior.
         LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.

@@ -34,62 +34,76 @@ parameters:
     label: Noise Variance
     dtype: real
     default: '0'
--   id: prior_weights
-    label: Prior Weights
-    dtype: raw
-    default: ()
--   id: prior_vars
-    label: Prior Variances
-    dtype: raw
-    default: ()
+-   id: frame_tag
+    label: Frame Tag
+    dtype: string
+    default: ''
+    hide: part
 -   id: solver
     label: Solver
     dtype: enum
     default: '"auto"'
     options: ['"auto"', '"exact"', '"uniform"', '"gabp"', '"flooding"', '"layered"']
     option_labels: [auto, exact, uniform, gabp, flooding, layered]
+-   id: prior_weights
+    label: Prior Weights
+    category: Prior
+    dtype: raw
+    default: ()
+-   id: prior_vars
+    label: Prior Variances
+    category: Prior
+    dtype: raw
+    default: ()
+-   id: delays
+    label: Delays
+    category: Prior
+    dtype: raw
+    default: ()
+    hide: part
 -   id: prior_llr
     label: Prior LLR Input
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
 -   id: output_response
-    label: Frequency Response
-    category: Outputs
+    label: Response Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
 -   id: output_variances
-    label: Tap Variances
-    category: Outputs
+    label: Tap Var. Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
 -   id: output_response_variances
-    label: Response Variances
-    category: Outputs
+    label: Response Var. Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
 -   id: output_symbols
-    label: Symbols
-    category: Outputs
+    label: Symbol Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
 -   id: output_llrs
-    label: LLRs
-    category: Outputs
+    label: LLR Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -97,20 +111,15 @@ parameters:
     hide: part
 -   id: llr_scale
     label: LLR Scale
-    category: Outputs
+    category: Ports
     dtype: real
     default: '1.0'
     hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
--   id: frame_tag
-    label: Frame Tag
-    dtype: string
-    default: ''
-    hide: part
--   id: delays
-    label: Delays
-    category: Tuning
-    dtype: raw
-    default: ()
+-   id: n_antennas
+    label: Antennas
+    category: Ports
+    dtype: int
+    default: '1'
     hide: part
 -   id: iterations
     label: Iterations
@@ -138,15 +147,11 @@ parameters:
     hide: part
 -   id: repair
     label: Repair Damage
+    category: Tuning
     dtype: bool
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
-    hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
     hide: part
 
 inputs:
@@ -242,11 +247,11 @@ documentation: |-
         Pilots: the known symbols and 0 elsewhere, one row for each symbol of a frame. If empty, there are none with the prior LLR input, and all are 1 without it.
         Data Mask: the data cells, in the same form. If empty, they are all the others with the prior LLR input, and there are none without it.
         Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
-        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. Ignore and warn also says so, if the map would change the bits.
         Noise Variance: of one subcarrier. 0 estimates it in each frame.
         Prior Weights, Prior Variances: the mixture of zero-mean Gaussians that each tap is drawn from, such as (0.01, 0.99) and (1, 0.01). If empty, the delay profile is learned.
         Solver: auto suits nearly all cases. gabp, flooding and layered need an FFT length that is a power of two.
-        Outputs: each switch adds a port.
+        Prior LLR Input, and each Output: add a port.
         LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
         Frame Tag: the key of a tag on the first symbol of a frame. Without one, frames just follow on.
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.

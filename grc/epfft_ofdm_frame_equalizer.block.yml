@@ -43,27 +43,32 @@ parameters:
     hide: part
 -   id: len_tag_key
     label: Length Tag Key
+    category: Frames
     dtype: string
     default: frame_len
--   id: propagate_channel_state
-    label: Propagate Channel State
-    dtype: bool
-    default: 'False'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
-    hide: part
 -   id: fixed_frame_len
     label: Fixed Frame Length
+    category: Frames
     dtype: int
     default: '0'
     hide: part
 -   id: symbols_skipped
     label: Symbols Skipped
+    category: Frames
     dtype: int
     default: '0'
     hide: part
+-   id: propagate_channel_state
+    label: Propagate Channel State
+    category: Frames
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
+    hide: part
 -   id: output_llrs
     label: LLR Output
+    category: Ports
     dtype: bool
     default: 'False'
     options: ['True', 'False']
@@ -71,11 +76,19 @@ parameters:
     hide: part
 -   id: llr_scale
     label: LLR Scale
+    category: Ports
     dtype: real
     default: '1.0'
     hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+-   id: n_antennas
+    label: Antennas
+    category: Ports
+    dtype: int
+    default: '1'
+    hide: part
 -   id: noise_var
     label: Noise Variance
+    category: Tuning
     dtype: real
     default: '0'
     hide: part
@@ -119,15 +132,11 @@ parameters:
     hide: part
 -   id: repair
     label: Repair Damage
+    category: Tuning
     dtype: bool
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
-    hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
     hide: part
 
 inputs:
@@ -194,7 +203,7 @@ documentation: |-
     Parameters
         FFT Length, CP Length: in samples. Vectors are shifted, with DC in the middle.
         Constellation: the data's, as a constellation object or a list of points. Or a list of those: Data Mask then holds k for a cell of the k-th, and the LLRs are as many as the largest has. One that holds 0 is for cells that may be empty.
-        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. The default ignores it, and warns if that changes the bits.
+        Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. Ignore and warn also says so, if the map would change the bits.
         Occupied Carriers, Pilot Carriers, Pilot Symbols: as for the OFDM Carrier Allocator. No occupied carriers means all.
         Data Mask: which constellation each occupied carrier has, or 0 for none. A row of FFT Length numbers for each symbol; the rows recur.
         Length Tag Key: of the tag that begins a frame and gives its length in symbols.

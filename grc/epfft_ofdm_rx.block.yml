@@ -17,31 +17,6 @@ parameters:
     label: Packet Length Tag Key
     dtype: string
     default: length
--   id: occupied_carriers
-    label: Occupied Carriers
-    dtype: raw
-    default: None
-    hide: part
--   id: pilot_carriers
-    label: Pilot Carriers
-    dtype: raw
-    default: None
-    hide: part
--   id: pilot_symbols
-    label: Pilot Symbols
-    dtype: raw
-    default: None
-    hide: part
--   id: sync_word1
-    label: Sync Word 1
-    dtype: raw
-    default: None
-    hide: part
--   id: sync_word2
-    label: Sync Word 2
-    dtype: raw
-    default: None
-    hide: part
 -   id: bps_header
     label: Header Modulation
     dtype: int
@@ -65,24 +40,56 @@ parameters:
     label: Sync Threshold
     dtype: real
     default: '0.5'
--   id: debug_log
-    label: Log Debug Info
-    dtype: bool
-    default: 'False'
-    options: ['True', 'False']
-    option_labels: ['Yes', 'No']
+-   id: n_antennas
+    label: Antennas
+    dtype: int
+    default: '1'
+    hide: part
+-   id: occupied_carriers
+    label: Occupied Carriers
+    category: Carriers
+    dtype: raw
+    default: None
+    hide: part
+-   id: pilot_carriers
+    label: Pilot Carriers
+    category: Carriers
+    dtype: raw
+    default: None
+    hide: part
+-   id: pilot_symbols
+    label: Pilot Symbols
+    category: Carriers
+    dtype: raw
+    default: None
+    hide: part
+-   id: sync_word1
+    label: Sync Word 1
+    category: Carriers
+    dtype: raw
+    default: None
+    hide: part
+-   id: sync_word2
+    label: Sync Word 2
+    category: Carriers
+    dtype: raw
+    default: None
     hide: part
 -   id: repair
     label: Repair Damage
+    category: Tuning
     dtype: bool
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
+-   id: debug_log
+    label: Log Debug Info
+    category: Tuning
+    dtype: bool
+    default: 'False'
+    options: ['True', 'False']
+    option_labels: ['Yes', 'No']
     hide: part
 
 inputs:

@@ -50,8 +50,13 @@ parameters:
     label: Samples per Symbol
     dtype: real
     default: '4'
+-   id: delay_spread
+    label: Longest Echo (symbols)
+    dtype: real
+    default: '8'
 -   id: pulse
     label: Matched Filter
+    category: Front End
     dtype: enum
     default: rrc
     options: [rrc, none]
@@ -59,26 +64,32 @@ parameters:
     hide: part
 -   id: rolloff
     label: Roll-off
+    category: Front End
     dtype: real
     default: '0.35'
     hide: ${ 'none' if pulse == 'rrc' else 'all' }
 -   id: center
     label: Center Frequency
+    category: Front End
     dtype: real
     default: '0'
--   id: delay_spread
-    label: Longest Echo (symbols)
-    dtype: real
-    default: '8'
 -   id: llr_scale
     label: LLR Scale
+    category: Ports
     dtype: real
     default: '1.0'
     hide: ${ 'part' if llr_scale == 1 else 'none' }
 -   id: length_tag_key
     label: Length Tag Key
+    category: Ports
     dtype: string
     default: packet_len
+    hide: part
+-   id: n_antennas
+    label: Antennas
+    category: Ports
+    dtype: int
+    default: '1'
     hide: part
 -   id: max_offset
     label: Max Carrier Offset
@@ -99,11 +110,6 @@ parameters:
     default: 'True'
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
-    hide: part
--   id: n_antennas
-    label: Antennas
-    dtype: int
-    default: '1'
     hide: part
 
 inputs:

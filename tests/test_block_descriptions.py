@@ -3,6 +3,7 @@
 
 import itertools
 import re
+from collections import Counter
 from pathlib import Path
 
 import flowgraphs
@@ -196,6 +197,19 @@ def test_optional_ports_have_their_names_in_every_combination(name, platform):
         assert (shown.params["llr_scale"].hide != "all") == shown.params["output_llrs"].get_evaluated()
 
 
+def test_a_saved_connection_to_an_optional_port_is_kept(platform):
+    """Files hold a port's number among those that are on, here with a variable in the switch."""
+    graph, _shown = place(platform, "isi_equalizer", [("variable", "soft", "1")], output_llrs="soft > 0")
+    change(graph.new_block("epfft_isi_equalizer"), id="second", prior_llr="soft")
+    saved = graph.export_data() | {"connections": [["block", "1", "second", "1"]]}
+    opened = platform.make_flow_graph()
+    assert not opened.import_data(saved)
+    opened.validate()
+    (connection,) = opened.connections
+    assert [port.name for port in connection] == ["llr", "prior"] and connection.is_valid()
+    assert connection.export_data() == ("block", "1", "second", "1")
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_the_documentation_names_every_port_and_a_count_is_labelled_as_one(name):
     data = description(name)
@@ -204,6 +218,15 @@ def test_the_documentation_names_every_port_and_a_count_is_labelled_as_one(name)
         assert re.search(rf"\b{port.get('label', port.get('id', 'in'))}[:,]", ports), port
     counts = [p["label"] for p in data["parameters"] if p["dtype"] == "int"]
     assert [label for label in counts if re.fullmatch(r"(\w+ )?(Taps|Symbols)", label)] == []
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_tab_has_more_rows_than_a_dialog_opens_with(name, platform):
+    """Companion shows eight, and no scroll bar that would tell of more."""
+    _graph, shown = place(platform, name)
+    change(shown, **{key: "1" for key in ("output_llrs", "include_cell_id") if key in shown.params})
+    rows = Counter(param.category for param in shown.params.values() if param.hide != "all")
+    assert max(rows.values()) <= 8, rows
 
 
 EDGES = {
