@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import canvas
 import pytest
 import yaml
 
@@ -56,64 +57,85 @@ def complaints(output):
     ]
 
 
+COUNTS = {
+    "damaged_packets": (150, {"stock": (0.05, 0.35), "one": (0.35, 0.9), "two": (0.4, 1)}),
+    "dvbt_side_by_side": (3000, {"stock": (0, 0.02), "our": (0.15, 1)}),
+    "first_flowgraph": (0, {}),
+    "hf_modem": (30, {"our": (0.5, 1)}),
+    "isi_equalizer": (100000, {"stock": (0.008, 0.016), "our": (0.0002, 0.0015)}),
+    "ofdm_frame_equalizer": (150000, {"stock": (0.07, 0.14), "our": (0.02, 0.055)}),
+    "ofdm_recording": (900, {"stock": (0.1, 0.5), "our": (0.6, 1)}),
+    "ofdm_sensing": (50000, {"stock": (0.09, 0.11), "our": (0.03, 0.06)}),
+    "single_carrier": (100000, {"stock": (0.004, 0.009), "stream": (0, 0.002), "burst": (0, 0.002)}),
+}
+"""For each example, how far run_example.py lets it go, and the least and greatest share on each label.
+
+The bounds on packets leave room for those that are still on their way.
+"""
+
+
 @pytest.mark.parametrize("path", FLOWGRAPHS, ids=lambda path: path.name)
 @pytest.mark.usefixtures("compiled")
-def test_flowgraph_runs(path, python, folder):
-    graph = yaml.safe_load(path.read_text())
+def test_flowgraph_runs_and_shows_its_counts(path, python, folder):
+    """Plots look as clean when the data is misaligned or wrongly labelled; only the counts tell."""
+    graph, (least, bounds) = yaml.safe_load(path.read_text()), COUNTS[path.stem]
     script = folder / f"{graph['options']['parameters']['id']}.py"
     sliders = [block["name"] for block in graph["blocks"] if block["id"] == "variable_qtgui_range"]
-    assert not complaints(python(ROOT / "tests" / "run_example.py", script, *sliders))
+    output = python(ROOT / "tests" / "run_example.py", script, str(least), *sliders)
+    assert not complaints(output)
+    shown = re.findall(r"^(\w+)_count: (\d+) of (?:the last )?(\d+)$", output, re.MULTILINE)
+    shares = {name: int(count) / int(sent) for name, count, sent in shown}
+    assert shares.keys() == bounds.keys()
+    assert all(low <= shares[name] <= high for name, (low, high) in bounds.items()), shown
 
 
-COUNT_ERRORS = """
-import flowgraphs, isi_equalizer_example as example
+FROM_A_FILE = """
+import flowgraphs, numpy as np, ofdm_recording_example as example
+from gnuradio import blocks, digital, gr
+
+sender, data = gr.top_block(), np.random.default_rng(0).integers(256, size=96, dtype=np.uint8)
+sender.connect(
+    flowgraphs.source(data, [flowgraphs.tag(0, "packet_length", 96)]),
+    digital.ofdm_tx(bps_payload=2),
+    samples := flowgraphs.sink(),
+)
+flowgraphs.run(sender)
+np.array(samples.data(), np.complex64).tofile("mine.cf32")
+
 application = example.Qt.QApplication([])
-top, sinks = example.isi_equalizer_example(), [flowgraphs.sink("float32") for _ in range(2)]
-top.connect(top.ep_count, sinks[0])
-top.connect(top.lmmse_count, sinks[1])
+top, received = example.ofdm_recording_example(recording="mine.cf32"), flowgraphs.sink("uint8")
+example.snippets_main_after_init(top)
+top.connect(top.ours, received)
 with flowgraphs.running(top):
-    flowgraphs.wait_until(lambda: all(sink.data() for sink in sinks))
-print(*(sink.data()[0] for sink in sinks))
+    flowgraphs.wait_until(lambda: len(received.data()) >= 96)
+assert received.data()[:96] == data.tolist()
 flowgraphs.leave_qt()
 """
 
 
 @pytest.mark.usefixtures("compiled")
-def test_the_isi_example_counts_fewer_errors_than_lmmse(python):
-    """Its plots look as clean when the padding is in the wrong place; only the counts tell."""
-    output = python("-c", f"import sys; sys.path.append({str(ROOT / 'tests')!r})" + COUNT_ERRORS)
-    ours, lmmse = map(float, output.split()[-2:])
-    assert 5 * ours < lmmse < 2000
+def test_the_recording_example_reads_the_file_that_it_is_given(python):
+    python("-c", f"import sys; sys.path.append({str(ROOT / 'tests')!r})" + FROM_A_FILE)
 
 
-COUNT_PACKETS = """
-import flowgraphs, NAME as example
-application = example.Qt.QApplication([])
-top = example.NAME()
-with flowgraphs.running(top):
-    flowgraphs.wait_until(lambda: top.counts.items[-1] > 100 * top.counts.sizes[-1])
-print(*top.counts.report())
-flowgraphs.leave_qt()
-"""
+@pytest.mark.parametrize("path", FLOWGRAPHS, ids=lambda path: path.name)
+def test_no_block_covers_another_and_ours_follow_the_symbol_map(path):
+    graph = canvas.load(path, ROOT / "grc")
+    assert canvas.overlaps(graph) == []
+    assert all(b.params["symbol_map"].get_evaluated() for b in graph.blocks if "symbol_map" in b.params)
 
 
-def packet_counts(python, name):
-    """Return the packets of each receiver in an example, and those sent."""
-    path = f"import sys; sys.path.append({str(ROOT / 'tests')!r})"
-    pairs = re.findall(r"(\d+) of (\d+) packets", python("-c", path + COUNT_PACKETS.replace("NAME", name)))
-    return [*(int(count) for count, _ in pairs), int(pairs[0][1])]
+def test_a_block_on_a_port_of_another_is_seen():
+    graph = canvas.load(ROOT / "examples" / "first_flowgraph.grc", ROOT / "grc")
+    x, y = graph.get_block("equalizer").states["coordinate"]
+    graph.get_block("zeros").states["coordinate"] = [x + 200, y]
+    assert ("zeros", "equalizer") in canvas.overlaps(graph)
 
 
-@pytest.mark.usefixtures("compiled")
-def test_the_damaged_example_counts_more_packets_than_the_stock_receiver(python):
-    stock, ours, sent = packet_counts(python, "damaged_packets_example")
-    assert sent >= ours > max(2 * stock, 0.7 * sent)
-
-
-@pytest.mark.usefixtures("compiled")
-def test_the_antenna_example_counts_more_packets_on_two(python):
-    stock, one, two, sent = packet_counts(python, "two_antennas_example")
-    assert stock < one < 0.8 * two > 0.5 * sent
+def test_the_copies_of_a_counter_differ_only_in_their_number_of_inputs():
+    blocks = [block for path in FLOWGRAPHS for block in yaml.safe_load(path.read_text())["blocks"]]
+    codes = [block["parameters"]["_source_code"] for block in blocks if block["name"] == "counts"]
+    assert len({re.sub(r"(\* |zeros\(+)\d", "", code) for code in codes}) == 2
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
