@@ -7,8 +7,8 @@ from gnuradio.epfft.kernels.damage import damaged_moments
 from gnuradio.epfft.kernels.messages import Message, Moments
 from gnuradio.epfft.kernels.repair import Sent, limiter_excess, sent_moments
 from gnuradio.epfft.sim.channels import complex_noise
-from kernels.twins import Draw, assert_twins_agree, needs_kernels
-from scipy.stats import norm
+from kernels.twins import Draw, assert_twins_agree, assert_variances_agree, needs_kernels
+from scipy.stats import norm, truncnorm
 
 
 def damaged_case(draw, n, pooled):
@@ -69,6 +69,17 @@ def test_a_sample_far_from_its_cavity_keeps_finite_moments(real):
     damaged_moments(cavity, cast(np.array([[1, 1, 1e4j]])), *model, out, np.arange(1))
     np.testing.assert_allclose(out.mean, [[0, 10, 1e4j / 1.1]], rtol=1e-3, atol=1e-3)
     assert np.all((out.var > 0) & (out.var <= 1e-5))
+
+
+@pytest.mark.usefixtures("backend")
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_a_clipped_sample_without_noise_has_the_variance_of_a_truncated_gaussian(real):
+    cast, short = Draw(real).cast, np.array([[0, 3, 7.9, 8.1, 12, 30]])
+    cavity = Message(cast((1 - short) * (1 + 1j) / 2), cast(np.array([[0.5]])))  # Each rail has variance 1.
+    out = Moments(cast(0j * short), cast(0 * short))
+    model = cast(np.array([[0.0, 0, 1]])), cast(np.array([[-1.0, 1, -1, 1]]))
+    damaged_moments(cavity, cast(np.full(short.shape, 1 + 1j)), *model, out, np.arange(1))
+    assert_variances_agree(out.var, 2 * truncnorm.var(short, np.inf), out.var.dtype, fitted=True)
 
 
 QAM = (np.array([-3, -1, 1, 3])[:, None] + 1j * np.array([-3, -1, 1, 3])).ravel() / 3

@@ -9,7 +9,9 @@ from gnuradio.epfft.kernels.messages import Message, Moments
 from kernels.twins import needs_kernels
 
 pytestmark = needs_kernels
-LANES = {"SCALAR": 1, "EMU128": 4, "SSE4": 4, "NEON": 4, "NEON_WITHOUT_AES": 4, "AVX2": 8, "AVX3": 16}
+LANES = {"SCALAR": 1, "AVX2": 8, "AVX3": 16} | dict.fromkeys(
+    ["EMU128", "SSE2", "SSE4", "NEON", "NEON_WITHOUT_AES"], 4
+)
 """Of float32, in each of Highway's targets."""
 
 
