@@ -80,6 +80,10 @@ endif()
 
 Python_add_library(_native MODULE WITH_SOABI ${binding_sources})
 target_link_libraries(_native PRIVATE kernels pybind11::headers)
+# Most of a binding's build time is pybind11's, so they are compiled in two lots. Their names must not clash.
+list(LENGTH binding_sources lot)
+math(EXPR lot "(${lot} + 1) / 2")
+set_target_properties(_native PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE ${lot})
 if(EPFFT_IN_PLACE)
   set_target_properties(_native PROPERTIES LIBRARY_OUTPUT_DIRECTORY "${PROJECT_SOURCE_DIR}/python/epfft")
 endif()

@@ -17,7 +17,7 @@ py::object smooth_angles(py::handle measured, py::handle precision, py::handle w
     return py::make_tuple(angles, var);
 }
 
-const Registrar registrar([](py::module_& module) { module.def("smooth_angles", &smooth_angles); });
+const Registrar register_angles([](py::module_& module) { module.def("smooth_angles", &smooth_angles); });
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -17,7 +17,9 @@ py::object banded_marginals(py::handle band, py::handle extra, py::handle shift)
     return out;
 }
 
-const Registrar registrar([](py::module_& module) { module.def("banded_marginals", &banded_marginals); });
+const Registrar register_banded([](py::module_& module) {
+    module.def("banded_marginals", &banded_marginals);
+});
 
 }  // namespace
 }  // namespace epfft::bindings

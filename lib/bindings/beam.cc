@@ -26,7 +26,7 @@ py::object beam_posteriors(py::handle scores, py::handle centres, py::handle fil
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("beam_posteriors", &beam_posteriors); });
+const Registrar register_beam([](py::module_& module) { module.def("beam_posteriors", &beam_posteriors); });
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -50,7 +50,7 @@ py::object butterfly_stages(py::handle rightward, py::handle leftward, py::handl
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_butterflies([](py::module_& module) {
     module.def("butterfly_sweep", &butterfly_sweep);
     module.def("butterfly_stages", &butterfly_stages);
 });

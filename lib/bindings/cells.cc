@@ -85,7 +85,7 @@ py::object cell_llrs(py::handle cavity, const py::tuple& cells, py::handle point
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_cells([](py::module_& module) {
     module.def("cell_moments", &cell_moments);
     module.def("cell_sites", &cell_sites);
     module.def("cell_decisions", &cell_decisions);

@@ -69,7 +69,7 @@ py::object moving_excess(py::handle powers, py::handle usual, const py::tuple& w
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_chunks([](py::module_& module) {
     module.def("chunk_agreement", &chunk_agreement);
     module.def("chunk_summary", &chunk_summary);
     module.def("scale_chunks", &scale_chunks);

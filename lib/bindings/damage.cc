@@ -27,7 +27,7 @@ py::object damaged_moments(py::handle cavity, py::handle received, py::handle no
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("damaged_moments", &damaged_moments); });
+const Registrar register_damage([](py::module_& module) { module.def("damaged_moments", &damaged_moments); });
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -104,7 +104,7 @@ py::object project_sites(py::handle shift, py::handle precision, py::handle basi
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_expansion([](py::module_& module) {
     module.def("expand_response", &expand_response);
     module.def("expand_taps", &expand_taps);
     module.def("equalize_expanded", &equalize_expanded);

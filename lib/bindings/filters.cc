@@ -36,7 +36,7 @@ py::object correlate_valid(py::handle samples, py::handle basis, py::handle symb
     return slide<Correlate>(samples, "samples", basis, symbols, false);
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_filters([](py::module_& module) {
     module.def("convolve_valid", &convolve_valid);
     module.def("correlate_valid", &correlate_valid);
 });

@@ -46,7 +46,7 @@ py::object adopt_moments(py::handle found, py::handle out, py::handle wanted) {
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_gaps([](py::module_& module) {
     module.def("fill_gaps", &fill_gaps);
     module.def("clear_gaps", &clear_gaps);
     module.def("adopt_moments", &adopt_moments);

@@ -53,7 +53,7 @@ py::object equalize_cells(py::handle received, py::handle mean, py::handle var, 
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_grids([](py::module_& module) {
     module.def("role_sums", &role_sums);
     module.def("pilot_sites", &pilot_sites);
     module.def("equalize_cells", &equalize_cells);

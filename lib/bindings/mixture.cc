@@ -25,7 +25,9 @@ py::object mixture_moments(py::handle cavity, py::handle log_weights, py::handle
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("mixture_moments", &mixture_moments); });
+const Registrar register_mixture([](py::module_& module) {
+    module.def("mixture_moments", &mixture_moments);
+});
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -58,7 +58,7 @@ py::object tap_gram(py::handle symbols, py::handle weights, py::handle basis) {
     return std::move(out);
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_moving([](py::module_& module) {
     module.def("symbol_equations", &symbol_equations);
     module.def("band_cavities", &band_cavities);
     module.def("tap_gram", &tap_gram);

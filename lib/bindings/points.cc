@@ -64,7 +64,7 @@ py::object point_llrs(py::handle cavity, py::handle points, py::handle log_prior
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_points([](py::module_& module) {
     module.def("point_moments", &point_moments);
     module.def("axis_moments", &axis_moments);
     module.def("point_decisions", &point_decisions);

@@ -48,7 +48,7 @@ py::object limiter_excess(py::handle mean, py::handle model) {
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_repair([](py::module_& module) {
     module.def("sent_moments", &sent_moments);
     module.def("limiter_excess", &limiter_excess);
 });

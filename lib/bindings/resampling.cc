@@ -25,7 +25,9 @@ py::object polyphase_filter(py::handle samples, py::handle bank,
     return std::move(out);
 }
 
-const Registrar registrar([](py::module_& module) { module.def("polyphase_filter", &polyphase_filter); });
+const Registrar register_resampling([](py::module_& module) {
+    module.def("polyphase_filter", &polyphase_filter);
+});
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -18,7 +18,7 @@ py::object sample_peaks(py::handle samples) {
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("sample_peaks", &sample_peaks); });
+const Registrar register_screening([](py::module_& module) { module.def("sample_peaks", &sample_peaks); });
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -34,7 +34,7 @@ py::object update_sites(py::handle site, py::handle cavity, py::handle moments, 
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("update_sites", &update_sites); });
+const Registrar register_sites([](py::module_& module) { module.def("update_sites", &update_sites); });
 
 }  // namespace
 }  // namespace epfft::bindings

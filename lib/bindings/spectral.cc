@@ -93,7 +93,7 @@ py::object conjugate_gradients(py::handle time, py::handle freq, py::handle beli
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_spectral([](py::module_& module) {
     module.def("weighted_spectrum", &weighted_spectrum);
     module.def("weighted_samples", &weighted_samples);
     module.def("matched_filter", &matched_filter);

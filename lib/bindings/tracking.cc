@@ -61,7 +61,7 @@ py::object label_runs(py::handle scores, py::handle penalties) {
     });
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_tracking([](py::module_& module) {
     module.def("track_carrier", &track_carrier);
     module.def("undo_gains", &undo_gains);
     module.def("label_runs", &label_runs);

@@ -20,7 +20,9 @@ py::object trellis_posteriors(py::handle symbols, py::handle branches) {
     });
 }
 
-const Registrar registrar([](py::module_& module) { module.def("trellis_posteriors", &trellis_posteriors); });
+const Registrar register_trellis([](py::module_& module) {
+    module.def("trellis_posteriors", &trellis_posteriors);
+});
 
 }  // namespace
 }  // namespace epfft::bindings

@@ -56,7 +56,7 @@ py::object carrier_posterior(py::handle shift, py::handle precision, py::handle 
     return py::make_tuple(response, response_var, mean, var, residual);
 }
 
-const Registrar registrar([](py::module_& module) {
+const Registrar register_window([](py::module_& module) {
     module.def("window_posterior", &window_posterior);
     module.def("dense_posterior", &dense_posterior);
     module.def("carrier_posterior", &carrier_posterior);
