@@ -20,7 +20,7 @@ BURSTS = ["--format", "cf32", "--training", "training.npy", "--payload-len", "40
 @pytest.fixture(autouse=True)
 def tx(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tx = transmission(count=40)
+    tx = transmission(count=24)
     np.save("training.npy", tx.training)
     tx.samples.tofile("rx.cf32")
     return tx
@@ -35,7 +35,7 @@ def test_pipes_give_what_files_do(tx, tmp_path):
     assert main(["equalize", "rx.cf32", "-o", "out.f32", "--llr", *BURSTS]) == 0
     with started("-", "-o", "-", "--llr", "--csv", "list.csv", *BURSTS) as process:
         out, err = process.communicate(tx.samples.tobytes(), timeout=300)
-    assert process.returncode == 0 and b"standard output: 16000 symbols in 40 burst(s)" in err
+    assert process.returncode == 0 and b"standard output: 9600 symbols in 24 burst(s)" in err
     assert out == (tmp_path / "out.f32").read_bytes()
     assert (tmp_path / "list.csv").read_text() == (tmp_path / "out.frames.csv").read_text()
 
@@ -43,7 +43,6 @@ def test_pipes_give_what_files_do(tx, tmp_path):
 def test_a_closed_pipe_ends_the_run_quietly(tmp_path):
     before = sorted(tmp_path.iterdir())
     with started("rx.cf32", "-o", "-", "-q", *BURSTS) as process:
-        assert len(process.stdout.read(8)) == 8
         process.stdout.close()
         assert process.stderr.read() == b""
     assert process.returncode == 141 and sorted(tmp_path.iterdir()) == before

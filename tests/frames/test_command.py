@@ -62,6 +62,14 @@ def test_frames_are_received_and_listed(sent, recording, tmp_path, capsys):
     assert "in 5 frame(s)" in capsys.readouterr().out and (tmp_path / "p.png").exists()
 
 
+def test_a_frame_is_written_as_bits_of_its_own_constellation(sent, tmp_path):
+    np.save("points.npy", QPSK[::-1])
+    labels = np.abs(FRAME.pilots[:64, None] - QPSK[::-1]).argmin(axis=1)
+    (tmp_path / "frame.bits").write_text("".join(f"{label:02b}" for label in labels) + "??" * 192)
+    assert equalize("audio.wav", *SIGNAL, "--frame", "frame.bits", "--pilot-constellation", "points.npy") == 0
+    np.testing.assert_allclose(np.load("out.npy"), sent.ravel(), atol=1e-3)
+
+
 def test_a_scrambler_is_undone(sent):
     np.save("rotation.npy", np.full(256, 1j))
     assert (
@@ -95,6 +103,13 @@ def test_the_recorded_hf_modem(data):
     np.testing.assert_allclose(np.load("out.npy"), truth["points"][truth["sent"]].ravel(), atol=0.01)
 
 
+def test_the_recorded_hf_modem_shows_its_symbol_rate(data, capsys):
+    data("stanag4285")
+    signal = "--symbol-rate", 2000, "--center", 1800, "--rolloff", 0.2
+    assert equalize(path("stanag4285.wav"), *signal, "--frame", path("stanag4285.npz")) == 1
+    assert capsys.readouterr().err.endswith("give --symbol-rate 2400\n")
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -111,6 +126,11 @@ def test_the_recorded_hf_modem(data):
             ["audio.wav", "--symbol-rate", 1000, "--center", 1500, "--frame", "frame.txt"],
             "no frame was found",
         ),
+        (["audio.wav", "--swap-iq"], "no I and Q"),
+        (["audio.wav", "--csv", "list.csv"], "needs --frame or --payload-len"),
+        (["audio.wav", "--pilot-constellation", "bpsk"], "needs --training or --frame"),
+        (["audio.wav", *SIGNAL, "--frame", "frame.txt", "--csv", "out.npy"], "the same file"),
+        (["audio.wav:left"], "nothing by name"),
         (["broken.wav"], "not a WAV file"),
     ],
 )

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gnuradio.epfft.io import matlab
 from gnuradio.epfft.io.recordings import open_recording
 from gnuradio.epfft.io.sequences import read_sequence
 from scipy.io import savemat
@@ -27,12 +26,10 @@ def save_v73(name, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
-@pytest.fixture(params=["npy", "npz", "v5", "v5 in pieces", "v7 in pieces", "v7.3"])
-def save(request, monkeypatch):
+@pytest.fixture(params=["npy", "npz", "v5", "v7", "v7.3"])
+def save(request):
     """save(array, **others) returns the name of the file."""
     kind = request.param
-    if "in pieces" in kind:
-        monkeypatch.setattr(matlab, "MOST_LOADED", 100)
 
     def save(array, **others):
         if kind == "npy":
@@ -42,7 +39,7 @@ def save(request, monkeypatch):
         elif kind == "v7.3":
             save_v73("rx.mat", {**others, "rx": array})
         else:
-            savemat("rx.mat", {"note": "text", **others, "rx": array}, do_compression="v7" in kind)
+            savemat("rx.mat", {"note": "text", **others, "rx": array}, do_compression=kind == "v7")
         return f"rx.{kind if kind.startswith('np') else 'mat'}"
 
     return save
@@ -92,14 +89,23 @@ def test_variables_are_chosen_by_name_and_give_the_rate(write, signal, read):
             read(name)
 
 
-def test_doubles_that_matlab_stored_as_bytes_keep_their_values(read, monkeypatch):
+def test_doubles_that_matlab_stored_as_bytes_keep_their_values(read):
     savemat("rx.mat", {"rx": np.arange(200, dtype=np.uint8)})
     content = bytearray(Path("rx.mat").read_bytes())
     content[144] = 6  # The class, from uint8 to double.
     Path("rx.mat").write_bytes(content)
-    for most in (1000, 100):
-        monkeypatch.setattr(matlab, "MOST_LOADED", most)
-        np.testing.assert_array_equal(read("rx.mat"), np.arange(200))
+    np.testing.assert_array_equal(read("rx.mat"), np.arange(200))
+
+
+@pytest.mark.parametrize(("compressed", "place"), [(False, 176), (True, -1)])
+def test_a_wrong_stored_type_or_checksum_is_named(signal, read, compressed, place):
+    savemat("rx.mat", {"rx": signal[:99]}, do_compression=compressed)
+    content = bytearray(Path("rx.mat").read_bytes())
+    content[place] ^= 0x70
+    Path("rx.mat").write_bytes(content)
+    for reader in (read, read_sequence):
+        with pytest.raises(ValueError, match="not a MATLAB file"):
+            reader("rx.mat")
 
 
 def test_version_7_3_says_what_it_needs(signal, read, monkeypatch):

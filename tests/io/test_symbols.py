@@ -48,6 +48,7 @@ def read(word, content=None, points=QPSK):
         ("fc32:t.dat", SYMBOLS.astype(np.complex64)),
         ("t.cs16", (999 * SYMBOLS.view(float)).astype("<i2")),
         ("scaled:t.txt", str((2 * SYMBOLS).tolist())),
+        ("ascii.mat", "MATLAB export\n" + "".join(f"{z.real:e} {z.imag:e}\n" for z in SYMBOLS)),
         ("text.cf32", str(SYMBOLS.tolist())),
         ("symbols.bits", str(SYMBOLS.tolist())),
     ],
@@ -76,6 +77,7 @@ def test_question_marks_stand_for_data():
         ("0 1 1 0 1", "bits:t.txt"),
         ("12 34 56", "hex:t.txt"),
         ("01 10 11", "bits:t.txt"),
+        ("AB\n10\n11", "hex:t.txt"),
         ("1+1j -1+1j 1-1j", r"+3.0 dB from the constellation's power: write scaled:t.txt"),
         ("1 -1 -1 1", None),
         ("1e0 1e0 1e0", None),
@@ -103,7 +105,7 @@ def test_scaling_finds_the_points_whatever_their_mean_power():
 @pytest.mark.parametrize(
     ("word", "content", "cause"),
     [
-        ("t.txt", "01101", "5 bits are no whole number of 2-bit symbols"),
+        ("t.txt", "11101", "5 bits are no whole number of 2-bit symbols"),
         ("t.txt", "0x5, 0xAB", "leading zero"),
         ("t.txt", "0x1A, 10", "'10' is not hexadecimal"),
         ("t.txt", "00000000  1a cf 0c 1d", "offsets"),

@@ -153,6 +153,11 @@ def test_an_input_is_never_overwritten(tx, output, tmp_path, capsys):
     assert (tmp_path / output).read_bytes() == before
 
 
+def test_nor_is_one_that_is_named_with_its_form(capsys):
+    assert equalize("rx.cf32", "--training", "symbols:training.txt", output="training.txt") == 1
+    assert "is an input" in capsys.readouterr().err
+
+
 def test_an_interrupted_run_leaves_the_old_result(tmp_path, monkeypatch):
     (tmp_path / "out.npy").write_text("old")
     before, add = sorted(tmp_path.iterdir()), Report.add

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import hilbert
 
+from ..estimation.phase import phasors
 from ..kernels.messages import Array
 from ..receivers.single_carrier.settings import MAX_OFFSET
-from ..sync.frame_search import CELL, FrameSearch
+from ..sync.frame_search import CELL, FrameSearch, Sighting
 from ..sync.front_end import FrontEnd, Resampler
 from ._clues import band_center, clock_lines
 from ._excerpts import SYMBOLS
@@ -31,11 +32,15 @@ _WIDEST = 0.5
 """In cycles a symbol: the offsets that are searched, which are all that one sample a symbol tells apart."""
 _USUAL_SPS = 1, 2, 4
 """Tried in any case: the first two show no line, and neither do pulses of a small roll-off."""
-_SAME_RATE, _ROUND_RATE = 1e-5, 1e-3
+_SAME_RATE, _ROUND_RATE = 1e-5, 2e-3
 """Rates so close are one; and one that was measured is first tried as a round number so close to it."""
 _MARGIN = 1.25
 """The --max-offset that is advised, over the offset that was seen."""
-_TRIALS = 8
+_RETESTED = 16
+"""The strongest sightings of a search, of which at the right rate a few may be false."""
+_RIVAL = 0.5
+"""At one rate, sightings with this share of the best one's strength are tried too."""
+_TRIALS = 12
 """The most runs of the receiver on an excerpt."""
 
 
@@ -52,12 +57,12 @@ def find_cause(
     args: argparse.Namespace, known: Known, rates: Rates, pattern: Array, excerpts: list[Array]
 ) -> str | None:
     """Return a sentence with the cause and the options that mend it, or None if none fits."""
-    proposals = ((each, guess) for each in excerpts for guess in _sighted(each, pattern[:_PATTERN], rates))
-    mended = ((each, *_mended(args, rates, guess)) for each, guess in proposals)
-    for excerpt, trial, trial_rates, findings in itertools.islice((m for m in mended if m[-1]), _TRIALS):
-        if _receives(trial, known, trial_rates, excerpt):
-            causes, remedies = zip(*findings, strict=True)
-            return f"It is received if {' and '.join(causes)}: {' and '.join(remedies)}"
+    for excerpt in excerpts:
+        for guess in itertools.islice(_sighted(excerpt, pattern[:_PATTERN], rates), _TRIALS):
+            trial, trial_rates, findings = _mended(args, rates, guess)
+            if findings and _receives(trial, known, trial_rates, excerpt):
+                causes, remedies = zip(*findings, strict=True)
+                return f"It is received if {' and '.join(causes)}: {' and '.join(remedies)}"
     return None
 
 
@@ -67,24 +72,24 @@ def _sighted(excerpt: Array, pattern: Array, rates: Rates) -> Iterator[_Guess]:
         return
     excerpt = excerpt / np.abs(excerpt).max()
     analytic = hilbert(excerpt.real) if rates.is_real else excerpt
-    band = band_center(excerpt, rates.is_real)
-    for sps in _rates_to_try(analytic, rates):
+    middle = band_center(excerpt, rates.is_real)
+    for sps in _rates_to_try(clock_lines(analytic), rates):
         found = []
         for swap in (False, True):
             # To swap I and Q mirrors the spectrum. A real signal has its mirror image in it already.
             centers = [-rates.center if swap and rates.is_real else rates.center]
-            if band is not None and abs(band * (-1) ** swap - centers[0]) * sps > _WIDEST / 2:
-                centers.append(band * (-1) ** swap)
+            if middle is not None and abs(middle * (-1) ** swap - centers[0]) * sps > _WIDEST / 2:
+                centers.append(middle * (-1) ** swap)
             samples = swapped(excerpt) if swap and not rates.is_real else excerpt
             for center in centers:
                 if seen := _search(samples, pattern, sps, center, rates.is_real):
                     found.append((seen[0], _Guess(sps, center, swap, seen[1])))
-        yield from (guess for _, guess in sorted(found, key=lambda pair: -pair[0]))
+        found.sort(key=lambda pair: -pair[0])
+        yield from (guess for strength, guess in found if strength >= _RIVAL * found[0][0])
 
 
-def _rates_to_try(analytic: Array, rates: Rates) -> list[float]:
+def _rates_to_try(lines: list[float], rates: Rates) -> list[float]:
     """Return samples a symbol. Below 2, the line of the clock lies folded at one less its frequency."""
-    lines = clock_lines(analytic)
     measured = [1 / line for line in lines] + [1 / (1 - line) for line in lines[:1]]
     tried: list[float] = []
     for sps in [rates.sps, *(way for each in measured for way in _roundings(each, rates)), *_USUAL_SPS]:
@@ -111,10 +116,23 @@ def _search(
     except ValueError:  # No signal can be at this rate and place.
         return None
     baseband = Resampler(front).push(samples[: math.ceil(SYMBOLS * sps)], last=True)
-    search = FrameSearch(pattern, front.branches, SPAN, _WIDEST, False, len(pattern))
-    padding = search.before, search.after + -len(baseband) % (CELL * front.branches)
-    best = max(search.scan(np.pad(baseband, padding), 0), key=lambda each: each.strength, default=None)
-    return best and (best.strength, best.frequency / (2 * np.pi))
+    branches, span, confirmed = front.branches, front.branches * len(pattern), []
+    wide, narrow = (FrameSearch(pattern, branches, SPAN, most, False, len(pattern)) for most in (_WIDEST, 0))
+    # The search's test of several paths holds only near the pattern's own frequency, so it is repeated there.
+    for each in sorted(_scan(wide, baseband, branches), key=lambda each: -each.strength)[:_RETESTED]:
+        start, stop = max(each.position, 0), max(each.position + span, 0)
+        if 2 * np.count_nonzero(baseband[start:stop]) > span:  # A few samples beside zeros fit any pattern.
+            near = baseband[max(start - span, 0) : stop + span]
+            still = near * phasors(-each.frequency / branches * np.arange(len(near)))
+            confirmed += [
+                (seen.strength, each.frequency / (2 * np.pi)) for seen in _scan(narrow, still, branches)
+            ]
+    return max(confirmed, default=None)
+
+
+def _scan(search: FrameSearch, baseband: Array, branches: int) -> list[Sighting]:
+    padding = search.before, search.after + -len(baseband) % (CELL * branches)
+    return search.scan(np.pad(baseband.astype(np.complex64), padding), 0)
 
 
 def _mended(
@@ -135,10 +153,10 @@ def _mended(
     frequency = (guess.center + guess.offset / guess.sps + 0.5) % 1 - 0.5
     center, offset = rates.center, (frequency - rates.center) * guess.sps
     beyond = f"its carrier is {offset:+.2g} cycles a symbol off, beyond --max-offset"
-    if _MARGIN * abs(offset) > MAX_OFFSET:
+    if abs(offset) > max(args.max_offset, MAX_OFFSET / _MARGIN):
         center = frequency
         option = f"--center={center * rate:.6g}" if rate else f"--sample-rate 1 --center={center:.6g}"
-        mirrored = guess.swap and rates.is_real
+        mirrored = rates.is_real and center * rates.center < 0
         findings.append(("it is in the other sideband" if mirrored else beyond, f"give {option}"))
     elif abs(offset) > args.max_offset:
         trial.max_offset = float(f"{_MARGIN * abs(offset):.2g}")

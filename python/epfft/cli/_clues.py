@@ -6,7 +6,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter
-from scipy.signal import find_peaks, welch
+from scipy.signal import welch
 
 from ..kernels.messages import Array, energy
 
@@ -16,12 +16,13 @@ _OVER_FLOOR, _BELOW_PEAK = 2.0, 0.25
 """The signal's band is where the density is twice the floor's, and within 6 dB of its peak."""
 _FLOOR_QUANTILE = 0.1
 """A signal leaves at least this share of the band to the noise, or it has no centre to find."""
-_LINE = 25.0
-"""A line is so many times the median around it, which one bin of noise in 2^25 is."""
-_NEIGHBOURS, _PADDING, _LINES = 128, 4, 2
-"""The bins in that median; the padding that places a line to a quarter of a bin; the lines that are tried."""
-_LEAST_CYCLES = 200
-"""A line of fewer cycles in the excerpt is the rhythm of bursts or of fading, not that of symbols."""
+_CELL, _PADDING = 256, 4
+"""Lines are the highest of cells of so many bins, and are placed to a quarter of a bin."""
+_AROUND, _PROMINENT = 15, 3.0
+"""A line is so many times the median of the highest in so many cells. Noise all but never is, and neither is
+one in the comb of lines that repeated frames make."""
+_LINES = 3
+"""The most that are returned: a harmonic or an interferer may stand out more than the clock."""
 
 
 def band_center(samples: Array, is_real: bool) -> float | None:
@@ -36,20 +37,20 @@ def band_center(samples: Array, is_real: bool) -> float | None:
 
 
 def clock_lines(baseband: Array) -> list[float]:
-    """Return symbol rates in cycles a sample that the signal's power has lines at, the strongest first.
+    """Return frequencies in cycles a sample where the signal's power has a line, the most prominent first.
 
     Shaped pulses swell the power once a symbol. Square ones keep it level, and show in their steps.
     """
-    found: list[tuple[float, float]] = []
-    size = _PADDING * fft.next_fast_len(len(baseband))
+    size, width = _PADDING * fft.next_fast_len(len(baseband)), _PADDING * _CELL
+    found: dict[int, tuple[float, float]] = {}
     for feature in (baseband, np.diff(baseband)) if len(baseband) > _BINS else ():
         power = energy(feature.astype(complex))
         spectrum = energy(fft.rfft(power - power.mean(), size))
-        width = _PADDING * _NEIGHBOURS
-        cells = np.pad(spectrum, (0, -len(spectrum) % width), "reflect").reshape(-1, width)
-        floor = np.repeat(np.median(cells, axis=1), width)[: len(spectrum)]
-        peaks = find_peaks(spectrum * (spectrum > _LINE * floor), distance=width)[0]
-        peaks = peaks[peaks > _PADDING * _LEAST_CYCLES]
-        peaks = peaks[np.argsort(-spectrum[peaks])[:_LINES]]
-        found += [(spectrum[peak] / floor[peak], peak / size) for peak in peaks if floor[peak]]
-    return [rate for _, rate in sorted(found, reverse=True)]
+        cells = np.pad(spectrum, (0, -len(spectrum) % width)).reshape(-1, width)
+        peaks = cells.max(axis=1)
+        prominence = peaks / (median_filter(peaks, _AROUND, mode="mirror") + np.finfo(float).tiny)
+        # The first cell holds the rhythm of bursts and of fading.
+        for cell in 1 + np.flatnonzero(prominence[1:] > _PROMINENT):
+            line = prominence[cell], (cell * width + cells[cell].argmax()) / size
+            found[cell] = max(line, found.get(cell, line))
+    return [float(frequency) for _, frequency in sorted(found.values(), reverse=True)[:_LINES]]

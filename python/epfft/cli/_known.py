@@ -61,6 +61,8 @@ def _points(word: str) -> Array:
 
 
 def _check_options(args: argparse.Namespace) -> None:
+    if [args.recording, *named_files(args)].count(Path("-")) > 1:
+        raise ValueError("standard input can serve only one file")
     if args.frame:
         for name in ("training", "taps", "n_taps", "payload_len", "start", "period"):
             if getattr(args, name) is not None:

@@ -40,10 +40,11 @@ def check_outputs(args: argparse.Namespace, table: Path | None, inputs: list[Pat
     """Refuse outputs that cannot be written, or that would destroy an input or each other."""
     outputs = [path for path in (args.output, args.plot, table) if path]
     for output in outputs:
+        file = Path("/dev/stdout") if is_standard_output(output) else output
+        if file.is_file() and any(os.path.exists(path) and file.samefile(path) for path in inputs):
+            raise ValueError(f"{file} is an input, and would be overwritten")
         if _is_stream(output):
             continue
-        if output.exists() and any(os.path.exists(path) and output.samefile(path) for path in inputs):
-            raise ValueError(f"{output} is an input, and would be overwritten")
         if output.exists() and not output.is_file():
             raise ValueError(f"{output} is not a regular file")
         if not output.parent.is_dir():

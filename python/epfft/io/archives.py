@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import gzip
 import lzma
 import tarfile
 import zipfile
@@ -17,13 +16,14 @@ from typing import Any
 from .sources import CHUNK, Source, Window
 
 ZIP_MAGIC = b"PK\x03\x04"
-_DAMAGE = tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, zlib.error, EOFError
+_DAMAGE = tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError
 
 
 def members(path: Path) -> dict[str, Source]:
     """Return the files in an archive by their names there, but for the resource forks that macOS adds."""
+    is_zip = Source.of(path).read(0, len(ZIP_MAGIC)) == ZIP_MAGIC
     with _damage_named(path):
-        if Source.of(path).read(0, len(ZIP_MAGIC)) == ZIP_MAGIC:
+        if is_zip:
             with zipfile.ZipFile(path) as zipped:
                 found = [(each.filename, each.file_size, each) for each in zipped.infolist()]
         else:

@@ -25,17 +25,15 @@ _DUMP = re.compile(r"\A0{6,8}(: | +[0-9a-f]{2,4} )", re.I)
 """How xxd, hexdump and od begin."""
 _TITLE_LETTERS = 0.2
 """In a title, more than this share of the letters and digits are beyond F. In a slip of the finger, fewer."""
-_LEAST_RUN = 4
-"""So many binary digits, as a decimal number, are beyond the scale that training may have."""
 
 
 def form_of(text: str) -> str | None:
-    """Return "bits" or "hex" if the text can be nothing else. Numbers that stand apart may be symbols."""
+    """Return "bits" or "hex" if the text is all of that form. Decimal numbers are not taken for hex."""
     words = [word for _, word in _words(text)]
     if not words:
         return None
     if all(map(_DIGITS["bits"].fullmatch, words)):
-        return "bits" if any(len(word) >= _LEAST_RUN or "?" in word for word in words) else None
+        return "bits"
     if words[0].lower().startswith("0x"):
         return "hex"
     whole_bytes = all(_DIGITS["hex"].fullmatch(word) and len(word.lstrip("x$")) % 2 == 0 for word in words)

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """MATLAB files: SciPy reads those up to version 7, and h5py those of version 7.3.
 
-SciPy loads only whole variables. So the bytes of a long one are located here, and read piece by piece.
+SciPy loads only whole variables. So the bytes of a recording are located here, and read piece by piece.
 """
 
 from __future__ import annotations
@@ -24,18 +24,28 @@ from .samples import Encoding, Table
 from .sources import CHUNK, END, Source, Window, choose
 
 MAT_MAGIC = b"MATLAB "
-MOST_LOADED = 1 << 20
-"""A variable of up to so many numbers is loaded whole: 16 MiB at most."""
+_MOST_LOADED = 1 << 20
+"""The numbers of a sequence, which is loaded whole: 16 MiB at most."""
 _LISTED = 1 << 12
 """Bytes that hold any variable's name and shape."""
 _RATES = "fs", "sample_rate", "samplerate", "samp_rate"
 """The names, in any case, of a scalar that is taken for the sample rate."""
 _INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
-_CLASSES = {"double": "f8", "single": "f4", "logical": "u1"} | {name: name for name in _INTEGERS}
+_CLASSES = {"double": "f8", "single": "f4", "logical": "f4"} | {name: name for name in _INTEGERS}
 
 # The layout of versions 5 to 7: a header, then elements that each begin with their type and size.
-_HEADER, _TAG, _COMPRESSED, _COMPLEX_FLAG = 128, 8, 15, 0x800
+_HEADER, _TAG, _COMPRESSED, _LEADING = 128, 8, 15, 3
+_COMPLEX_FLAG, _CLASS_MASK, _SPARSE = 0x800, 0xFF, 5
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+
+
+def is_mat(source: Source) -> bool:
+    """Tell a MATLAB file from text, which may begin with that word too, or be saved as .mat with -ascii."""
+    head = source.read(0, _HEADER)
+    if head.startswith(MAT_MAGIC):
+        return b" MAT-file" in head
+    # Version 4 has no header. It begins with a small 32-bit number.
+    return source.name.lower().endswith(".mat") and b"\0\0" in head[:4]
 
 
 class _ShortReads(io.FileIO):
@@ -64,8 +74,8 @@ class MatFile:
     def vector(self, name: str | None) -> Array:
         """Return a short variable as MATLAB shows it. It needs no name if all others are scalars."""
         name = self._chosen(name)
-        if math.prod(self._shapes[name]) > MOST_LOADED:
-            raise ValueError(f"{name} has more than {MOST_LOADED} numbers: is it the recording?")
+        if math.prod(self._shapes[name]) > _MOST_LOADED:
+            raise ValueError(f"{name} has more than {_MOST_LOADED} numbers: is it the recording?")
         return self._load(name)
 
     def table(self, name: str | None) -> Table:
@@ -74,8 +84,13 @@ class MatFile:
         label, shape = f"{self._path}:{name}", self._shapes[name]
         if self._version == 2:
             table = sliced(label, shape[::-1], self._h5[name].dtype, self._h5[name].__getitem__)
-        elif self._version == 1 and math.prod(shape) > MOST_LOADED:
-            table = self._streamed(label, name)
+        elif self._version == 1:
+            parts = self._parts(name)
+            table = dataclasses.replace(
+                parts[0],
+                encoding=parts[0].encoding._replace(is_complex=len(parts) > 1),
+                read=lambda wanted: joined([part.read(wanted) for part in parts], 2),
+            )
         else:
             array = self._load(name)
             table = sliced(label, shape, array.dtype, array.__getitem__)
@@ -95,6 +110,8 @@ class MatFile:
     def _load(self, name: str) -> Array:
         from scipy.io import loadmat
 
+        if self._version == 1:
+            self._parts(name)  # SciPy crashes on a stored type that does not exist.
         with self._damage_named():
             if self._version < 2:
                 return loadmat(str(self._path), appendmat=False, variable_names=[name])[name]
@@ -118,37 +135,32 @@ class MatFile:
             if hasattr(each, "shape") and not each.attrs.get("MATLAB_empty")
         ]
 
-    def _streamed(self, label: str, name: str) -> Table:
-        """A matrix holds flags, dimensions, its name, all real parts and all imaginary parts."""
-        file = Source.of(self._path)
-        order = "<" if file.read(_HEADER - 2, 2) == b"IM" else ">"
+    def _parts(self, name: str) -> list[Table]:
+        """Return the real parts, and any imaginary ones. They follow the flags, the shape and the name."""
+        source = dataclasses.replace(Source.of(self._path), name=f"{self._path}:{name}")
+        order = "<" if source.read(_HEADER - 2, 2) == b"IM" else ">"
 
-        def element(source: Source, position: int) -> tuple[int, int]:
-            """Return the type and the size. Up to four bytes may share the tag, and count as none."""
+        def element(position: int) -> tuple[int, int, int]:
+            """Return its type, and where its content begins and ends. Up to four bytes may share the tag."""
             kind, size = struct.unpack(f"{order}2I", source.read(position, _TAG))
-            return kind, 0 if kind >> 16 else size
+            if kind >> 16:
+                return kind & 0xFFFF, position + _TAG // 2, position + _TAG
+            return kind, position + _TAG, position + _TAG + size
 
         with self._damage_named():
-            start = _HEADER
-            for _ in range(self._places.index(name)):
-                start += _TAG + element(file, start)[1]
-            source = dataclasses.replace(file, name=label)
-            if element(file, start)[0] == _COMPRESSED:
-                source, start = _inflated(source, start + _TAG), 0
-            position = start + _TAG
-            is_complex = bool(element(source, position + _TAG)[0] & _COMPLEX_FLAG)
-            elements = []
-            for _ in range(4 + is_complex):
-                kind, size = element(source, position)
-                elements.append((position + _TAG, kind))
-                position += _TAG + size + -size % _TAG
-            parts = [(at, Encoding(np.dtype(order + _STORAGE[kind]), False)) for at, kind in elements[3:]]
-        tables = [stored(source, at, self._shapes[name][::-1], encoding) for at, encoding in parts]
-        return dataclasses.replace(
-            tables[0],
-            encoding=tables[0].encoding._replace(is_complex=is_complex),
-            read=lambda wanted: joined([table.read(wanted) for table in tables], 2),
-        )
+            end = _HEADER
+            for _ in range(self._places.index(name) + 1):
+                kind, start, end = element(end)
+            if kind == _COMPRESSED:
+                source, start = _inflated(source, start), _TAG
+            flags, first, end, elements = element(start + _TAG)[0], start, start, []
+            for _ in range(_LEADING + 1 + bool(flags & _COMPLEX_FLAG)):
+                kind, start, end = element(end + (first - end) % _TAG)  # Each is padded to the size of a tag.
+                elements.append((start, kind))
+            found = [(at, np.dtype(order + _STORAGE[kind])) for at, kind in elements[_LEADING:]]
+        if flags & _CLASS_MASK == _SPARSE:
+            raise ValueError(f"{source.name} is sparse: save full({name})")
+        return [stored(source, at, self._shapes[name][::-1], Encoding(dtype, False)) for at, dtype in found]
 
     @contextlib.contextmanager
     def _damage_named(self) -> Iterator[None]:
@@ -165,9 +177,10 @@ def _inflated(source: Source, start: int) -> Source:
     def opened() -> Iterator[Window]:
         inflater, blocks = zlib.decompressobj(), source.blocks([(start, END)], CHUNK)
 
-        def read(count: int) -> bytes:
+        def read(_: int) -> bytes:
+            """Inflate ahead, so that the checksum behind the last numbers is reached."""
             while not inflater.eof and (packed := inflater.unconsumed_tail or next(blocks, b"")):
-                if data := inflater.decompress(packed, count):
+                if data := inflater.decompress(packed, CHUNK):
                     return data
             return b""
 

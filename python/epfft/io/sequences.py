@@ -16,7 +16,7 @@ import numpy as np
 from ..kernels.messages import Array
 from .archives import ZIP_MAGIC
 from .arrays import NPY_MAGIC, npz_member
-from .matlab import MAT_MAGIC, MatFile
+from .matlab import MatFile, is_mat
 from .raw import FORMATS, format_named, format_of, open_raw
 from .samples import Recording
 from .sources import Source, split_name
@@ -50,8 +50,7 @@ class SequenceFile:
     def __init__(self, address: Address) -> None:
         self._address = form, path, name = address
         source = Source.of(path)
-        self._is_mat = source.read(0, len(MAT_MAGIC)) == MAT_MAGIC and b"MAT-file" in source.read(0, 20)
-        self._is_mat |= path.suffix.lower() == ".mat" and source.read(0, 4).count(0) > 1  # of version 4
+        self._is_mat = is_mat(source)
         if source.read(0, len(ZIP_MAGIC)) == ZIP_MAGIC and (name or path.suffix.lower() == ".npz"):
             source = npz_member(path, name)
         elif name is not None and not self._is_mat:

@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from ..model.constellation import Constellation
 from .bits import UNKNOWN, bits_in, form_of
 from .raw import FORMATS
 from .sequences import BIT_FORMS, Address, SequenceFile, faults_named
-from .text import decode
+from .text import decode, numbers_in
 
+_LARGEST = 1e3
+"""Text that reads as smaller numbers is taken as symbols. With unit points, the receivers take no larger."""
 _ON_POINTS = 0.1
 """Symbols within this share of the least distance are the points themselves, rounded."""
 _OTHER_SCALE_DB = 2.8
@@ -62,6 +65,9 @@ def _plain_form(file: SequenceFile, suffix: str) -> str | None:
         return None
     if suffix in ("bits", "hex") and not set(text) & set(".+-"):
         return suffix
+    with contextlib.suppress(ValueError):
+        if len(numbers := numbers_in(text)) and np.abs(numbers).max() < _LARGEST:
+            return None
     return form_of(text)
 
 

@@ -111,7 +111,7 @@ def _either_comma(lines: list[_Line], names: list[str], indexed: bool) -> Array:
             if "." in line.text:
                 raise ValueError(f"line {line.number} has a point, but the file has decimal commas")
         return _vector(lines, names, True)
-    if not could_be_decimal or "[" in body or "(" in body or _parts(names) or indexed:
+    if not could_be_decimal or "[" in body or "(" in body or _parts(names):
         with contextlib.suppress(ValueError):
             return _vector(lines, names, False)
         return _vector(lines, names, could_be_decimal)
@@ -125,6 +125,8 @@ def _either_comma(lines: list[_Line], names: list[str], indexed: bool) -> Array:
         return decimal
     if np.array_equal(decimal, columns) or re.search(r"\d,\d+ +[-+]?\d", body):
         return decimal
+    if indexed:
+        return columns
     line = next(line for line in lines if "," in line.text)
     raise ValueError(
         f"line {line.number}: the comma in {line.text.strip()!r} may be a decimal mark or part two columns; "
