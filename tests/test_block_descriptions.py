@@ -39,6 +39,12 @@ def platform():
     return platform
 
 
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    """ofdm_rx writes its debug files to the working directory."""
+    monkeypatch.chdir(tmp_path)
+
+
 def place(platform, name, variables=(), **values):
     """Return a validated canvas with our block on it, and that block. `variables` are (kind, id, value)."""
     graph = platform.make_flow_graph()
@@ -117,7 +123,7 @@ def test_every_parameter_is_used(name):
 def test_ports_agree_for_every_choice(name, platform):
     """Companion keeps the numbers of hidden ports, while the classes close the gaps."""
     parameters = description(name)["parameters"]
-    switches = {p["id"]: "True" for p in parameters if p["dtype"] == "bool" and p["id"] != "debug_log"}
+    switches = {p["id"]: "True" for p in parameters if p["dtype"] == "bool"}
     choices = [{p["id"]: str(option)} for p in parameters for option in p.get("options", [])]
     choices += [{}, switches, *({key: "True"} for key in switches)]
     if any(p["id"] == "n_antennas" for p in parameters):
@@ -252,7 +258,7 @@ def test_what_passes_validation_starts_and_what_does_not_cannot_be_built(name, p
                 with pytest.raises((ValueError, TypeError, SyntaxError)):
                     construct(shown)
                     pytest.fail(f"{key} = {value} is valid")
-            elif key != "debug_log":
+            else:
                 run(shown)
         shown.params[key].set_value(default)
     assert verdicts == {True, False}
@@ -274,8 +280,7 @@ def test_a_refusal_gives_its_reason_at_the_parameter(name, culprit, values, plat
     assert where is shown.params[culprit] and f"{culprit} must" in text
 
 
-def test_validation_leaves_the_debug_files_alone(platform, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_validation_leaves_the_debug_files_alone(platform, tmp_path):
     _graph, shown = place(platform, "ofdm_rx", debug_log="True")
     assert not errors(shown) and not list(tmp_path.iterdir())
 
