@@ -58,9 +58,13 @@ file(GLOB block_files CONFIGURE_DEPENDS grc/*.yml)
 install(DIRECTORY python/epfft/ DESTINATION "${package_dir}"
         FILES_MATCHING PATTERN *.py PATTERN py.typed PATTERN __pycache__ EXCLUDE)
 install(FILES ${block_files} DESTINATION "${package_dir}/grc") # For `epfft install-grc`.
+# These keep their places beside each other, so that the manual's links hold. `epfft doctor` says where.
+install(FILES README.md DESTINATION "${package_dir}")
+install(DIRECTORY docs examples DESTINATION "${package_dir}" PATTERN __pycache__ EXCLUDE)
+install(DIRECTORY python/gnuradio-stubs DESTINATION "${GR_PYTHON_DIR}")
 if(NOT SKBUILD)
   install(FILES ${block_files} DESTINATION share/gnuradio/grc/blocks)
-  install(DIRECTORY examples/ DESTINATION share/gnuradio/examples/epfft OPTIONAL PATTERN __pycache__ EXCLUDE)
+  install(DIRECTORY examples/ DESTINATION share/gnuradio/examples/epfft PATTERN __pycache__ EXCLUDE)
   configure_file(cmake/epfft.in epfft @ONLY)
   install(PROGRAMS "${PROJECT_BINARY_DIR}/epfft" DESTINATION bin)
   message(STATUS "gr-epfft: the package goes to ${package_dir} under ${CMAKE_INSTALL_PREFIX}")

@@ -2,8 +2,10 @@
 """`epfft doctor` and `epfft install-grc`, for a user with an empty home folder."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from gnuradio import epfft, gr
@@ -33,6 +35,11 @@ def test_doctor_follows_the_blocks_from_missing_to_found_to_stale(command, tmp_p
 
     next(tmp_path.rglob(companion.BLOCK_FILES)).write_text("id: older")
     assert "another version" in command("doctor").stdout
+
+
+def test_doctor_says_where_the_examples_and_the_manual_are(command):
+    examples, readme = re.findall(r"examples: +(.*); the manual begins at (.*)", command("doctor").stdout)[0]
+    assert any(Path(examples).glob("*.grc")) and Path(readme).is_file()
 
 
 def test_doctor_reports_when_numpy_itself_is_broken(command, tmp_path):

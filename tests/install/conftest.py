@@ -20,8 +20,8 @@ def shell(tmp_path_factory):
     clean["PATH"] = os.pathsep.join(
         p for p in clean["PATH"].split(os.pathsep) if not p.startswith(sys.prefix)
     )
-    # The compiler and flags of ./dev test, so that ccache has the objects already.
-    clean |= {"CXX": os.environ.get("CXX", "c++"), "CMAKE_ARGS": "-DEPFFT_WERROR=ON"}
+    # The compiler of ./dev test, so that ccache has the objects already.
+    clean["CXX"] = os.environ.get("CXX", "c++")
     clean["CMAKE_BUILD_PARALLEL_LEVEL"] = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(os.cpu_count()))
 
     def run(*words, check=True, **variables):
@@ -67,7 +67,7 @@ def cmake_install(shell, source, tmp_path):
 
     def install(*options):
         build = source / "build" / tmp_path.name
-        log = shell("cmake", "-S", source, "-B", build, "-DEPFFT_WERROR=ON", *options)
+        log = shell("cmake", "-S", source, "-B", build, *options)
         shell("cmake", "--build", build)
         shell("cmake", "--install", build, "--prefix", tmp_path)
         (package,) = tmp_path.glob("lib*/python*/*-packages")

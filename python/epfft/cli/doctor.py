@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> int:
 def _findings() -> Iterator[Finding]:
     yield Finding("interpreter", f"{sys.executable}, Python {platform.python_version()}")
     yield Finding("gr-epfft", f"{__version__} in {companion.PACKAGE}")
+    yield _examples()
     yield from _import_path()
     yield from _libraries()
     yield from _kernels()
@@ -54,6 +55,14 @@ def _findings() -> Iterator[Finding]:
     yield gnuradio
     if gnuradio.level == "ok":
         yield _companion()
+
+
+def _examples() -> Finding:
+    """They are in the package once it is installed, and at the top of a checkout."""
+    for folder in (companion.PACKAGE, companion.PACKAGE.parents[1]):
+        if (folder / "examples").is_dir():
+            return Finding("examples", f"{folder / 'examples'}; the manual begins at {folder / 'README.md'}")
+    return Finding("examples", "are missing", "install gr-epfft again", "note")
 
 
 def _try_python(code: str) -> tuple[bool, str]:
