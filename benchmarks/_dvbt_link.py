@@ -3,43 +3,19 @@
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from _harness import run_flowgraph
-from gnuradio import blocks, dtv, epfft, fft, gr
+from _harness import through
+from gnuradio import blocks, dtv, epfft, fft
 from gnuradio.epfft.kernels.messages import Array
 
 PACKET = 188
-_TIMEOUT = 300.0
 _ORDERS = {2: dtv.MOD_QPSK, 4: dtv.MOD_16QAM, 6: dtv.MOD_64QAM}
 _GUARDS = {32: dtv.GI_1_32, 16: dtv.GI_1_16, 8: dtv.GI_1_8, 4: dtv.GI_1_4}
 _REED_SOLOMON = 2, 8, 0x11D, 255, 239, 8, 51, 8
 _INTERLEAVING = 136, 12, 17
-
-
-def through(items: Array, chain: Sequence[Any], dtype: Any) -> Array:
-    """Return all that a chain of blocks makes of the items, flat. Files are far faster than vectors."""
-    sizes = (
-        gr.io_signature.sizeof_stream_item(signature, 0)
-        for signature in (chain[0].input_signature(), chain[-1].output_signature())
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        before, after = str(Path(folder, "in")), str(Path(folder, "out"))
-        items.tofile(before)
-        top, source, sink = (
-            gr.top_block(),
-            blocks.file_source(next(sizes), before),
-            blocks.file_sink(next(sizes), after),
-        )
-        top.connect(source, *chain, sink)
-        run_flowgraph(top, _TIMEOUT)
-        sink.close()
-        return np.fromfile(after, dtype)
 
 
 class Sent(NamedTuple):

@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -14,8 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from gnuradio import epfft, gr
+from gnuradio import blocks, epfft, gr
 from gnuradio.epfft.kernels.backend import simd_level
+from gnuradio.epfft.kernels.messages import Array
 from gnuradio.epfft.sim.data import MissingData, load
 from threadpoolctl import threadpool_limits
 
@@ -49,6 +51,26 @@ def run_flowgraph(top: Any, timeout: float = 600.0) -> Timing:
     if timing.clock >= timeout:
         raise TimeoutError(f"the flowgraph did not end within {timeout} s")
     return timing
+
+
+def through(items: Array, chain: Sequence[Any], dtype: Any) -> Array:
+    """Return all that a chain of blocks makes of the items, flat. Files are far faster than vectors."""
+    sizes = (
+        gr.io_signature.sizeof_stream_item(signature, 0)
+        for signature in (chain[0].input_signature(), chain[-1].output_signature())
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        before, after = str(Path(folder, "in")), str(Path(folder, "out"))
+        items.tofile(before)
+        top, source, sink = (
+            gr.top_block(),
+            blocks.file_source(next(sizes), before),
+            blocks.file_sink(next(sizes), after),
+        )
+        top.connect(source, *chain, sink)
+        run_flowgraph(top)
+        sink.close()
+        return np.fromfile(after, dtype)
 
 
 def resident_memory(top: Any, sink: Any, seconds: float) -> None:

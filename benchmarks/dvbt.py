@@ -10,8 +10,8 @@ import sys
 from typing import Any
 
 import numpy as np
-from _dvbt_link import Link, places, through, transport_stream
-from _harness import machine, print_table, run_flowgraph
+from _dvbt_link import Link, places, transport_stream
+from _harness import machine, print_table, run_flowgraph, through
 from gnuradio import blocks, gr
 from gnuradio.epfft.kernels.messages import Array
 from gnuradio.epfft.receivers.dvbt.standard import SUPERFRAME, mode, repeated

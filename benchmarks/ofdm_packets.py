@@ -68,7 +68,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--packets", type=int, default=1000, help="for each point of the fading part")
     parser.add_argument("--plot", metavar="FILE", help="draw its curves into this picture")
-    parser.add_argument("--part", choices=["fading", "dc", "memory", "cpu", "paced"], help="run only this one")
+    parser.add_argument(
+        "--part", choices=["fading", "dc", "memory", "cpu", "paced"], help="run only this one"
+    )
     arguments = parser.parse_args()
     gr.logging().set_default_level(gr.log_levels.warn)  # The stock receiver logs each bad header.
     if arguments.part in (None, "fading"):

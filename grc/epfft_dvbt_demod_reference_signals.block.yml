@@ -63,12 +63,14 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ ('none' if fec_llrs else 'part') if output_llrs else 'all' }
 -   id: repair
     label: Repair Damage
     category: Tuning
@@ -119,7 +121,7 @@ templates:
             ${cell_id},
             output_llrs=${output_llrs},
             repair=${repair},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
 
 documentation: |-
     Takes the place of DVB-T's Demod Reference Signals, between the FFT and the demapper. It learns the echoes and the Doppler spread as it runs.
@@ -127,7 +129,7 @@ documentation: |-
     Parameters
         Constellation Type to Cell ID: as the transmitter has them. Those that disagree with its signalling are named in a warning.
         LLR Output: add the port of soft bits.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Repair Damage: look for impulses and a sender's clipping, and undo them. The tag damage says what was found.
 
     Ports

@@ -62,12 +62,14 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ ('none' if fec_llrs else 'part') if output_llrs else 'all' }
 -   id: prior_llr
     label: Prior LLR Input
     category: Ports
@@ -178,7 +180,7 @@ templates:
             repair=${repair},
             n_antennas=${n_antennas},
             symbol_map=${symbol_map},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
     callbacks:
     - set_taps(${taps})
     - set_noise_var(${noise_var})
@@ -196,7 +198,7 @@ documentation: |-
         Symbol Map: what to do with that of a constellation object. Follow gives the bits that went into a Constellation Modulator. Ignore gives a point's index, as for a Constellation Encoder. Ignore and warn also says so, if the map would change the bits.
         Solver: auto suits nearly all cases. gabp, flooding and layered need a block length that is a power of two.
         Variance Output, Decision Output, LLR Output, Prior LLR Input: add the ports var, decisions, llr and prior.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Iterations, Damping, Tolerance: None leaves them to the solver.
         Threads: how many share the work. The output does not depend on it.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.

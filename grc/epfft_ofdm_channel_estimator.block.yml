@@ -109,12 +109,14 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ ('none' if fec_llrs else 'part') if output_llrs else 'all' }
 -   id: n_antennas
     label: Antennas
     category: Ports
@@ -233,7 +235,7 @@ templates:
             repair=${repair},
             n_antennas=${n_antennas},
             symbol_map=${symbol_map},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
     callbacks:
     - set_noise_var(${noise_var})
     - set_prior(${prior_weights}, ${prior_vars})
@@ -252,7 +254,7 @@ documentation: |-
         Prior Weights, Prior Variances: the mixture of zero-mean Gaussians that each tap is drawn from, such as (0.01, 0.99) and (1, 0.01). If empty, the delay profile is learned.
         Solver: auto suits nearly all cases. gabp, flooding and layered need an FFT length that is a power of two.
         Prior LLR Input, and each Output: add a port.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Frame Tag: the key of a tag on the first symbol of a frame. Without one, frames just follow on.
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Iterations, Damping, Tolerance: None leaves them to the solver.

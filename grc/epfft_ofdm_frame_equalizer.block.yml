@@ -74,12 +74,14 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ ('none' if fec_llrs else 'part') if output_llrs else 'all' }
 -   id: n_antennas
     label: Antennas
     category: Ports
@@ -193,7 +195,7 @@ templates:
             repair=${repair},
             n_antennas=${n_antennas},
             symbol_map=${symbol_map},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
     callbacks:
     - set_noise_var(${noise_var})
 
@@ -211,7 +213,7 @@ documentation: |-
         Fixed Frame Length: the symbols in every frame, or 0 to read the tag.
         Symbols Skipped: the symbols that the allocator filled before the frame: 1 for a payload behind a header.
         LLR Output: add the port llr.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Noise Variance: of one subcarrier. 0 estimates it in each frame.
         Delays: the whole delays that may hold a tap, such as range(-2, 16). If empty, any may.
         Solver, Iterations, Damping, Tolerance: the defaults suit nearly all cases.

@@ -83,6 +83,12 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
+-   id: max_wait
+    label: Max Wait (s)
+    category: Tuning
+    dtype: real
+    default: '0.2'
+    hide: part
 -   id: debug_log
     label: Log Debug Info
     category: Tuning
@@ -136,7 +142,8 @@ templates:
             scramble_bits=${scramble_bits},
             threshold=${threshold},
             repair=${repair},
-            n_antennas=${n_antennas})
+            n_antennas=${n_antennas},
+            max_wait=${max_wait})
     callbacks:
     - set_threshold(${threshold})
 
@@ -149,6 +156,7 @@ documentation: |-
         Occupied Carriers, Pilot Carriers, Pilot Symbols, Sync Words: None or () takes the transmitter's default. Write [] for no second sync word.
         Header Modulation, Payload Modulation, Scramble Bits: as in the transmitter.
         Sync Threshold: of the Schmidl-Cox metric. The stock receiver's 0.9 misses packets that could be decoded.
+        Max Wait: how long the samples of a slow source may be held back, to be received in batches. 0 gives the least latency, at several times the CPU load.
         Log Debug Info: write the synchroniser's outputs to freq-offset.dat and sync-detect.dat.
         Repair Damage: look for impulses, clipping and an I/Q image, and undo them. The tag damage says what was found.
         Antennas: how many inputs, from 1 to 8. They are combined, and an interferer that reaches several is rejected. The channel PDU has their responses one after another.

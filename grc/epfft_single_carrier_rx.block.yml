@@ -73,12 +73,14 @@ parameters:
     category: Front End
     dtype: real
     default: '0'
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ 'part' if llr_scale == 1 else 'none' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ 'none' if fec_llrs else 'part' }
 -   id: length_tag_key
     label: Length Tag Key
     category: Ports
@@ -165,7 +167,7 @@ templates:
             length_tag_key=${length_tag_key},
             repair=${repair},
             n_antennas=${n_antennas},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
 
 documentation: |-
     Finds and receives frames in raw samples from a radio or a sound card, through echoes and fading. It needs no filter, correlator, AGC or loop in front.
@@ -180,7 +182,7 @@ documentation: |-
         Matched Filter, Roll-off: the sender's pulse. With None, the pulse is learned as part of the channel.
         Center Frequency: the signal's frequency over the sample rate.
         Longest Echo: how long after the first path the last may come.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Max Carrier Offset: the largest to look for, in cycles a symbol.
         Max Clock Offset: the largest relative error of Samples per Symbol.
         Repair Damage: look for impulses, clipping, DC, tones and an I/Q image, and undo them. The tag damage says what was found.

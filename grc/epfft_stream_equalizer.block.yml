@@ -80,12 +80,14 @@ parameters:
     options: ['True', 'False']
     option_labels: ['Yes', 'No']
     hide: part
--   id: llr_scale
-    label: LLR Scale
+-   id: fec_llrs
+    label: LLR Format
     category: Ports
-    dtype: real
-    default: '1.0'
-    hide: ${ ('part' if llr_scale == 1 else 'none') if output_llrs else 'all' }
+    dtype: bool
+    default: 'False'
+    options: ['False', 'True']
+    option_labels: [True LLRs, For gr-fec]
+    hide: ${ ('none' if fec_llrs else 'part') if output_llrs else 'all' }
 -   id: output_symbols
     label: Symbol Output
     category: Ports
@@ -183,7 +185,7 @@ templates:
             repair=${repair},
             n_antennas=${n_antennas},
             symbol_map=${symbol_map},
-            llr_scale=${llr_scale})
+            fec_llrs=${fec_llrs})
     callbacks:
     - set_taps(${taps})
 
@@ -201,7 +203,7 @@ documentation: |-
         Exact Samples per Symbol: takes its place unless it is 0, for a rate that is no whole number, such as 11025 / 2400.
         Number of Precursors: how many of the taps come before the tag. Behind a Correlation Estimator, which marks the strongest path, try a third of them.
         LLR Output, Symbol Output: add the ports llr and symbols.
-        LLR Scale: multiplies the LLRs that go out. 1 gives true LLRs; use 0.25 for gr-fec's convolutional decoder.
+        LLR Format: For gr-fec gives a quarter of the true LLRs, within ±2.65, which is the range that its decoders take.
         Real Input: take floats, as from a sound card.
         Center Frequency: where the signal lies, in cycles a sample.
         Matched Filter Roll-off: of the root-raised-cosine filter that the samples still need. With None, the pulse is part of the channel.

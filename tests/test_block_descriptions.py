@@ -200,7 +200,7 @@ def test_optional_ports_have_their_names_in_every_combination(name, platform):
         assert [(port.key, port.item_size) for port in ports] == [
             (str(i), signature.sizeof_stream_item(i)) for i in range(signature.max_streams())
         ]
-        assert (shown.params["llr_scale"].hide != "all") == shown.params["output_llrs"].get_evaluated()
+        assert (shown.params["fec_llrs"].hide != "all") == shown.params["output_llrs"].get_evaluated()
 
 
 def test_a_saved_connection_to_an_optional_port_is_kept(platform):
@@ -269,9 +269,10 @@ def test_what_passes_validation_starts_and_what_does_not_cannot_be_built(name, p
     [
         ("isi_equalizer", "n_symbols", {"fft_len": "64"}),
         ("isi_equalizer", "damping", {"damping": "2"}),
+        ("isi_equalizer", "damping", {"damping": "(0.5, 0.5)"}),
         ("burst_equalizer", "n_taps", {"n_taps": "0"}),
         ("ofdm_rx", "bps_payload", {"bps_payload": "4"}),
-        ("dvbt_demod_reference_signals", "llr_scale", {"output_llrs": "True", "llr_scale": "0"}),
+        ("dvbt_demod_reference_signals", "cell_id", {"include_cell_id": "1", "cell_id": "70000"}),
     ],
 )
 def test_a_refusal_gives_its_reason_at_the_parameter(name, culprit, values, platform):

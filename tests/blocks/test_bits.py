@@ -6,11 +6,12 @@ import warnings
 
 import numpy as np
 import pytest
-from _dvbt_link import through
+from _harness import through
 from every_block import ALL, SYMBOLS, TAPS, WITH_CONSTELLATION, received, scene
 from gnuradio import blocks, digital, epfft, gr
 from gnuradio import filter as filters
 from gnuradio.epfft.sim.channels import complex_noise
+from gr_fec import CODES, bit_error_rate
 
 SPS, ROLLOFF = 4, 0.35
 DELAY = 11 * SPS * SPS // 2
@@ -192,11 +193,16 @@ def test_bad_maps_and_switches_are_refused():
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if name != "ofdm_rx"])
-def test_llr_scale_multiplies_the_llrs(name):
-    plain, scaled = (
-        received(scene(name, snr_db=12, **more)).view(np.float32) for more in ({}, {"llr_scale": 0.25})
-    )
-    assert np.abs(plain).max() > 1
-    np.testing.assert_allclose(4 * scaled, plain, rtol=1e-3, atol=1e-3)
-    with pytest.raises(ValueError, match="llr_scale"):
-        scene(name, llr_scale=0)
+def test_llrs_for_gr_fec_are_a_quarter_of_the_true_ones_within_a_limit(name):
+    true, fitted = (received(scene(name, snr_db=12, fec_llrs=on)).view(np.float32) for on in (False, True))
+    assert np.abs(true).max() > 11
+    np.testing.assert_allclose(fitted, np.clip(true / 4, -2.646, 2.646), atol=2e-3)
+    with pytest.raises(ValueError, match="fec_llrs"):
+        scene(name, fec_llrs=0.25)
+
+
+@pytest.mark.parametrize("name", CODES)
+def test_each_decoder_of_gr_fec_takes_them_with_its_defaults(name):
+    """At 6 dB, one of these bits in ten is wrong before decoding."""
+    assert bit_error_rate(CODES[name], 6, True, frames=8) < 0.005
+    assert bit_error_rate(CODES[name], 15, True, frames=8) == 0

@@ -15,7 +15,7 @@ from gnuradio import gr
 
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
-from ..model.checks import between, whole
+from ..model.checks import whole
 from ._antennas import Fronts, enclosed, item_size
 from ._buffers import Buffers
 from ._guard import Guarded
@@ -26,8 +26,11 @@ NOT_CONVERGED = pmt.intern("not_converged")
 CONFIG_PORT = pmt.intern("config")
 _MAX_THREADS = 256
 _QUIET_SECONDS = 10.0
-_MAX_LLR_SCALE = 1e6
-"""Within this factor of 1, no LLR overflows or vanishes in single precision."""
+_FEC_LIMIT = 127 / 48
+"""gr-fec's Extended Decoder turns soft bits into bytes at 48 steps a unit. Its LDPC decoder takes floats, but
+overflows on much larger ones."""
+_FEC_SCALE = 0.25
+"""That limit then stands for an LLR of 10.6, beyond which being surer hardly helps a decoder."""
 
 
 def setting(name: str) -> Any:
@@ -49,7 +52,7 @@ class Block(KeptAlive, Guarded):
     _changeable: ClassVar[tuple[str, ...]] = ()
     """The settings that messages and stream tags may change."""
 
-    _llr_scale = 1.0
+    _fec_llrs = False
     _gr: Any
     _config: Any
 
@@ -84,13 +87,11 @@ class Block(KeptAlive, Guarded):
             self._gr.message_port_register_in(CONFIG_PORT)
             self.set_msg_handler(CONFIG_PORT, self._on_config)  # type: ignore[attr-defined]
 
-    def _scale_llrs(self, llr_scale: float) -> None:
-        """Check and keep the factor that `_scaled` applies."""
-        self._llr_scale = between("llr_scale", llr_scale, 1 / _MAX_LLR_SCALE, _MAX_LLR_SCALE)
-
-    def _scaled(self, name: str, values: Array) -> Array:
+    def _formatted(self, name: str, values: Array) -> Array:
         """Return the result of this name as it goes out."""
-        return values * self._llr_scale if name == "llr" and self._llr_scale != 1 else values
+        if name == "llr" and self._fec_llrs:
+            return np.clip(values * _FEC_SCALE, -_FEC_LIMIT, _FEC_LIMIT)
+        return values
 
     def _enclose(
         self,

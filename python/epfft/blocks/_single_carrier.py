@@ -10,6 +10,7 @@ import numpy as np
 import pmt
 
 from ..kernels.messages import Array
+from ..model.checks import switch
 from ..receivers.single_carrier.framing import Receiver
 from ..receivers.single_carrier.segment import Segment, symbol_of
 from ._base import BAD_INPUT, CONFIG_PORT
@@ -40,10 +41,10 @@ class Worker(Collector):
     """The key of the length tag, if the output is framed."""
 
     def __init__(
-        self, name: str, training_start_tag: str, output_llrs: bool, llr_scale: float, **settings: Any
+        self, name: str, training_start_tag: str, output_llrs: bool, fec_llrs: bool, **settings: Any
     ) -> None:
         self._set_up(**settings)
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
         self._training_key = tag_key("training_start_tag", training_start_tag)
         fixed = self._new_receiver(self._config).settings
         self._ports = ["mean", *["llr"] * bool(output_llrs), *["equalized"] * fixed.output_symbols]
@@ -114,7 +115,7 @@ class Worker(Collector):
             self._tags.popleft()
         if segment is None:
             return None
-        return [self._scaled(port, getattr(segment.symbols, port)).ravel() for port in self._ports]
+        return [self._formatted(port, getattr(segment.symbols, port)).ravel() for port in self._ports]
 
     def _tag(self, segment: Segment, port: int, first: int, rate: int) -> None:
         """Write a segment's tags on a port that has `rate` items a symbol, from item `first` on."""

@@ -69,7 +69,7 @@ class burst_equalizer(Equalizer):
         n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps in turn.
         symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
             Constellation Modulator's do. None ignores it as False does, but warns.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
     """
 
     payload_len = forwarded("payload_len")
@@ -97,7 +97,7 @@ class burst_equalizer(Equalizer):
         repair: bool = True,
         n_antennas: int = 1,
         symbol_map: bool | None = None,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         fixed: dict[str, Any] = {
             "sps": sps,
@@ -117,7 +117,7 @@ class burst_equalizer(Equalizer):
             length_tag_key,
             training_start_tag=training_start_tag,
             output_llrs=output_llrs,
-            llr_scale=llr_scale,
+            fec_llrs=fec_llrs,
             payload_len=payload_len,
             training_sequence=training_sequence,
         )

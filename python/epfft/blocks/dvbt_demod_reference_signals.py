@@ -50,10 +50,10 @@ class _Worker(Block, gr.basic_block):
     """Takes input only when all results have gone out."""
 
     def __init__(
-        self, mode: standard.Mode, kinds: list[Any], new_receiver: Callable[..., Receiver], llr_scale: float
+        self, mode: standard.Mode, kinds: list[Any], new_receiver: Callable[..., Receiver], fec_llrs: bool
     ) -> None:
         self._set_up()
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
         self._mode, self._ports, self._new_receiver = mode, len(kinds), new_receiver
         self._reset()
         gr.basic_block.__init__(
@@ -87,7 +87,7 @@ class _Worker(Block, gr.basic_block):
             received = self._ready[0]
             part = slice(self._sent, min(len(received.faults), self._sent + room - done))
             for stream, values, name in zip(output_items, received.outputs, ("symbols", "llr"), strict=False):
-                stream[done : done + part.stop - part.start] = self._scaled(name, values[part])
+                stream[done : done + part.stop - part.start] = self._formatted(name, values[part])
             self._tag(received, part, done - part.start)
             done, self._sent = done + part.stop - part.start, part.stop % len(received.faults)
             if not self._sent:
@@ -166,7 +166,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         cell_id: From 0 to 65535.
         output_llrs: Add the LLR output.
         repair: Look for impulses and a sender's clipping, undo them, and tag what was found as `damage`.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
     """
 
     def __init__(
@@ -184,7 +184,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
         cell_id: int = 0,
         output_llrs: bool = False,
         repair: bool = True,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         order = _code("constellation", constellation, ("MOD_QPSK", "MOD_16QAM", "MOD_64QAM"))
         level = _code("hierarchy", hierarchy, ("NH", "ALPHA1", "ALPHA2", "ALPHA4"))
@@ -219,7 +219,7 @@ class dvbt_demod_reference_signals(KeptAlive, gr.hier_block2):
             mode,
             kinds,
             partial(Receiver, mode, points, settings, bool(output_llrs), switch("repair", repair)),
-            llr_scale,
+            fec_llrs,
         )
 
         widths = [np.dtype(kind).itemsize for kind in kinds]

@@ -15,7 +15,7 @@ from ..core.ep import Tuning
 from ..core.solvers import MAX_LENGTH
 from ..kernels.messages import Array
 from ..model.antennas import antenna_count, per_antenna
-from ..model.checks import numeric, whole
+from ..model.checks import numeric, switch, whole
 from ..model.damage import undamaged
 from ..model.labels import labelled
 from ..receivers.isi.detection import CHUNK
@@ -56,7 +56,7 @@ class isi_equalizer(Block, gr.sync_block):
             after another, and `noise_var` may have a value for each. Tags count on the first.
         symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
             Constellation Modulator's do. None ignores it as False does, but warns.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
     """
 
     _changeable = ("taps", "noise_var")
@@ -83,7 +83,7 @@ class isi_equalizer(Block, gr.sync_block):
         repair: bool = True,
         n_antennas: int = 1,
         symbol_map: bool | None = None,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         length = whole("fft_len", fft_len, 1, MAX_LENGTH)
         count = whole("n_symbols", n_symbols, 1, length)
@@ -97,7 +97,7 @@ class isi_equalizer(Block, gr.sync_block):
             repair=repair,
         )
         self._set_up(taps=taps, noise_var=noise_var, solver=solver)
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
 
         llrs = (np.float32, (count * symbols.bits,))
         outputs = [
@@ -152,7 +152,7 @@ class isi_equalizer(Block, gr.sync_block):
             samples, prior = side_by_side(streams[: self._antennas]).swapaxes(0, 1), streams[self._antennas :]
             result = receive(link, samples, *(llr.reshape(len(llr), link.n_symbols, -1) for llr in prior))
             for name, stream in zip(self._results, output_items, strict=True):
-                stream[items] = self._scaled(name, getattr(result, name)).reshape(len(samples), -1)
+                stream[items] = self._formatted(name, getattr(result, name)).reshape(len(samples), -1)
             faults[items], solved[items] = result._faults, result._solved
             left_out[items] = result._left_out
             if result._damage is not None:

@@ -13,7 +13,7 @@ from ..core.ep import Tuning
 from ..core.factors import Mixture
 from ..kernels.messages import Array
 from ..model.antennas import antenna_count
-from ..model.checks import numeric, whole
+from ..model.checks import numeric, switch, whole
 from ..model.labels import all_labelled
 from ..receivers.ofdm.antennas import estimate_jointly
 from ..receivers.ofdm.description import repeating_frame
@@ -64,7 +64,7 @@ class ofdm_channel_estimator(FrameBlock):
             holds one after another for each antenna, and `noise_var` may have a value for each.
         symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
             Constellation Modulator's do. None ignores it as False does, but warns.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
     """
 
     _changeable = ("noise_var", "prior_weights", "prior_vars")
@@ -98,7 +98,7 @@ class ofdm_channel_estimator(FrameBlock):
         repair: bool = True,
         n_antennas: int = 1,
         symbol_map: bool | None = None,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), all_labelled(constellation, symbol_map)
         self._pilots, self._data_mask = repeating_frame(size, pilots, data_mask, symbols, prior_llr)
@@ -114,7 +114,7 @@ class ofdm_channel_estimator(FrameBlock):
             repair=repair,
         )
         self._set_up(noise_var=noise_var, prior_weights=prior_weights, prior_vars=prior_vars, solver=solver)
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
 
         cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
         channels, variances = (np.complex64, (antennas * size,)), (np.float32, (antennas * size,))
@@ -168,7 +168,7 @@ class ofdm_channel_estimator(FrameBlock):
         grids = Grids(grid, self._pilots[None, :length], self._data_mask[None, :length], llr)
         estimates, outputs = estimate_jointly(config, grids, self._memory.learned), []
         for name in self._results:
-            output = self._scaled(name, getattr(estimates, name)())
+            output = self._formatted(name, getattr(estimates, name)())
             if name not in ("symbols", "llr"):
                 # What holds for the whole frame goes out with each of its symbols.
                 output = np.broadcast_to(output.reshape(count, antennas, -1, size), grid.shape).swapaxes(1, 2)

@@ -14,7 +14,7 @@ import pmt
 from ..core.ep import Tuning
 from ..kernels.messages import Array
 from ..model.antennas import antenna_count
-from ..model.checks import whole
+from ..model.checks import switch, whole
 from ..model.labels import all_labelled
 from ..receivers.ofdm.description import mask_rows
 from ..receivers.ofdm.equalizer import EqualizedFrames, FrameFormat, equalize_frames
@@ -73,7 +73,7 @@ class ofdm_frame_equalizer(FrameBlock):
             a value for each, and channels go out as one after another.
         symbol_map: Whether bits and indices follow a GNU Radio constellation's Symbol Map, as the
             Constellation Modulator's do. None ignores it as False does, but warns.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
     """
 
     _changeable = ("noise_var",)
@@ -104,7 +104,7 @@ class ofdm_frame_equalizer(FrameBlock):
         repair: bool = True,
         n_antennas: int = 1,
         symbol_map: bool | None = None,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         size, symbols = whole("fft_len", fft_len, 2, MAX_FFT_LEN), all_labelled(constellation, symbol_map)
         longest = MAX_CELLS // size - 1
@@ -137,7 +137,7 @@ class ofdm_frame_equalizer(FrameBlock):
             repair=repair,
         )
         self._set_up(noise_var=noise_var)
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
 
         cells, llrs = (np.complex64, (size,)), (np.float32, (size * symbols.bits,))
         ports = [cells], [cells, *([llrs] if output_llrs else [])]
@@ -228,7 +228,7 @@ class ofdm_frame_equalizer(FrameBlock):
         if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
             self._describe(frames, offsets, result)
         outputs = [
-            self._scaled(name, getattr(result.estimates, name)()[:, 1:])
+            self._formatted(name, getattr(result.estimates, name)()[:, 1:])
             for name in ("symbols", "llr")[: len(self._kinds)]
         ]
         return Processed(outputs, result.estimates)

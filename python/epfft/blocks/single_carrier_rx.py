@@ -12,6 +12,7 @@ from gnuradio import blocks
 
 from ..estimation.screening import Fault
 from ..kernels.messages import Array
+from ..model.checks import switch
 from ..model.frame import Frame
 from ..receivers.single_carrier_frames.receiver import FrameReceiver
 from ..receivers.single_carrier_frames.results import Frames
@@ -31,10 +32,10 @@ _FIGURES = [pmt.intern(name) for name in ("offset", "snr_db", "frequency_offset"
 
 class _Worker(Collector):
     def __init__(
-        self, settings: FrameSettings, ports: list[str], length_tag_key: str, llr_scale: float
+        self, settings: FrameSettings, ports: list[str], length_tag_key: str, fec_llrs: bool
     ) -> None:
         self._set_up()
-        self._scale_llrs(llr_scale)
+        self._fec_llrs = switch("fec_llrs", fec_llrs)
         self._fixed, self._ports, self._length_key = (
             settings,
             ports,
@@ -81,7 +82,7 @@ class _Worker(Collector):
             self._miss_frames(_PATIENCE)
         else:
             self._heard = True
-            outputs = [self._scaled(port, frames.data(self._fixed, port)) for port in self._ports]
+            outputs = [self._formatted(port, frames.data(self._fixed, port)) for port in self._ports]
             self._tag(frames, firsts, [part.shape[1] for part in outputs])
             self._warn_of_antennas(np.isinf(frames.noise_var))
             if not pmt.is_null(self._gr.message_subscribers(CHANNEL_PORT)):
@@ -149,7 +150,7 @@ class single_carrier_rx(Collecting):
         real_input: Take floats, as from a sound card.
         length_tag_key: The key of the length tags, which count each output's own items.
         n_antennas: The inputs, from 1 to 8. Tags count on the first. The PDU has their taps in turn.
-        llr_scale: A factor on the output of LLRs. gr-fec's convolutional decoder needs 0.25.
+        fec_llrs: Give the LLRs in the range of gr-fec's decoders: a quarter of them, within ±2.65.
 
     The other arguments are those of `receive_frames`.
     """
@@ -169,11 +170,11 @@ class single_carrier_rx(Collecting):
         length_tag_key: str = "packet_len",
         repair: bool = True,
         n_antennas: int = 1,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         front = FrontEnd(sps, rolloff, center, bool(real_input))
         settings = FrameSettings(frame, front, max_offset, max_clock_offset, delay_spread, repair, n_antennas)
         ports = ["mean", *["llr"] * bool(output_llrs), *["symbols"] * bool(output_symbols)]
-        super().__init__("single_carrier_rx", _Worker(settings, ports, length_tag_key, llr_scale))
+        super().__init__("single_carrier_rx", _Worker(settings, ports, length_tag_key, fec_llrs))
         for port, size in enumerate(self._worker.sizes[2:], 1):
             self.connect((self._worker, port), blocks.null_sink(size))

@@ -80,7 +80,7 @@ class stream_equalizer(Equalizer):
         repair: bool = True,
         n_antennas: int = 1,
         symbol_map: bool | None = None,
-        llr_scale: float = 1.0,
+        fec_llrs: bool = False,
     ) -> None:
         length = stream_length(n_taps, taps, training_sequence, sps, n_antennas)
         link = sps, n_precursors, max_offset, window, solver, rolloff, center, max_clock_offset
@@ -92,7 +92,7 @@ class stream_equalizer(Equalizer):
             settings,
             training_start_tag=training_start_tag,
             output_llrs=output_llrs,
-            llr_scale=llr_scale,
+            fec_llrs=fec_llrs,
             taps=taps,
         )
         super().__init__("stream_equalizer", worker)

@@ -105,9 +105,11 @@ class Schedule:
     def __post_init__(self) -> None:
         if not isinstance(self.iterations, numbers.Integral) or self.iterations < 0:
             raise ValueError(f"iterations must be a whole number, 0 or more, not {self.iterations!r}")
-        if not 0 < self.damping <= 1:
+        if not isinstance(self.damping, numbers.Real) or not 0 < self.damping <= 1:
             raise ValueError(f"damping must be above 0 and at most 1, not {self.damping!r}")
-        if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
+        if self.tolerance is not None and not (
+            isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < math.inf
+        ):
             raise ValueError(f"tolerance must be finite and not negative, not {self.tolerance!r}")
         if self.update not in ("clipped", "published"):
             raise ValueError(f"update must be 'clipped' or 'published', not {self.update!r}")
