@@ -87,7 +87,7 @@ parameters:
     label: Max Wait (s)
     category: Tuning
     dtype: real
-    default: '0.2'
+    default: '0.25'
     hide: part
 -   id: debug_log
     label: Log Debug Info

@@ -111,7 +111,7 @@ class ofdm_rx(KeptAlive, gr.hier_block2):
         threshold: float = 0.5,
         repair: bool = True,
         n_antennas: int = 1,
-        max_wait: float = 0.2,
+        max_wait: float = 0.25,
     ) -> None:
         size = whole("fft_len", fft_len, _MIN_FFT_LEN, MAX_FFT_LEN)
         # Like the stock receiver, ignore the pilot symbols where there is no set of carriers for them.
