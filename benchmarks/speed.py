@@ -118,9 +118,9 @@ def twins(seconds: float) -> None:
     seen = epfft.Gaussian(np.fft.fft(received[:16]) / response, case.fft_len * noise_var / abs(response) ** 2)
 
     def equalize(samples: Any) -> Callable[[], Any]:
-        return lambda: epfft.equalize(
-            samples, case.taps, noise_var, case.points, case.n_symbols, None, "gabp"
-        ).mean
+        return lambda: (
+            epfft.equalize(samples, case.taps, noise_var, case.points, case.n_symbols, None, "gabp").mean
+        )
 
     def cpu(action: Callable[[], Any], backend: str) -> float:
         with use_backend(backend):

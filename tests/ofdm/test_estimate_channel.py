@@ -156,7 +156,7 @@ def test_sensing_takes_the_same_steps_in_both_precisions():
         {"prior": epfft.Mixture([0.1, 0.9], 0, [0.15, 1e-5]), "solver": "uniform"},
         {"delays": range(-3, 14), "prior": epfft.Mixture([0.5, 0.5], 0, np.tile([0.1, 1e-3], (2, 17, 1)))},
     ],
-    ids=lambda options: " ".join(options),
+    ids=" ".join,
 )
 def test_frames_with_delays_priors_and_other_solvers(options):
     s = scene(frames=2, length=8, drift=0.1)

@@ -68,7 +68,7 @@ def test_arguments_are_the_stock_receivers():
         {"bps_payload": 2, "sync_word2": ()},
         {"bps_payload": 2, **WIDE},
     ],
-    ids=lambda settings: " ".join(settings),
+    ids=" ".join,
 )
 @pytest.mark.parametrize("scale", [1, 1e-6, 3e4])
 def test_a_loopback_with_no_gaps_and_no_tail_loses_nothing(settings, scale):

@@ -66,7 +66,7 @@ def test_what_the_stock_receiver_delivers_ours_does(seed):
         {"occupied_carriers": np.arange(-20, 21, dtype=np.int8)[None]},
         {"bps_payload": True, "packet_length_tag_key": b"packet_length"},
     ],
-    ids=lambda spelling: " ".join(spelling),
+    ids=" ".join,
 )
 def test_other_spellings_that_the_stock_receiver_takes(spelling):
     payloads, samples, _ = link(USED_DC, 2, 30, 0, 30)

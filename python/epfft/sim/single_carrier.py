@@ -42,7 +42,8 @@ def through(
     if np.ndim(taps) == 1:
         clean = np.convolve(pulses, taps)
     else:
-        clean = sum(path * np.pad(pulses, (delay, 0))[: len(pulses)] for delay, path in enumerate(taps))
+        echoes = (path * np.pad(pulses, (delay, 0))[: len(pulses)] for delay, path in enumerate(taps))
+        clean = sum(echoes, np.zeros_like(pulses))
     clean = clean * np.exp(2j * np.pi * offset / sps * np.arange(len(clean)))
     return (clean + complex_noise(rng, len(clean), noise_var)).astype(np.complex64)
 

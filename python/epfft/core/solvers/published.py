@@ -50,7 +50,8 @@ class Published:
         limit = _RUNAWAY * (1 + _size(self._rightward[:, 0]) + _size(self._leftward[:, -1]))
         for _ in range(round(MAX_SWEEPS / self._worth)):
             changes = [
-                butterfly_stages(self._rightward, self._leftward, factors, *s, going) for s in self._steps
+                butterfly_stages(self._rightward, self._leftward, factors, first, stop, going)
+                for first, stop in self._steps
             ]
             change = np.max(changes, axis=0)
             self.sweeps[going] += self._worth
