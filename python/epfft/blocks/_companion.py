@@ -4,10 +4,11 @@
 from __future__ import annotations
 
 import ast
-import inspect
 import re
 import warnings
 from typing import Any
+
+from ._callers import calling_object
 
 
 def check() -> bool:
@@ -16,7 +17,7 @@ def check() -> bool:
     An assertion is given no handle on its block, and a failed one can show only its own text. So the block
     is taken from the call stack, the reason goes into its list of errors, and the assertion always holds.
     """
-    block = _calling_block()
+    block = calling_object("gnuradio.grc.core.blocks.block")
     if block is not None and _is_settled(block):
         try:
             _construct(block)
@@ -24,15 +25,6 @@ def check() -> bool:
             reason = str(error) or type(error).__name__
             _culprit(block, reason).add_error_message(reason)
     return True
-
-
-def _calling_block() -> Any:
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "gnuradio.grc.core.blocks.block":
-            return frame.f_locals.get("self")
-        frame = frame.f_back
-    return None
 
 
 def _is_settled(block: Any) -> bool:

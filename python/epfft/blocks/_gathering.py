@@ -9,8 +9,9 @@ _ENOUGH = 1 << 14
 """Samples that cost about as much to receive as a call does."""
 _MAX_WAIT = 1.0
 """Seconds. A flowgraph cannot stop while its block sleeps."""
-_MOST_SKIPS = 256
-"""Batches between two tries on a source that gave nothing during the wait."""
+_BACKOFF, _MOST_SKIPS = 4, 256
+"""A wait that brought nothing multiplies the batches until the next try by the first, up to the second. Such
+waits then take a small share of the time, and a source that turns steady is still noticed."""
 
 
 class Gathering:
@@ -34,7 +35,9 @@ class Gathering:
         """Return the seconds to wait with `count` samples on offer, or 0 if they are to be taken now."""
         self._fruitful = self._waited_with is not None and count > self._waited_with
         if self._waited_with is not None:
-            self._skips = self._backoff = 0 if self._fruitful else min(4 * self._backoff + 1, _MOST_SKIPS)
+            self._skips = self._backoff = (
+                0 if self._fruitful else min(_BACKOFF * self._backoff + 1, _MOST_SKIPS)
+            )
             self._waited_with = None
         elif self._skips:
             self._skips -= 1

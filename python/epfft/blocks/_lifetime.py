@@ -4,11 +4,12 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import weakref
 from typing import Any
 
 from gnuradio import gr
+
+from ._callers import calling_object
 
 _ORPHANS: set[Any] = set()
 """Blocks that were connected by some way that names no graph. They stay for the life of the process."""
@@ -34,18 +35,8 @@ class KeptAlive:
         return self._impl if isinstance(self, gr.hier_block2) else self.gateway  # type: ignore[attr-defined]
 
 
-def _connecting_graph() -> Any:
-    """Return the graph whose `connect` or `msg_connect` is running, or None."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == gr.hier_block2.__module__ and frame.f_code.co_name == "wrapped":
-            return frame.f_locals.get("self")
-        frame = frame.f_back
-    return None
-
-
 def _entrust(block: Any) -> None:
-    owner = _connecting_graph()
+    owner = calling_object(gr.hier_block2.__module__, "wrapped")  # The wrapper of `connect` or `msg_connect`.
     if owner is None:
         _ORPHANS.add(block)
     elif owner is not block:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .sources import CHUNK, Source, Window
+from .sources import CHUNK, SeekableStream, Source
 
 ZIP_MAGIC = b"PK\x03\x04"
 _DAMAGE = tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError
@@ -51,7 +51,7 @@ def _opened(path: Path, member: zipfile.ZipInfo | tarfile.TarInfo) -> Iterator[A
             except RuntimeError as error:  # It is encrypted, or compressed by a method that Python lacks.
                 raise ValueError(f"{path} must be unpacked first: {error}") from None
             with file:
-                yield Window(str(path), file.read)  # Its own seek unpacks 16 MiB at a time.
+                yield SeekableStream(str(path), file.read)  # Its own seek unpacks 16 MiB at a time.
 
 
 @contextlib.contextmanager

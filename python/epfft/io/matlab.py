@@ -21,7 +21,7 @@ import numpy as np
 from ..kernels.messages import Array
 from .arrays import joined, sliced, stored
 from .samples import Encoding, Table
-from .sources import CHUNK, END, Source, Window, choose
+from .sources import CHUNK, END, SeekableStream, Source, choose
 
 MAT_MAGIC = b"MATLAB "
 _MOST_LOADED = 1 << 20
@@ -174,7 +174,7 @@ def _inflated(source: Source, start: int) -> Source:
     """Return what a zlib stream from `start` on holds, which has no size to check."""
 
     @contextlib.contextmanager
-    def opened() -> Iterator[Window]:
+    def opened() -> Iterator[SeekableStream]:
         inflater, blocks = zlib.decompressobj(), source.blocks([(start, END)], CHUNK)
 
         def read(_: int) -> bytes:
@@ -185,7 +185,7 @@ def _inflated(source: Source, start: int) -> Source:
             return b""
 
         try:
-            yield Window(source.name, read)
+            yield SeekableStream(source.name, read)
         except zlib.error as error:
             raise ValueError(f"{source.name} is damaged: {error}") from None
 

@@ -38,7 +38,7 @@ class Source:
             return cls(str(path), path.stat().st_size, lambda: path.open("rb"))
         else:
             name, stream = str(path), path.open("rb")
-        window = Window(name, stream.read)
+        window = SeekableStream(name, stream.read)
         return cls(name, None, lambda: contextlib.nullcontext(window))
 
     def read(self, start: int, count: int) -> bytes:
@@ -61,7 +61,7 @@ class Source:
             yield bytes(held)
 
 
-class Window:
+class SeekableStream:
     """Gives `seek` to a stream that has only `read`: forward without limit, and back a little."""
 
     def __init__(self, name: str, read: Callable[[int], bytes]) -> None:
