@@ -6,6 +6,7 @@ from __future__ import annotations
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ PATIENCE = 2.5
 """Seconds for the stock receiver."""
 STOCK_BUFFER = 4096
 """Samples: the longest packet that its own buffers always hold."""
-PACED_SECONDS = 3
+PACED_SECONDS, WARM_UP_SECONDS = 3, 0.5
+LEAST_DELIVERED = 0.8
+"""Of the stock receiver's bytes. The rest may still be held back when the flowgraph is stopped."""
 
 
 def _settings(size: int, is_wide: bool, prefix: int = 4) -> dict[str, Any]:
@@ -112,7 +115,7 @@ def _paced(kind: Any, samples: Any, rate: float, piece: int) -> tuple[float, int
     throttle.set_max_noutput_items(piece)
     top.connect(blocks.vector_source_c(samples, True), throttle, kind(bps_payload=2), sink)
     top.start()
-    time.sleep(0.5)
+    time.sleep(WARM_UP_SECONDS)
     timing = timed(lambda: time.sleep(PACED_SECONDS))
     top.stop()
     top.wait()
@@ -124,19 +127,27 @@ def paced() -> None:
     rng, rows = np.random.default_rng(0), []
     busy = _noisy(rng, _link(rng, _settings(64, False), [96] * 50, 0.3)[1])
     signals = {"idle": complex_noise(rng, busy.shape, 1), "full": busy}
+    kinds = digital.ofdm_rx, epfft.ofdm_rx, partial(epfft.ofdm_rx, max_wait=0)
     for rate, piece in (48e3, 256), (48e3, 1024), (48e3, 4096), (250e3, 4096), (2e6, 4096):
         for name, samples in signals.items():
-            runs = [
-                [_paced(kind, samples, rate, piece) for kind in (digital.ofdm_rx, epfft.ofdm_rx)]
-                for _ in range(REPEATS)
-            ]
-            (stock, its_bytes), (ours, our_bytes) = np.min(runs, axis=0)
-            if our_bytes < 0.8 * its_bytes:
+            runs = [[_paced(kind, samples, rate, piece) for kind in kinds] for _ in range(REPEATS)]
+            (stock, its_bytes), (ours, our_bytes), (prompt, _) = np.min(runs, axis=0)
+            if our_bytes < LEAST_DELIVERED * its_bytes:
                 raise RuntimeError(
                     f"we delivered {our_bytes:.0f} bytes, and the stock receiver {its_bytes:.0f}"
                 )
-            rows.append([f"{rate / 1e3:.0f}", piece, name, 100 * stock, 100 * ours, f"{ours / stock:.2f}"])
-    header = ["kS/s", "Samples a piece", "Channel", "Stock, %", "Ours, %", "Ratio"]
+            rows.append(
+                [
+                    f"{rate / 1e3:.0f}",
+                    piece,
+                    name,
+                    100 * stock,
+                    100 * ours,
+                    f"{ours / stock:.2f}",
+                    100 * prompt,
+                ]
+            )
+    header = ["kS/s", "Samples a piece", "Channel", "Stock, %", "Ours, %", "Ratio", "Ours with max_wait=0, %"]
     print_table(header, rows, f"Share of one core, with the source and its throttle. {machine()}")
 
 
