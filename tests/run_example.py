@@ -7,10 +7,35 @@ or how many packets the best receiver must have.
 
 import runpy
 import sys
+import time
 from pathlib import Path
 
 import flowgraphs
+import numpy as np
 from gnuradio import blocks, gr
+
+IDLE_SECONDS, IDLE_CPU = 1.0, 0.1
+"""A flowgraph that takes less CPU time in so long has nothing left to do. Its labels are polled twice."""
+
+
+class Brake(gr.sync_block):
+    """A reader that slows a stream to a trickle while it is `on`. The counters run only when samples come."""
+
+    def __init__(self, item_size):
+        gr.sync_block.__init__(self, "brake", [(np.uint8, (item_size,))], None)
+        self.on = False
+
+    def work(self, input_items, output_items):
+        if self.on:
+            time.sleep(IDLE_SECONDS / 4)
+            return 1
+        return len(input_items[0])
+
+
+def is_idle():
+    before = time.process_time()
+    time.sleep(IDLE_SECONDS)
+    return time.process_time() - before < IDLE_CPU
 
 
 def is_ours(block):
@@ -44,6 +69,8 @@ def main(script, least, sliders):
     probes = [blocks.null_sink(gr.io_signature.sizeof_stream_item(b.output_signature(), 0)) for b in ours]
     for block, probe in zip(ours, probes, strict=True):
         top.connect((block, 0), probe)
+    (throttle,) = [block for block in vars(top).values() if isinstance(block, blocks.throttle)]
+    top.connect(throttle, brake := Brake(throttle.output_signature().sizeof_stream_item(0)))
 
     def wait_until(condition):
         flowgraphs.wait_until(lambda: application.processEvents() or condition())
@@ -60,7 +87,12 @@ def main(script, least, sliders):
         flow()
         if least:
             wait_until(lambda: all(shown().values()) and max(map(progress, shown().values())) >= least)
+            # Packets that wait count as lost, so the shares would otherwise tell the machine's speed.
+            brake.on = not any("last" in text for text in shown().values())
+            wait_until(lambda: not brake.on or is_idle())
+            application.processEvents()
             print(*(f"\n{name}: {text}\n" for name, text in shown().items()), sep="", flush=True)
+            brake.on = False
         for name in sliders:
             value, step = getattr(top, name), getattr(top, f"_{name}_range").step
             getattr(top, f"set_{name}")(value + (int(step) if step == int(step) else step))

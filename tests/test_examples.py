@@ -70,7 +70,7 @@ COUNTS = {
 }
 """For each example, how far run_example.py lets it go, and the least and greatest share on each label.
 
-The bounds on packets leave room for those that are still on their way.
+The bounds on packets leave room for those that a receiver holds until more samples come.
 """
 
 
